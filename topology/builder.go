@@ -1,0 +1,133 @@
+package topology
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"sync"
+
+	"github.com/ThreeDotsLabs/watermill"
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
+	"github.com/rabbitmq/amqp091-go"
+)
+
+// Builder returns a topology builder for watermill-amqp's own subscriber. It
+// wraps inner, or watermill-amqp's default builder if inner is nil.
+//
+// When the subscriber's queue name is the Name of one of queues, that queue's
+// Declare field decides what happens:
+//
+//   - [SideQueuesOnly]: inner runs as before, and the side queues are added.
+//   - [Everything]: the Queue is declared in place of the config's Queue section,
+//     and bound to the exchange that the config asks for. Of inner, only
+//     ExchangeDeclare is called.
+//   - [VerifyOnly]: the layout and the config's exchange are checked, and inner
+//     is not called.
+//
+// Other queues, and the exchanges of publishers, go to inner untouched. The
+// suspects queue is left out, as only Millrace's subscriber uses it.
+//
+// Subscribe fails if a Queue is invalid, or if the config would lose a retried
+// message or loop on it.
+func Builder(inner wamqp.TopologyBuilder, queues ...Queue) wamqp.TopologyBuilder {
+	if inner == nil {
+		inner = &wamqp.DefaultTopologyBuilder{}
+	}
+	plans, err := planAll(queues)
+	b := &builder{inner: inner, layouts: make(map[string]*layout, len(queues)), invalid: err}
+	for i, q := range queues {
+		if _, ok := b.layouts[q.Name]; ok {
+			b.invalid = errors.Join(b.invalid, fmt.Errorf("topology: queue %q is given to Builder twice: give it once", q.Name))
+		}
+		plan := plans[i]
+		plan.Queues = slices.DeleteFunc(plan.Queues, func(p PlannedQueue) bool { return p.Role == RoleSuspects })
+		b.layouts[q.Name] = &layout{queue: q.WithDefaults(), plan: plan}
+	}
+	return b
+}
+
+type builder struct {
+	inner   wamqp.TopologyBuilder
+	layouts map[string]*layout
+
+	// invalid fails every subscription, not only that of the queue at fault,
+	// whose name may be the very mistake.
+	invalid error
+}
+
+type layout struct {
+	queue   Queue
+	plan    Plan
+	warning sync.Once
+}
+
+// ExchangeDeclare is all that watermill-amqp's publisher calls.
+func (b *builder) ExchangeDeclare(ch *amqp091.Channel, name string, config wamqp.Config) error {
+	return b.inner.ExchangeDeclare(ch, name, config)
+}
+
+func (b *builder) BuildTopology(ch *amqp091.Channel, params wamqp.BuildTopologyParams, config wamqp.Config, logger watermill.LoggerAdapter) error {
+	if b.invalid != nil {
+		return b.invalid
+	}
+	l, ok := b.layouts[params.QueueName]
+	if !ok {
+		return b.inner.BuildTopology(ch, params, config, logger)
+	}
+	if err := checkSubscriber(l.queue, config); err != nil {
+		return err
+	}
+
+	mode := l.queue.Declare
+	if mode == SideQueuesOnly {
+		if err := b.inner.BuildTopology(ch, params, config, logger); err != nil {
+			return err
+		}
+	}
+	d := &declarer{channel: ch}
+	if err := d.apply(l.plan, mode); err != nil {
+		return err
+	}
+	if mode != Everything {
+		l.warning.Do(func() { warnOfBrokerLimits(logger, params.QueueName) })
+	}
+
+	switch {
+	case params.ExchangeName == "" || mode == SideQueuesOnly:
+		return nil
+	case mode == VerifyOnly:
+		return d.check(resource{exchangeResource, params.ExchangeName}, mode)
+	default:
+		return b.bindAsConfigured(d, params, config)
+	}
+}
+
+// bindAsConfigured does what the default builder does after declaring its queue.
+func (b *builder) bindAsConfigured(d *declarer, params wamqp.BuildTopologyParams, config wamqp.Config) error {
+	exchange := resource{exchangeResource, params.ExchangeName}
+	if err := b.inner.ExchangeDeclare(d.channel, exchange.name, config); err != nil {
+		if conflict := asConflict(exchange, err); conflict != nil {
+			conflict.Fix = "make the Exchange section of watermill-amqp's config agree with it, and with any Binding that names it"
+			return conflict
+		}
+		return explain("declaring "+exchange.String(), "configure on it", err)
+	}
+	return d.bind(params.QueueName, []PlannedBinding{{
+		Exchange:  exchange.name,
+		Queue:     params.QueueName,
+		Key:       params.RoutingKey,
+		Arguments: config.QueueBind.Arguments,
+	}})
+}
+
+// warnOfBrokerLimits logs at Info, since Watermill's logger has no level for warnings.
+func warnOfBrokerLimits(logger watermill.LoggerAdapter, queue string) {
+	logger.Info("Warning: Millrace did not declare this work queue, so the broker's own limits may apply: "+
+		"RabbitMQ 4 drops a message from a quorum queue after 20 returns, unless a policy lifts that limit",
+		watermill.LogFields{
+			"queue": queue,
+			"policy": fmt.Sprintf(`rabbitmqctl set_policy --apply-to queues '%s-delivery-limit' '^%s$' '{"delivery-limit":%d}'`,
+				queue, regexp.QuoteMeta(queue), deliveryLimit),
+		})
+}

@@ -1,0 +1,63 @@
+package topology
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"time"
+
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
+	"github.com/ThreeDotsLabs/watermill/message"
+	"github.com/rabbitmq/amqp091-go"
+)
+
+// checkSubscriber refuses what watermill-amqp's subscriber cannot safely do with q.
+func checkSubscriber(q Queue, config wamqp.Config) error {
+	var problems []error
+	if err := probeMarshaler(config.Marshaler, q.Name); err != nil {
+		problems = append(problems, fmt.Errorf("topology: queue %q: Marshaler %T cannot read a retried message, "+
+			"which would loop for ever: set cfg.Marshaler = millrace.Marshaler{}: %w", q.Name, config.Marshaler, err))
+	}
+	if config.Consume.NoRequeueOnNack {
+		problems = append(problems, fmt.Errorf("topology: queue %q: with Consume.NoRequeueOnNack a nack would delete "+
+			"a message that could be neither retried nor parked: set it to false", q.Name))
+	}
+	if q.Retry.Layout == RetryByReject {
+		problems = append(problems, fmt.Errorf("topology: queue %q: Retry.Layout RetryByReject needs Millrace's subscriber: "+
+			"use RetryByCopy, or consume with Millrace's router", q.Name))
+	}
+	return errors.Join(problems...)
+}
+
+// probeMarshaler has m read a message of its own after a trip through a retry queue.
+func probeMarshaler(m wamqp.Marshaler, queue string) error {
+	if m == nil {
+		return errors.New("there is none")
+	}
+	plain := amqp091.Delivery{RoutingKey: queue, Body: []byte("{}")}
+	if sent, err := m.Marshal(message.NewMessage("millrace-probe", plain.Body)); err == nil {
+		plain.Headers, plain.Body = sent.Headers, sent.Body
+		plain.MessageId, plain.ContentType, plain.ContentEncoding = sent.MessageId, sent.ContentType, sent.ContentEncoding
+	}
+	retried := plain
+	retried.Headers = amqp091.Table{
+		"x-delivery-count": int64(1),
+		"x-death": []any{amqp091.Table{
+			"count":        int64(1),
+			"reason":       "expired",
+			"queue":        queue + retrySuffix,
+			"time":         time.Unix(0, 0),
+			"exchange":     "",
+			"routing-keys": []any{queue + retrySuffix},
+		}},
+	}
+	maps.Copy(retried.Headers, plain.Headers)
+
+	// A marshaler that refuses the probe even without those headers wants
+	// something else of a message, such as a schema, and cannot be judged.
+	if _, err := m.Unmarshal(plain); err == nil {
+		_, err = m.Unmarshal(retried)
+		return err
+	}
+	return nil
+}

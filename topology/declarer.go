@@ -1,0 +1,164 @@
+package topology
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/rabbitmq/amqp091-go"
+)
+
+// declarer carries out a plan on the broker.
+type declarer struct {
+	channel *amqp091.Channel
+
+	// open replaces a channel that a refusal has closed. It is nil when the
+	// channel is borrowed, and then the first refusal is final.
+	open func() (*amqp091.Channel, error)
+}
+
+func (d *declarer) apply(plan Plan, mode DeclareMode) error {
+	// Checks come first, so that a misspelt name leaves nothing behind.
+	if err := d.verify(plan, mode); err != nil || mode == VerifyOnly {
+		return err
+	}
+	for _, exchange := range plan.Exchanges {
+		if err := d.declareExchange(exchange); err != nil {
+			return err
+		}
+	}
+	var work string
+	for _, queue := range plan.Queues {
+		if err := d.declareQueue(queue); err != nil {
+			return err
+		}
+		if queue.Role == RoleWork {
+			work = queue.Name
+		} else if err := d.bind(queue.Name, plan.Bindings); err != nil {
+			return err
+		}
+	}
+	// Messages start to flow only when everything they may need is in place.
+	return d.bind(work, plan.Bindings)
+}
+
+// verify checks what must already exist, and reports all that is missing.
+func (d *declarer) verify(plan Plan, mode DeclareMode) error {
+	var required []resource
+	for _, queue := range plan.Queues {
+		// The subscriber can do without a suspects queue.
+		if queue.Existing || (mode == VerifyOnly && queue.Role != RoleSuspects) {
+			required = append(required, resource{queueResource, queue.Name})
+		}
+	}
+	for _, exchange := range plan.Exchanges {
+		if exchange.Existing || mode == VerifyOnly {
+			required = append(required, resource{exchangeResource, exchange.Name})
+		}
+	}
+
+	var problems []error
+	for _, r := range required {
+		if err := d.check(r, mode); err != nil {
+			problems = append(problems, err)
+			if d.open == nil || !errors.Is(err, ErrMissing) {
+				break
+			}
+		}
+	}
+	return errors.Join(problems...)
+}
+
+func (d *declarer) check(r resource, mode DeclareMode) error {
+	err := d.call(func(ch *amqp091.Channel) error {
+		// A passive declaration looks at the name alone.
+		if r.kind == exchangeResource {
+			return ch.ExchangeDeclarePassive(r.name, "", true, false, false, false, nil)
+		}
+		_, err := ch.QueueDeclarePassive(r.name, true, false, false, false, nil)
+		return err
+	})
+	return explainCheck(r, mode, err)
+}
+
+func (d *declarer) declareExchange(exchange PlannedExchange) error {
+	if exchange.Existing {
+		return nil
+	}
+	err := d.call(func(ch *amqp091.Channel) error {
+		return ch.ExchangeDeclare(exchange.Name, string(exchange.Kind), true, false, false, false, nil)
+	})
+	conflict := asConflict(resource{exchangeResource, exchange.Name}, err)
+	switch {
+	case conflict == nil:
+		return explain(fmt.Sprintf("declaring exchange %q", exchange.Name), "configure on it", err)
+	case conflict.Argument == "alternate-exchange" && d.open != nil:
+		// The broker compares this last, so all else agrees, and where the
+		// exchange's owner sends unroutable messages is no concern of ours.
+		return nil
+	default:
+		conflict.Fix = exchangeFix(conflict.Argument)
+		return conflict
+	}
+}
+
+func (d *declarer) declareQueue(queue PlannedQueue) error {
+	if queue.Existing {
+		return nil
+	}
+	err := d.call(func(ch *amqp091.Channel) error {
+		_, err := ch.QueueDeclare(queue.Name, true, false, false, false, queue.Arguments)
+		return err
+	})
+	if conflict := asConflict(resource{queueResource, queue.Name}, err); conflict != nil {
+		conflict.Fix = queueFix(queue.Role, conflict.Argument)
+		return conflict
+	}
+	needs := "configure on it"
+	if exchange, ok := queue.Arguments[argDeadLetterExchange].(string); ok {
+		if exchange == "" {
+			exchange = "amq.default" // The default exchange's name in permissions.
+		}
+		needs = fmt.Sprintf("configure and read on it, and write on exchange %q", exchange)
+	}
+	return explain(fmt.Sprintf("declaring queue %q", queue.Name), needs, err)
+}
+
+// bind makes those of the bindings that lead to queue.
+func (d *declarer) bind(queue string, bindings []PlannedBinding) error {
+	for _, b := range bindings {
+		if b.Queue != queue {
+			continue
+		}
+		err := d.call(func(ch *amqp091.Channel) error {
+			return ch.QueueBind(b.Queue, b.Key, b.Exchange, false, b.Arguments)
+		})
+		if err != nil {
+			return explain(fmt.Sprintf("binding queue %q to exchange %q", b.Queue, b.Exchange),
+				"write on the queue and read on the exchange", err)
+		}
+	}
+	return nil
+}
+
+func (d *declarer) call(method func(*amqp091.Channel) error) error {
+	if d.channel == nil {
+		ch, err := d.open()
+		if err != nil {
+			return fmt.Errorf("opening a channel: %w", err)
+		}
+		d.channel = ch
+	}
+	err := method(d.channel)
+	if err != nil {
+		d.close()
+	}
+	return err
+}
+
+// close closes the channel, unless it is borrowed.
+func (d *declarer) close() {
+	if d.open != nil && d.channel != nil {
+		_ = d.channel.Close() // Every call has been answered, so nothing depends on this.
+		d.channel = nil
+	}
+}

@@ -1,0 +1,257 @@
+package topology
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+// The broker's own limits.
+const (
+	maxNameBytes = 255
+	maxTTL       = 10 * 365 * 24 * time.Hour
+)
+
+// Validate reports everything in q that the broker would refuse, would ignore,
+// or could lose messages over. Each problem names the field and the fix.
+func (q Queue) Validate() error {
+	if q.Name == "" {
+		return errors.New("topology: Queue.Name is empty: name the work queue")
+	}
+	v := validator{queue: q.WithDefaults()}
+	v.checkNames()
+	v.checkOptions()
+	v.checkRetry()
+	v.checkDeadLetter()
+	v.checkBindings()
+	return errors.Join(v.problems...)
+}
+
+// validator collects the problems of a queue whose defaults are filled in.
+type validator struct {
+	queue    Queue
+	problems []error
+}
+
+func (v *validator) fail(field, format string, args ...any) {
+	v.problems = append(v.problems,
+		fmt.Errorf("topology: queue %q: %s %s", v.queue.Name, field, fmt.Sprintf(format, args...)))
+}
+
+// checkNames stops at the first bad name, since the derived ones would repeat it.
+func (v *validator) checkNames() {
+	q, dead := v.queue, v.queue.DeadLetter
+	derived := []string{q.SuspectsQueue()}
+	for _, delay := range q.Retry.queuedDelays() {
+		derived = append(derived, q.RetryQueue(delay))
+	}
+	longest := slices.MaxFunc(derived, func(a, b string) int { return len(a) - len(b) })
+	if len(longest) > maxNameBytes {
+		suffix := strings.TrimPrefix(longest, q.Name)
+		v.fail("Name", "is %d bytes, and with the side queue's suffix %q exceeds the broker's %d: shorten it to %d",
+			len(q.Name), suffix, maxNameBytes, maxNameBytes-len(suffix))
+		return
+	}
+	if !v.checkName("Name", q.Name) || !v.checkUnreserved("Name", q.Name) ||
+		!v.checkName("DeadLetter.Queue", dead.Queue) || !v.checkUnreserved("DeadLetter.Queue", dead.Queue) ||
+		!v.checkName("DeadLetter.Exchange", dead.Exchange) || !v.checkName("DeadLetter.Key", dead.Key) {
+		return
+	}
+	if dead.Queue == q.Name || slices.Contains(derived, dead.Queue) {
+		v.fail("DeadLetter.Queue", "is %q, which is the work queue or another of its side queues: choose another name", dead.Queue)
+	}
+}
+
+func (v *validator) checkName(field, name string) bool {
+	switch {
+	case len(name) > maxNameBytes:
+		v.fail(field, "is %d bytes: shorten it to %d", len(name), maxNameBytes)
+	case !utf8.ValidString(name):
+		v.fail(field, "is not valid UTF-8: remove the stray bytes")
+	case strings.ContainsAny(name, "\r\n"):
+		v.fail(field, "has a line break, which the broker would strip: remove it")
+	default:
+		return true
+	}
+	return false
+}
+
+func (v *validator) checkUnreserved(field, queue string) bool {
+	// The dot catches a plain "amq", whose side queues would be refused.
+	if strings.HasPrefix(queue+".", reservedPrefix) {
+		v.fail(field, "falls under the prefix %q, which the broker reserves: choose another name", reservedPrefix)
+		return false
+	}
+	return true
+}
+
+func (v *validator) checkOptions() {
+	q := v.queue
+	if q.Type != Quorum && q.Type != Classic {
+		v.fail("Type", "is %d: use Quorum or Classic", q.Type)
+	}
+	if q.Declare < Everything || q.Declare > VerifyOnly {
+		v.fail("Declare", "is %d: use Everything, SideQueuesOnly or VerifyOnly", q.Declare)
+	}
+	if q.Declare == SideQueuesOnly {
+		refuse := func(field string, set bool) {
+			if set {
+				v.fail(field, "has no effect with SideQueuesOnly, which leaves the work queue as it is: "+
+					"remove it, and set it where that queue is declared")
+			}
+		}
+		refuse("TTL", q.TTL != 0)
+		refuse("MaxLength", q.MaxLength != 0)
+		refuse("MaxPriority", q.MaxPriority != 0)
+		refuse("SingleActiveConsumer", q.SingleActiveConsumer)
+		return
+	}
+	v.checkDuration("TTL", q.TTL)
+	v.checkLength("MaxLength", q.MaxLength)
+	if q.MaxPriority > 0 && q.Type == Quorum {
+		v.fail("MaxPriority", "is refused by quorum queues: set Type to Classic, or remove it")
+	}
+}
+
+func (v *validator) checkDuration(field string, d time.Duration) {
+	switch {
+	case d < 0:
+		v.fail(field, "is %v: use zero or more", d)
+	case d > maxTTL:
+		v.fail(field, "is %v: use at most %v, the broker's limit of 10 years", d, maxTTL)
+	case d%time.Millisecond != 0:
+		v.fail(field, "is %v: use whole milliseconds, such as 5*time.Second", d)
+	}
+}
+
+func (v *validator) checkLength(field string, n int) {
+	if n < 0 {
+		v.fail(field, "is %d: use a positive number, or zero for no limit", n)
+	}
+}
+
+func (v *validator) checkRetry() {
+	r := v.queue.Retry
+	if r.Attempts < 0 {
+		v.fail("Retry.Attempts", "is %d: use 1 for no retries, or more", r.Attempts)
+	}
+	for i, delay := range r.usedDelays() {
+		v.checkDuration(fmt.Sprintf("Retry.Delays[%d]", i), delay)
+	}
+	switch r.Layout {
+	case RetryByCopy:
+		if n := len(r.queuedDelays()); n > maxRetryQueues {
+			v.fail("Retry.Delays", "needs %d retry queues: use at most %d distinct delays (the last one repeats)", n, maxRetryQueues)
+		}
+	case RetryByReject:
+		v.checkRetryByReject()
+	default:
+		v.fail("Retry.Layout", "is %d: use RetryByCopy or RetryByReject", r.Layout)
+	}
+}
+
+func (v *validator) checkRetryByReject() {
+	q, delays := v.queue, v.queue.Retry.Delays
+	if slices.Min(delays) != slices.Max(delays) {
+		v.fail("Retry.Delays", "has several delays, but RetryByReject has one retry queue: give one delay, or use RetryByCopy")
+	} else if delays[0] == 0 {
+		v.fail("Retry.Delays", "is zero, but RetryByReject always waits in its retry queue: give at least 1ms, or use RetryByCopy")
+	}
+	if q.TTL != 0 {
+		v.fail("TTL", "cannot be used with RetryByReject: an expired message would go to %q, and the broker, "+
+			"seeing a cycle, would never send it back: remove it, or use RetryByCopy", q.RetryQueue(0))
+	}
+	if q.Declare == SideQueuesOnly {
+		v.fail("Retry.Layout", "RetryByReject cannot be used with SideQueuesOnly: unless the work queue dead-letters to %q, "+
+			"a retry would delete the message: use RetryByCopy, or let Millrace declare the work queue", q.RetryQueue(0))
+	}
+}
+
+func (v *validator) checkDeadLetter() {
+	dead := v.queue.DeadLetter
+	if dead.Kind != Fanout && dead.Kind != Direct && dead.Kind != Topic {
+		v.fail("DeadLetter.Kind", "is %q: use Fanout, Direct or Topic", dead.Kind)
+	}
+	v.checkDuration("DeadLetter.TTL", dead.TTL)
+	v.checkLength("DeadLetter.MaxLength", dead.MaxLength)
+}
+
+func (v *validator) checkBindings() {
+	dead := v.queue.DeadLetter
+	kinds := map[string]ExchangeKind{dead.Exchange: dead.Kind}
+	for i, b := range v.queue.Bindings {
+		field := fmt.Sprintf("Bindings[%d]", i)
+		if b.Exchange == "" {
+			v.fail(field+".Exchange", "is empty: name an exchange, or remove the binding (the default exchange needs none)")
+			continue
+		}
+		if !v.checkName(field+".Exchange", b.Exchange) || !v.checkName(field+".Key", b.Key) {
+			continue
+		}
+		v.checkMatch(field, b)
+		if kind, seen := kinds[b.Exchange]; seen && kind != b.Kind {
+			v.fail(field+".Kind", "is %s, but DeadLetter or another binding makes %q a %s exchange: use one kind", b.Kind, b.Exchange, kind)
+			continue
+		}
+		kinds[b.Exchange] = b.Kind
+		if b.Exchange == dead.Exchange && b.receives(dead.Key) {
+			v.fail(field, "would route the queue's dead letters back to it: change the binding, DeadLetter.Exchange or DeadLetter.Key")
+		}
+	}
+}
+
+func (v *validator) checkMatch(field string, b Binding) {
+	if b.Kind != Headers && (len(b.Headers) > 0 || b.MatchAny) {
+		v.fail(field+".Kind", "is %s, which ignores Headers and MatchAny: set it to Headers, or remove them", b.Kind)
+		return
+	}
+	switch b.Kind {
+	case Direct:
+	case Topic:
+		if b.Key == "" {
+			v.fail(field+".Key", `is empty: give a pattern, "#" for every message, or set Kind if this is not a topic exchange`)
+		}
+	case Fanout, Headers:
+		if b.Key != "" {
+			v.fail(field+".Key", "is ignored by a %s exchange: remove it, or use Topic or Direct", b.Kind)
+		}
+		v.checkHeaders(field, b)
+	default:
+		v.fail(field+".Kind", "is %q: use Topic, Direct, Fanout or Headers", b.Kind)
+	}
+}
+
+func (v *validator) checkHeaders(binding string, b Binding) {
+	if b.MatchAny && len(b.Headers) == 0 {
+		v.fail(binding+".MatchAny", "matches nothing without Headers: add some, or remove it")
+	}
+	for _, name := range slices.Sorted(maps.Keys(b.Headers)) {
+		field := fmt.Sprintf("%s.Headers[%q]", binding, name)
+		switch value := b.Headers[name]; {
+		case name == argMatch:
+			v.fail(field, "is set by Millrace: remove it, and use MatchAny")
+		case len(name) > maxNameBytes:
+			v.fail(field, "has a name of %d bytes: shorten it to %d", len(name), maxNameBytes)
+		case !isMatchable(value):
+			v.fail(field, "is %v (%T): use a string, a bool, a signed integer or a finite float", value, value)
+		}
+	}
+}
+
+func isMatchable(value any) bool {
+	switch value := value.(type) {
+	case string, bool, int, int8, int16, int32, int64:
+		return true
+	case float32:
+		return isMatchable(float64(value))
+	case float64:
+		return !math.IsNaN(value) && !math.IsInf(value, 0)
+	default:
+		return false
+	}
+}
