@@ -1,0 +1,131 @@
+package millrace
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"strings"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+)
+
+// ErrAccessRefused means that the broker turned down the credentials, the
+// client certificate or the virtual host. It is fatal only before the first
+// successful connection; later it is reported and tried again.
+var ErrAccessRefused = errors.New("millrace: the broker refused the connection")
+
+// Connection says how to reach a broker. It is plain settings: each publisher
+// and each subscriber opens a connection of its own. Printing it shows no password.
+type Connection struct {
+	// URLs are the nodes of one broker, such as
+	// "amqp://guest:guest@localhost:5672/". They are tried in order. Required.
+	URLs []string
+
+	// Name shows in the broker's list of connections, followed by the
+	// connection's role. Default: the program's name.
+	Name string
+
+	// TLS is for amqps URLs, and carries any client certificate. To log in with
+	// that certificate, add "?auth_mechanism=external" to the URL. Default: the
+	// URL's cacertfile, certfile and keyfile parameters, else the system's roots.
+	TLS *tls.Config
+
+	// Credentials is asked before every attempt to connect, and overrides the
+	// user and password in the URL. An error is reported and tried again.
+	Credentials func(ctx context.Context) (user, password string, err error)
+
+	// Heartbeat is in whole seconds. A link that is silent for twice as long is
+	// given up. Default: the URL's heartbeat parameter, else 5 s.
+	Heartbeat time.Duration
+
+	// ConnectTimeout bounds one attempt, handshake included. Default: 4 s.
+	ConnectTimeout time.Duration
+
+	// Reconnect paces the attempts to connect, which never end.
+	Reconnect Reconnect
+}
+
+// Backoff is how the wait between attempts to connect grows.
+type Backoff int
+
+// The kinds of backoff. Each wait is shortened by up to half, at random, so
+// that clients do not return all at once.
+const (
+	BackoffExponential Backoff = iota // Min, twice Min, four times Min, ... up to Max
+	BackoffLinear                     // Min, twice Min, three times Min, ... up to Max
+	BackoffImmediate                  // 20 ms, the least that does not spin
+)
+
+// Reconnect paces the attempts to connect.
+type Reconnect struct {
+	Backoff Backoff       // Default: BackoffExponential.
+	Min     time.Duration // Default: 100 ms.
+	Max     time.Duration // Default: 1 s, or Min if that is longer.
+}
+
+// Validate reports the first setting that cannot work.
+func (c Connection) Validate() error {
+	if len(c.URLs) == 0 {
+		return errors.New(`millrace: Connection.URLs is empty: give one such as "amqp://guest:guest@localhost:5672/"`)
+	}
+	for i, raw := range c.URLs {
+		u, ok := parseURL(raw)
+		if !ok {
+			// The parser's own error would quote the password.
+			return fmt.Errorf("millrace: Connection.URLs[%d] is not of the form amqp[s]://user:password@host:port/vhost: "+
+				"percent-encode special characters in the password", i)
+		}
+		if c.TLS != nil && u.Scheme != "amqps" {
+			return fmt.Errorf("millrace: Connection.TLS is set but URLs[%d] would not use it: write amqps://", i)
+		}
+	}
+	r := c.Reconnect
+	switch {
+	case c.Heartbeat != 0 && (c.Heartbeat < time.Second || c.Heartbeat > time.Hour):
+		return fmt.Errorf("millrace: Connection.Heartbeat is %v: use 1s to 1h, or 0 for the default", c.Heartbeat)
+	case c.ConnectTimeout < 0:
+		return errors.New("millrace: Connection.ConnectTimeout is negative: use 0 for the default")
+	case r.Backoff < BackoffExponential || r.Backoff > BackoffImmediate:
+		return errors.New("millrace: Connection.Reconnect.Backoff is unknown: use one of the Backoff constants")
+	case r.Min < 0 || r.Max < 0 || (r.Max != 0 && r.Max < r.Min):
+		return fmt.Errorf("millrace: Connection.Reconnect has Min %v and Max %v: neither may be negative, nor Max below Min", r.Min, r.Max)
+	}
+	return nil
+}
+
+// String lists the URLs without their passwords.
+func (c Connection) String() string {
+	shown := make([]string, len(c.URLs))
+	for i, raw := range c.URLs {
+		shown[i] = "(invalid URL)"
+		if u, ok := parseURL(raw); ok {
+			u.RawQuery = ""
+			shown[i] = u.Redacted()
+		}
+	}
+	return strings.Join(shown, ", ")
+}
+
+// GoString keeps passwords out of %#v.
+func (c Connection) GoString() string { return "millrace.Connection(" + c.String() + ")" }
+
+// LogValue keeps passwords out of slog's output.
+func (c Connection) LogValue() slog.Value { return slog.StringValue(c.String()) }
+
+func parseURL(raw string) (*url.URL, bool) {
+	u, err := url.Parse(raw)
+	if err != nil || u.Opaque != "" {
+		return nil, false
+	}
+	// A password with an unescaped / ? or # parses as something else, which
+	// would later be shown as a host or a vhost.
+	if u.User == nil && strings.Contains(raw, "@") || u.Fragment != "" {
+		return nil, false
+	}
+	_, err = amqp.ParseURI(raw)
+	return u, err == nil
+}

@@ -1,0 +1,60 @@
+package millrace
+
+import "time"
+
+// EventKind says what an [Event] reports.
+type EventKind string
+
+// Events about connections and consumers.
+const (
+	EventConnected     EventKind = "connected"
+	EventConnectFailed EventKind = "connect_failed" // one round over all URLs failed
+	EventDisconnected  EventKind = "disconnected"
+	EventBlocked       EventKind = "blocked" // the broker is short of memory or disk and reads no publishes
+	EventUnblocked     EventKind = "unblocked"
+	EventInterrupted   EventKind = "interrupted" // a consumer stopped, or could not start again
+	EventRecovered     EventKind = "recovered"   // a consumer is back, with its topology; Duration is the gap
+)
+
+// Events about one message.
+const (
+	EventRetried   EventKind = "retried" // Duration is the delay
+	EventParked    EventKind = "parked"
+	EventDropped   EventKind = "dropped"  // given up, as configured
+	EventRejected  EventKind = "rejected" // left to the queue's own dead-letter exchange, as configured
+	EventDuplicate EventKind = "duplicate"
+	EventHeld      EventKind = "held"      // its retry or dead-letter queue refused it; it is kept and offered again
+	EventSuspected EventKind = "suspected" // it was redelivered repeatedly and will run alone
+	EventAbandoned EventKind = "abandoned" // its handler outlived the timeout and still runs
+	EventPanicked  EventKind = "panicked"
+)
+
+// Events about a circuit breaker.
+const (
+	EventBreakerOpened     EventKind = "breaker_opened"
+	EventBreakerHalfOpened EventKind = "breaker_half_opened"
+	EventBreakerClosed     EventKind = "breaker_closed"
+)
+
+// Event is one entry in the diagnostics stream, which also feeds the log.
+// Fields that do not apply to its Kind are zero.
+//
+// An OnEvent function is called from many goroutines, outside any lock, on the
+// path of the work that it reports: it should return quickly.
+type Event struct {
+	Kind EventKind
+	Time time.Time
+
+	Connection string // the connection's name, ending in its role
+	Address    string // the broker's host and port
+
+	Queue     string
+	Handler   string
+	MessageID string
+	Attempt   int
+	Reason    Reason
+	Category  Category
+
+	Duration time.Duration
+	Err      error
+}

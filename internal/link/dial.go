@@ -1,0 +1,206 @@
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+)
+
+var errSettings = errors.New("millrace: Connection.URLs has a parameter that cannot work")
+
+// stagger is the head start of each URL over the next, so that a node which
+// neither answers nor refuses delays the others only briefly.
+const stagger = 300 * time.Millisecond
+
+// Dial returns a connection that does not come back, for one piece of work. It
+// waits for a broker that is down, until ctx ends.
+func Dial(ctx context.Context, c millrace.Connection) (*Conn, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	s := newSettings(c, "admin")
+	var last error
+	for failures := 1; ; failures++ {
+		conn, err := s.dialAny(ctx)
+		if err == nil || isFatal(err) {
+			return conn, err
+		}
+		if ctx.Err() == nil || last == nil {
+			last = err
+		}
+		if !backoff.Sleep(ctx, s.delay(failures)) {
+			return nil, withCause(context.Cause(ctx), last)
+		}
+	}
+}
+
+func isFatal(err error) bool {
+	return errors.Is(err, millrace.ErrAccessRefused) || errors.Is(err, errSettings)
+}
+
+// dialAny makes one attempt on each URL and keeps the first that succeeds.
+func (s settings) dialAny(ctx context.Context) (*Conn, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type outcome struct {
+		conn *Conn
+		err  error
+	}
+	outcomes := make(chan outcome)
+	var winner *Conn
+	var errs []error
+	for started, running := 0, 0; ; {
+		if started < len(s.URLs) && ctx.Err() == nil {
+			go func(url string) {
+				conn, err := s.dial(ctx, url)
+				outcomes <- outcome{conn, err}
+			}(s.URLs[started])
+			started++
+			running++
+		}
+		if running == 0 {
+			break
+		}
+		select {
+		case <-time.After(stagger):
+		case o := <-outcomes:
+			running--
+			switch {
+			case o.err != nil:
+				errs = append(errs, o.err)
+			case winner == nil:
+				winner = o.conn
+				cancel()
+			default:
+				o.conn.Close()
+			}
+		}
+	}
+	switch {
+	case winner != nil:
+		return winner, nil
+	case len(errs) == 0:
+		return nil, ctx.Err()
+	}
+	return nil, errors.Join(errs...)
+}
+
+func (s settings) dial(ctx context.Context, url string) (*Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.ConnectTimeout)
+	defer cancel()
+	uri, _ := amqp.ParseURI(url) // validated
+	address := net.JoinHostPort(uri.Host, strconv.Itoa(uri.Port))
+	if s.Credentials != nil {
+		var err error
+		if uri.Username, uri.Password, err = s.Credentials(ctx); err != nil {
+			return nil, fmt.Errorf("Connection.Credentials: %w", err)
+		}
+	}
+	properties := amqp.Table{"product": "Millrace", "platform": "Go", "connection_name": s.name}
+	logins, err := mechanisms(uri, properties)
+	if err != nil {
+		return nil, err
+	}
+	var secure *tls.Config
+	if uri.Scheme == "amqps" {
+		if secure, err = s.tlsConfig(uri); err != nil {
+			return nil, err
+		}
+	}
+
+	raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	sock := newSocket(raw, secure)
+	stop := context.AfterFunc(ctx, sock.abort)
+	conn, err := amqp.Open(sock, amqp.Config{
+		SASL: logins, Vhost: uri.Vhost, Heartbeat: s.heartbeat(url), Properties: properties,
+		ChannelMax: uri.ChannelMax, Locale: "en_US",
+	})
+	if !stop() {
+		return nil, fmt.Errorf("connect to %s: no answer to the handshake: %w", address, ctx.Err())
+	}
+	if err != nil {
+		cause := sock.failure()
+		sock.abort()
+		return nil, handshakeFailure(err, cause, address, uri)
+	}
+	conn.Config.FrameSize = sock.established(conn.Config.Heartbeat)
+	return &Conn{Connection: conn, Address: address, sock: sock}, nil
+}
+
+// handshakeFailure tells a refusal from a fault. amqp091-go answers "username
+// or password not allowed" and "no access to this vhost" to any link that is
+// cut at those steps, so only what the broker itself said counts.
+func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error {
+	e, _ := errors.AsType[*amqp.Error](err)
+	switch {
+	case e != nil && e.Server:
+		// A connection limit has the same code as a wrong vhost, but passes.
+		if e.Code == amqp.AccessRefused || e.Code == amqp.NotAllowed && !strings.Contains(e.Reason, "connection limit") {
+			return fmt.Errorf("%w: check the user %q, its password and its access to the vhost %q at %s: %w",
+				millrace.ErrAccessRefused, uri.Username, uri.Vhost, address, err)
+		}
+	case e == amqp.ErrSASL:
+		return fmt.Errorf("%w: %s offers none of the URL's auth_mechanism", millrace.ErrAccessRefused, address)
+	case refusesCertificate(socketErr):
+		return fmt.Errorf("%w: check the client certificate in Connection.TLS for %s: %w", millrace.ErrAccessRefused, address, socketErr)
+	case socketErr != nil:
+		err = socketErr
+	}
+	return fmt.Errorf("connect to %s: the handshake failed: %w", address, err)
+}
+
+// refusesCertificate recognises the broker's TLS alerts, whose type crypto/tls
+// does not export.
+func refusesCertificate(err error) bool {
+	e, ok := errors.AsType[*net.OpError](err)
+	return ok && e.Op == "remote error" && strings.Contains(e.Err.Error(), "certificate")
+}
+
+func mechanisms(uri amqp.URI, properties amqp.Table) ([]amqp.Authentication, error) {
+	names := uri.AuthMechanism
+	if len(names) == 0 {
+		names = []string{"plain"}
+	}
+	logins := make([]amqp.Authentication, len(names))
+	for i, name := range names {
+		switch strings.ToLower(name) {
+		case "plain":
+			logins[i] = login{uri.PlainAuth(), properties}
+		case "amqplain":
+			logins[i] = login{uri.AMQPlainAuth(), properties}
+		case "external":
+			logins[i] = login{&amqp.ExternalAuth{}, properties}
+		default:
+			return nil, fmt.Errorf("%w: auth_mechanism %q: use plain, amqplain or external", errSettings, name)
+		}
+	}
+	return logins, nil
+}
+
+// login asks the broker to say so when it refuses the credentials; otherwise it
+// just hangs up. amqp091-go overwrites the client's capabilities, and Response
+// is the one call that it makes between that and sending them.
+type login struct {
+	amqp.Authentication
+	properties amqp.Table
+}
+
+func (l login) Response() string {
+	if capabilities, ok := l.properties["capabilities"].(amqp.Table); ok {
+		capabilities["authentication_failure_close"] = true
+	}
+	return l.Authentication.Response()
+}

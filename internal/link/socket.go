@@ -1,0 +1,109 @@
+package link
+
+import (
+	"bufio"
+	"crypto/tls"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const bufferSize = 64 << 10
+
+// socket is what amqp091-go reads and writes. It does three things that the
+// library does not:
+//
+//   - It closes itself when a read fails or the broker falls silent. The library
+//     would first wait for a lock that a stuck writer holds.
+//   - It merges small writes.
+//   - It lets frames in that are slightly over the agreed size; see tuner.
+//
+// It has no SetReadDeadline, so the library leaves the deadlines to it.
+type socket struct {
+	raw     net.Conn
+	conn    net.Conn // raw, or TLS over it
+	in      *bufio.Reader
+	tuner   tuner
+	silence atomic.Int64 // how long a read may wait; 0 during the handshake
+	err     atomic.Pointer[error]
+
+	mu    sync.Mutex // guards out and corks
+	out   *bufio.Writer
+	corks int
+}
+
+func newSocket(raw net.Conn, secure *tls.Config) *socket {
+	s := &socket{raw: raw, conn: raw}
+	if secure != nil {
+		s.conn = tls.Client(raw, secure)
+	}
+	s.in = bufio.NewReaderSize(s.conn, bufferSize)
+	s.out = bufio.NewWriterSize(s.conn, bufferSize)
+	return s
+}
+
+// established ends the handshake and returns the frame size that was agreed.
+func (s *socket) established(heartbeat time.Duration) int {
+	s.silence.Store(int64(2 * heartbeat))
+	_ = s.raw.SetReadDeadline(time.Now().Add(2 * heartbeat)) // for the read under way
+	return int(s.tuner.agreed.Load())
+}
+
+func (s *socket) Read(p []byte) (int, error) {
+	if silence := s.silence.Load(); silence > 0 && s.in.Buffered() == 0 {
+		_ = s.raw.SetReadDeadline(time.Now().Add(time.Duration(silence))) // fails only if Read will
+	}
+	p, err := s.tuner.beforeRead(s.in, p)
+	if err != nil {
+		return 0, s.fail(err)
+	}
+	n, err := s.in.Read(p)
+	s.tuner.afterRead(n)
+	return n, s.fail(err)
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n, err := s.out.Write(s.tuner.beforeWrite(p))
+	if err == nil && s.corks == 0 {
+		err = s.out.Flush()
+	}
+	return n, s.fail(err)
+}
+
+func (s *socket) cork() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.corks++
+}
+
+// uncork always flushes, so that overlapping batches cannot hold data back.
+func (s *socket) uncork() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.corks--
+	_ = s.fail(s.out.Flush()) // the reader learns of it and ends the connection
+}
+
+func (s *socket) Close() error { return s.raw.Close() }
+
+func (s *socket) abort() { _ = s.raw.Close() }
+
+func (s *socket) fail(err error) error {
+	if err != nil {
+		first := err
+		s.err.CompareAndSwap(nil, &first)
+		s.abort()
+	}
+	return err
+}
+
+// failure is the first error of a read or write.
+func (s *socket) failure() error {
+	if err := s.err.Load(); err != nil {
+		return *err
+	}
+	return nil
+}

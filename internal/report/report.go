@@ -1,0 +1,86 @@
+// Package report sends events to the log and to the user's hook.
+package report
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/millrace-go/millrace"
+)
+
+// Reporter is where a component's events go. Its zero value logs to slog's default.
+type Reporter struct {
+	Logger  *slog.Logger
+	OnEvent func(millrace.Event)
+}
+
+// Log returns the logger in use.
+func (r Reporter) Log() *slog.Logger {
+	if r.Logger == nil {
+		return slog.Default()
+	}
+	return r.Logger
+}
+
+// Emit stamps e, logs it and calls the hook. The caller holds no lock.
+func (r Reporter) Emit(e millrace.Event) {
+	e.Time = time.Now()
+	if logger, level := r.Log(), levelOf(e.Kind); logger.Enabled(context.Background(), level) {
+		logger.LogAttrs(context.Background(), level, "millrace: "+string(e.Kind), attrs(e)...)
+	}
+	if r.OnEvent != nil {
+		r.Hook("OnEvent", func() { r.OnEvent(e) })
+	}
+}
+
+// Hook runs a user's observer. A panic in it is logged and changes nothing.
+func (r Reporter) Hook(name string, call func()) {
+	defer func() {
+		if p := recover(); p != nil {
+			r.Log().Error("millrace: a hook panicked", "hook", name, "panic", fmt.Sprint(p))
+		}
+	}()
+	call()
+}
+
+func levelOf(kind millrace.EventKind) slog.Level {
+	switch kind {
+	case millrace.EventDuplicate:
+		return slog.LevelDebug
+	case millrace.EventConnected, millrace.EventUnblocked, millrace.EventRecovered, millrace.EventRetried,
+		millrace.EventBreakerHalfOpened, millrace.EventBreakerClosed:
+		return slog.LevelInfo
+	case millrace.EventParked, millrace.EventHeld, millrace.EventPanicked:
+		return slog.LevelError
+	default:
+		return slog.LevelWarn
+	}
+}
+
+func attrs(e millrace.Event) []slog.Attr {
+	var list []slog.Attr
+	text := func(key, value string) {
+		if value != "" {
+			list = append(list, slog.String(key, Clip(value, 256)))
+		}
+	}
+	text("connection", e.Connection)
+	text("address", e.Address)
+	text("queue", e.Queue)
+	text("handler", e.Handler)
+	text("message_id", e.MessageID)
+	text("reason", string(e.Reason))
+	text("category", string(e.Category))
+	if e.Attempt != 0 {
+		list = append(list, slog.Int("attempt", e.Attempt))
+	}
+	if e.Duration != 0 {
+		list = append(list, slog.Duration("duration", e.Duration))
+	}
+	if e.Err != nil {
+		list = append(list, slog.Any("error", clipped{e.Err}))
+	}
+	return list
+}

@@ -1,0 +1,67 @@
+// Package wire knows how headers look on the wire: their names, their text
+// form, a lossless encoding and their size. It imports nothing of this module,
+// so that every package can use it.
+package wire
+
+import (
+	"math"
+	"strconv"
+	"strings"
+)
+
+// Headers that are no part of the public vocabulary.
+const (
+	// HeaderUUID is where watermill-amqp keeps a message's UUID.
+	HeaderUUID = "_watermill_message_uuid"
+	// MetadataRedelivered is where watermill-amqp marks a redelivery.
+	MetadataRedelivered = "_watermill_amqp_redelivered"
+	// HeaderDeaths counts the times that a process died while the message ran alone.
+	HeaderDeaths = "x-solitary-deaths"
+	// HeaderPending marks a copy that is on a detour because its retry or
+	// dead-letter queue refused it. The value is that delay, or "park".
+	HeaderPending = "x-failure-pending"
+	// HeaderHandlers lists the handlers of a shared queue that need not run again.
+	HeaderHandlers = "x-handlers-finished"
+
+	headerWorkQueue = "x-work-queue"
+	headerSpilled   = "x-spilled-headers"
+)
+
+// IsLeftover reports whether key is written on delivery and must not be
+// published again: an old x-death trips the broker's cycle detection, and an old
+// count would be taken for the new message's own.
+func IsLeftover(key string) bool {
+	switch key {
+	case "x-death", "x-delivery-count", "x-acquired-count", MetadataRedelivered:
+		return true
+	}
+	return strings.HasPrefix(key, "x-first-death-") || strings.HasPrefix(key, "x-last-death-")
+}
+
+// IsHistory reports whether key tells what happened to one message on one queue.
+func IsHistory(key string) bool {
+	switch key {
+	case headerWorkQueue, "x-retry-count", "x-first-failure", "x-last-failure", "x-delivery-attempt",
+		"x-original-exchange", "x-original-routing-key", "x-original-expiration", "x-original-user-id", "x-original-cc",
+		HeaderDeaths, HeaderHandlers:
+		return true
+	}
+	return strings.HasPrefix(key, "x-failure-")
+}
+
+// MaxCount is where [Count] saturates, so that adding to a count cannot overflow.
+const MaxCount = 1 << 30
+
+// Count reads a counter that anyone may have written. Garbage and negative
+// numbers are zero, fractions round up, and huge numbers saturate.
+func Count(text string) int {
+	if text == "" {
+		return 0
+	}
+	// Out of range gives an infinity, and bad syntax zero.
+	n, _ := strconv.ParseFloat(strings.TrimSpace(text), 64)
+	if math.IsNaN(n) || n <= 0 {
+		return 0
+	}
+	return int(math.Ceil(min(n, MaxCount)))
+}
