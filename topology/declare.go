@@ -1,0 +1,56 @@
+package topology
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/link"
+)
+
+// Declare connects to the broker, declares the queues as their Declare fields
+// say, and disconnects. It validates all of them before it dials, and gives up
+// when ctx ends.
+//
+// Declaring twice is harmless. Something that exists with other settings is a
+// [*ConflictError], and something that must exist but does not is [ErrMissing].
+// What was declared before an error stays.
+func Declare(ctx context.Context, conn millrace.Connection, queues ...Queue) error {
+	if _, err := planAll(queues); err != nil {
+		return err
+	}
+	c, err := link.Dial(ctx, conn)
+	if err != nil {
+		return fmt.Errorf("topology: %w", err)
+	}
+	// The client's calls take no context; only cutting the socket ends them.
+	// Deferred first, so that it covers Close as well.
+	stop := context.AfterFunc(ctx, func() { c.Abort() })
+	defer stop()
+	defer c.Close()
+
+	for _, q := range queues {
+		if err := q.DeclareOn(c.Channel); err != nil {
+			if ctx.Err() != nil {
+				return fmt.Errorf("topology: declaring queue %q: %w", q.Name, ctx.Err())
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+// DeclareOn is [Declare] on a connection that is already open: pass its Channel
+// method. It may need several channels, because the broker closes one with each
+// refusal, and it closes all that it opens.
+func (q Queue) DeclareOn(open func() (*amqp091.Channel, error)) error {
+	plan, err := q.Plan()
+	if err != nil {
+		return err
+	}
+	d := declarer{open: open}
+	defer d.close()
+	return d.apply(plan, q.Declare)
+}
