@@ -12,7 +12,7 @@ import (
 
 // Declare connects to the broker, declares the queues as their Declare fields
 // say, and disconnects. It validates all of them before it dials, and gives up
-// when ctx ends.
+// when ctx ends; until then it waits for a broker that is down.
 //
 // Declaring twice is harmless. Something that exists with other settings is a
 // [*ConflictError], and something that must exist but does not is [ErrMissing].
@@ -27,7 +27,7 @@ func Declare(ctx context.Context, conn millrace.Connection, queues ...Queue) err
 	}
 	// The client's calls take no context; only cutting the socket ends them.
 	// Deferred first, so that it covers Close as well.
-	stop := context.AfterFunc(ctx, func() { c.Abort() })
+	stop := context.AfterFunc(ctx, c.Abort)
 	defer stop()
 	defer c.Close()
 
