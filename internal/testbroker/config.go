@@ -1,0 +1,89 @@
+package testbroker
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// Option changes how a node is set up.
+type Option func(*options)
+
+type options struct {
+	config []string
+	tls    bool
+}
+
+// WithConfig adds lines to rabbitmq.conf, such as "max_message_size = 1024".
+func WithConfig(lines ...string) Option {
+	return func(o *options) { o.config = append(o.config, lines...) }
+}
+
+// WithTLS adds a TLS listener, described by [Node.TLS]. A client certificate is
+// optional unless the config sets "ssl_options.fail_if_no_peer_cert = true".
+func WithTLS() Option {
+	return func(o *options) { o.tls = true }
+}
+
+// configure reserves the node's ports and writes its files.
+func (n *Node) configure(opts []Option) (err error) {
+	var o options
+	for _, opt := range opts {
+		opt(&o)
+	}
+	if n.amqpPort, err = reservePort(); err != nil {
+		return err
+	}
+	if n.distPort, err = reservePort(); err != nil {
+		return err
+	}
+	n.name = "rabbit" + n.amqpPort.String() + "@localhost"
+	if err = os.Mkdir(n.site.outside(n.path("")), 0o700); err != nil {
+		return err
+	}
+
+	config := []string{
+		"listeners.tcp.1 = " + n.Addr(),
+		// Keeps the log's tail for what went wrong.
+		"log.console.level = warning",
+	}
+	plugins := "[]."
+	if o.tls {
+		lines, err := n.configureTLS()
+		if err != nil {
+			return err
+		}
+		config = append(config, lines...)
+		plugins = "[rabbitmq_auth_mechanism_ssl]."
+	}
+	config = append(config, o.config...)
+	if err = n.writeFile("rabbitmq.conf", []byte(strings.Join(config, "\n")+"\n")); err != nil {
+		return err
+	}
+	return n.writeFile("enabled_plugins", []byte(plugins+"\n"))
+}
+
+func (n *Node) env() []string {
+	return append(n.site.env(),
+		"RABBITMQ_NODENAME="+n.name,
+		"RABBITMQ_DIST_PORT="+n.distPort.String(),
+		"RABBITMQ_CONFIG_FILE="+n.path("rabbitmq.conf"),
+		"RABBITMQ_ADVANCED_CONFIG_FILE="+n.path("advanced.config"),
+		"RABBITMQ_ENABLED_PLUGINS_FILE="+n.path("enabled_plugins"),
+		"RABBITMQ_MNESIA_BASE="+n.path("data"),
+		"RABBITMQ_LOG_BASE="+n.path("log"),
+		"RABBITMQ_PID_FILE="+n.path("pid"),
+		"RABBITMQ_LOGS=-",
+		// By default every node pins its first scheduler to the same core.
+		"RABBITMQ_SCHEDULER_BIND_TYPE=u",
+		// Makes the start script exec the VM instead of forking it.
+		"RABBITMQ_ALLOW_INPUT=1",
+	)
+}
+
+// path locates one of the node's files, as the server sees it.
+func (n *Node) path(name string) string { return filepath.Join(n.site.home, n.name, name) }
+
+func (n *Node) writeFile(name string, data []byte) error {
+	return os.WriteFile(n.site.outside(n.path(name)), data, 0o600)
+}
