@@ -1,0 +1,236 @@
+package publisher
+
+import (
+	"bytes"
+	"container/heap"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// buffer holds every entry that has no outcome yet, and gives each exactly one.
+// Under one lock an entry is either taken for sending or given up, which is why
+// an expired message is never sent.
+type buffer struct {
+	limits       Buffer
+	tooOld       error
+	trouble      func() error // why the broker cannot be reached, if that is known
+	slots, bytes *semaphore.Weighted
+
+	mu      sync.Mutex
+	pending byDeadline // those that wait for room too
+	closed  bool
+	timer   *time.Timer // one for all entries, never later than the first deadline
+	firesAt time.Time   // zero when the timer is not set
+}
+
+func newBuffer(limits Buffer, trouble func() error) *buffer {
+	b := &buffer{
+		limits:  limits,
+		tooOld:  fmt.Errorf("its Buffer.MaxAge of %v has passed", limits.MaxAge),
+		trouble: trouble,
+		slots:   semaphore.NewWeighted(int64(limits.Messages)),
+		bytes:   semaphore.NewWeighted(limits.Bytes),
+	}
+	b.timer = time.AfterFunc(time.Hour, b.expire)
+	b.timer.Stop()
+	return b
+}
+
+// add puts e at the end of q, or else answers it. From then on e is given up
+// when ctx ends or its deadline passes.
+func (b *buffer) add(ctx context.Context, e *entry, q *queue, wait bool) (added bool) {
+	e.size = min(e.size, b.limits.Bytes)
+	if !b.track(ctx, e) {
+		return false
+	}
+	if !b.tryRoom(e) && (!wait || !b.awaitRoom(e)) {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.answer(e, ErrBufferFull, b.trouble()) // a wait ends only with another answer, which stands
+		return false
+	}
+	// The caller may be answered, and reuse its payload, during a stuck write.
+	e.publishing.Body = bytes.Clone(e.publishing.Body)
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	e.hasRoom = true
+	if e.answered {
+		b.release(e)
+		return false
+	}
+	e.queue, e.place = q, q.entries.PushBack(e)
+	q.signal()
+	return true
+}
+
+func (b *buffer) track(ctx context.Context, e *entry) bool {
+	switch {
+	case ctx.Err() != nil:
+		e.resolve(ErrExpired, contextError(ctx))
+		return false
+	case time.Until(e.deadline) <= 0:
+		e.resolve(ErrExpired, because(e.tooLate, b.trouble()))
+		return false
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.closed {
+		e.resolve(ErrClosed, nil)
+		return false
+	}
+	heap.Push(&b.pending, e)
+	b.fireBy(e.deadline)
+	if ctx.Done() != nil {
+		e.unwatch = context.AfterFunc(ctx, func() {
+			cause := contextError(ctx)
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			b.giveUp(e, cause)
+		})
+	}
+	return true
+}
+
+// contextError matches both ctx's error and any cause that it was given.
+func contextError(ctx context.Context) error {
+	err, cause := ctx.Err(), context.Cause(ctx)
+	if errors.Is(cause, err) {
+		return cause
+	}
+	return because(err, cause)
+}
+
+func (b *buffer) tryRoom(e *entry) bool {
+	if !b.slots.TryAcquire(1) {
+		return false
+	}
+	if !b.bytes.TryAcquire(e.size) {
+		b.slots.Release(1)
+		return false
+	}
+	return true
+}
+
+// awaitRoom waits its turn, until e is answered.
+func (b *buffer) awaitRoom(e *entry) bool {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	b.mu.Lock()
+	e.stopWaiting = cancel
+	answered := e.answered
+	b.mu.Unlock()
+
+	if answered || b.slots.Acquire(ctx, 1) != nil {
+		return false
+	}
+	if b.bytes.Acquire(ctx, e.size) != nil {
+		b.slots.Release(1)
+		return false
+	}
+	return true
+}
+
+// unanswered returns the results that are still to come.
+func (b *buffer) unanswered() []*Result {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	results := make([]*Result, len(b.pending))
+	for i, e := range b.pending {
+		results[i] = e.result
+	}
+	return results
+}
+
+func (b *buffer) refuseNew() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed = true
+}
+
+// abort gives up every entry, and counts them.
+func (b *buffer) abort() (unsent, unconfirmed int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.timer.Stop()
+	for len(b.pending) > 0 {
+		e := b.pending[0]
+		if e.sent {
+			unconfirmed++
+		} else {
+			unsent++
+		}
+		b.giveUp(e, ErrClosed)
+	}
+	return unsent, unconfirmed
+}
+
+func (b *buffer) expire() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.firesAt = time.Time{}
+	for now := time.Now(); len(b.pending) > 0; {
+		e := b.pending[0]
+		if e.deadline.After(now) {
+			b.fireBy(e.deadline)
+			return
+		}
+		b.giveUp(e, e.tooLate)
+	}
+}
+
+// The methods below need b.mu.
+
+func (b *buffer) fireBy(deadline time.Time) {
+	if b.firesAt.IsZero() || deadline.Before(b.firesAt) {
+		b.firesAt = deadline
+		b.timer.Reset(time.Until(deadline))
+	}
+}
+
+func (b *buffer) giveUp(e *entry, cause error) {
+	outcome, trouble := ErrExpired, b.trouble()
+	if e.sent {
+		outcome = ErrUnknown
+	}
+	if trouble == nil && e.queue != nil {
+		trouble = e.queue.trouble
+	}
+	b.answer(e, outcome, because(cause, trouble))
+}
+
+// answer gives e its outcome, unless it has one.
+func (b *buffer) answer(e *entry, outcome, cause error) {
+	if e.answered {
+		return
+	}
+	e.answered = true
+	heap.Remove(&b.pending, e.heapIndex)
+	if e.place != nil {
+		e.queue.entries.Remove(e.place)
+		e.place = nil
+	}
+	if e.unwatch != nil {
+		e.unwatch()
+	}
+	if e.stopWaiting != nil {
+		e.stopWaiting()
+	}
+	b.release(e)
+	e.resolve(outcome, cause)
+}
+
+// release frees the room of an answered entry. One in flight keeps it, as its
+// lane still holds the memory.
+func (b *buffer) release(e *entry) {
+	if e.hasRoom && !e.inFlight {
+		e.hasRoom = false
+		b.bytes.Release(e.size)
+		b.slots.Release(1)
+	}
+}

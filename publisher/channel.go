@@ -1,0 +1,108 @@
+package publisher
+
+import (
+	"errors"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/link"
+)
+
+// window is how many messages a channel may have unconfirmed.
+const window = 512
+
+var errNack = errors.New("a queue did not take it: it is full, or has failed")
+
+// channel is an AMQP channel in confirm mode, with the messages in flight on it.
+type channel struct {
+	*amqp.Channel
+	conn    *link.Conn
+	returns chan amqp.Return
+	ended   chan *amqp.Error
+	cause   chan *amqp.Error // a second listener, as serve may use up ended
+	settle  func(e *entry, outcome, cause error)
+
+	flights []flight // in the order sent
+	settled bool     // whether any flight has had its outcome
+}
+
+// flight is one sending of an entry.
+type flight struct {
+	*entry
+	// The client's other way to confirm, NotifyPublish, turns a nack into an
+	// ack when the two come in certain orders.
+	confirm   *amqp.DeferredConfirmation
+	sentAt    time.Time
+	confirmed bool
+	returned  error
+}
+
+func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (*channel, error) {
+	ch, err := conn.Channel()
+	if err != nil {
+		return nil, err
+	}
+	if err := ch.Confirm(false); err != nil {
+		_ = ch.Close() // the first error says more
+		return nil, err
+	}
+	return &channel{
+		Channel: ch, conn: conn, settle: settle,
+		// The client drops a return that it cannot hand over, which would pass
+		// for success. With room for the whole window it always can.
+		returns: ch.NotifyReturn(make(chan amqp.Return, window)),
+		ended:   ch.NotifyClose(make(chan *amqp.Error, 1)),
+		cause:   ch.NotifyClose(make(chan *amqp.Error, 1)),
+	}, nil
+}
+
+// publish fails only if the channel or its connection has.
+func (c *channel) publish(e *entry) error {
+	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory, false, e.publishing)
+	if err == nil {
+		c.flights = append(c.flights, flight{entry: e, confirm: confirm, sentAt: time.Now()})
+	}
+	return err
+}
+
+// collect settles the flights that the broker has answered. A return comes before
+// its confirm, so the order matters: see the confirms, then read the returns.
+func (c *channel) collect() {
+	for i := range c.flights {
+		c.flights[i].confirmed = isClosed(c.flights[i].confirm.Done())
+	}
+	for len(c.returns) > 0 {
+		markReturned(c.flights, <-c.returns)
+	}
+	// The client marks a channel closed, then nacks all that is in flight. Those
+	// nacks are not the broker's.
+	open := !c.IsClosed()
+
+	left := c.flights[:0]
+	for _, f := range c.flights {
+		acked := f.confirmed && f.confirm.Acked()
+		switch {
+		case acked && f.returned != nil:
+			c.settle(f.entry, ErrUnroutable, f.returned)
+		case acked:
+			c.settle(f.entry, nil, nil)
+		case f.confirmed && open:
+			c.settle(f.entry, ErrRefused, errNack)
+		default:
+			left = append(left, f)
+		}
+	}
+	c.settled = c.settled || len(left) < len(c.flights)
+	clear(c.flights[len(left):])
+	c.flights = left
+}
+
+// close leaves in flights those whose fate is unknown, and returns the error
+// that closed the channel, if one did.
+func (c *channel) close() *amqp.Error {
+	_ = c.Close() // whatever it says, the channel is closed
+	cause := <-c.cause
+	c.collect()
+	return cause
+}

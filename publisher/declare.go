@@ -1,0 +1,92 @@
+package publisher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// Declare is [topology.Declare] over the publisher's connection. It waits out an
+// outage or an alarm until ctx ends; a declaration that has begun by then may
+// still take effect. It is not repeated after a reconnection.
+func (p *Publisher) Declare(ctx context.Context, queues ...topology.Queue) error {
+	for _, q := range queues {
+		if err := q.Validate(); err != nil {
+			return err
+		}
+	}
+	for _, q := range queues {
+		for {
+			err := p.declare(ctx, q)
+			if err == nil {
+				break
+			}
+			if ctx.Err() != nil || !isLinkFault(err) {
+				return err
+			}
+			backoff.Sleep(ctx, backoff.Pause)
+		}
+	}
+	return nil
+}
+
+// declare leaves the work to a goroutine, since the client's calls take no
+// context. That keeps the token until it ends, so a stuck link holds only one.
+func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
+	interrupted := func() error {
+		return fmt.Errorf("publisher: declaring queue %q: %w", q.Name, because(contextError(ctx), p.link.Trouble()))
+	}
+	if ctx.Err() != nil {
+		return interrupted()
+	}
+	select {
+	case p.declaring <- struct{}{}:
+	case <-ctx.Done():
+		return interrupted()
+	}
+
+	done := make(chan error, 1)
+	work := func() {
+		defer func() { <-p.declaring }()
+		conn, err := p.link.Writable(ctx)
+		if err != nil {
+			done <- linkError(err)
+			return
+		}
+		done <- q.DeclareOn(conn.Channel)
+	}
+	p.mu.Lock()
+	if p.closing {
+		p.mu.Unlock()
+		<-p.declaring
+		return ErrClosed
+	}
+	p.workers.Go(work)
+	p.mu.Unlock()
+
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return interrupted()
+	}
+}
+
+// isLinkFault tells a lost connection from the broker's answer to a declaration.
+func isLinkFault(err error) bool {
+	if errors.Is(err, millrace.ErrAccessRefused) {
+		return false
+	}
+	if e, ok := errors.AsType[*amqp.Error](err); ok {
+		return !e.Server || e.Code == amqp.ConnectionForced
+	}
+	_, ok := errors.AsType[*net.OpError](err)
+	return ok
+}

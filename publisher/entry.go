@@ -1,0 +1,70 @@
+package publisher
+
+import (
+	"container/list"
+	"context"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+)
+
+// entry is one message, from the call to its outcome.
+type entry struct {
+	// Fixed before the entry is in the buffer.
+	id            string
+	exchange, key string
+	mandatory     bool
+	size          int64
+	deadline      time.Time
+	tooLate       error // the cause to give at the deadline
+	result        *Result
+
+	// The caller's until the entry is in a queue, then the lane's.
+	publishing amqp.Publishing
+	suspect    bool // it may have closed a channel, and is sent alone
+
+	// Guarded by buffer.mu.
+	heapIndex   int
+	queue       *queue
+	place       *list.Element // in queue, while it waits there
+	hasRoom     bool
+	inFlight    bool // a lane has taken it and not given it back
+	sent        bool // a lane has taken it at some time
+	answered    bool
+	unwatch     func() bool        // detaches it from the caller's context
+	stopWaiting context.CancelFunc // ends the caller's wait for room
+}
+
+// resolve tells the caller. It is called once; a nil outcome is success.
+func (e *entry) resolve(outcome, cause error) {
+	if outcome != nil {
+		e.result.err = &Error{Outcome: outcome, Exchange: e.exchange, Key: e.key, MessageID: e.id, Cause: cause}
+	}
+	close(e.result.done)
+}
+
+// byDeadline is a [container/heap] with the earliest deadline first.
+type byDeadline []*entry
+
+func (h *byDeadline) Len() int           { return len(*h) }
+func (h *byDeadline) Less(i, j int) bool { return (*h)[i].deadline.Before((*h)[j].deadline) }
+
+func (h *byDeadline) Swap(i, j int) {
+	s := *h
+	s[i], s[j] = s[j], s[i]
+	s[i].heapIndex, s[j].heapIndex = i, j
+}
+
+func (h *byDeadline) Push(item any) {
+	e, _ := item.(*entry)
+	e.heapIndex = len(*h)
+	*h = append(*h, e)
+}
+
+func (h *byDeadline) Pop() any {
+	s, last := *h, len(*h)-1
+	e := s[last]
+	s[last] = nil
+	*h = s[:last]
+	return e
+}

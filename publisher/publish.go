@@ -1,0 +1,133 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+// grace is the time given to a message whose context has already ended, as that
+// of a received message has once it is acked or timed out.
+const grace = 2 * time.Second
+
+var (
+	errNilMessage = errors.New("the message is nil")
+	errGrace      = fmt.Errorf("its context had already ended, which allows it %v", grace)
+)
+
+// Publish sends the messages in order, without waiting between them, and returns
+// once each has its outcome. The topic is the routing key, or a queue's name if
+// there is no [Config.Exchange]; metadata can override both, as
+// [millrace.Marshaler.Destination] describes.
+//
+// The error is an [*Error] for one message, and a [*BatchError] for several: one
+// that fails does not stop the rest.
+//
+// A message is given up after [Buffer.MaxAge], or when its context ends. If that
+// has ended before the call, the message still gets 2 s.
+func (p *Publisher) Publish(topic string, msgs ...*message.Message) error {
+	now, wait := time.Now(), !p.config.Buffer.FailWhenFull
+	if len(msgs) == 1 {
+		result, _ := p.publish(topic, msgs[0], now, wait)
+		return result.outcome()
+	}
+	results := make([]*Result, len(msgs))
+	for i, msg := range msgs {
+		var buffered bool
+		results[i], buffered = p.publish(topic, msg, now, wait)
+		// From here on the call waits anyway, and what fills the buffer may be
+		// its own messages.
+		wait = wait || buffered
+	}
+	var errs []error
+	for i, result := range results {
+		if err := result.outcome(); err != nil {
+			if errs == nil {
+				errs = make([]error, len(msgs))
+			}
+			errs[i] = err
+		}
+	}
+	if errs != nil {
+		return &BatchError{Errors: errs}
+	}
+	return nil
+}
+
+// PublishAsync is [Publisher.Publish] that returns once a copy of the message is
+// in the buffer, or has failed to get there. A failure shows only in the result.
+func (p *Publisher) PublishAsync(topic string, msg *message.Message) *Result {
+	result, _ := p.publish(topic, msg, time.Now(), !p.config.Buffer.FailWhenFull)
+	return result
+}
+
+// PublishTo sends a message to exactly this exchange and key, whatever the
+// config and the metadata say, and returns nil only if a queue took it. It
+// ignores [Config.AllowUnroutable] and [Buffer.FailWhenFull], and gives up when
+// ctx ends or after [Buffer.MaxAge]; the message's own context plays no part.
+func (p *Publisher) PublishTo(ctx context.Context, exchange, key string, msg *message.Message) error {
+	e := p.newEntry(exchange, key, time.Now())
+	p.submit(ctx, e, msg, true)
+	return e.result.outcome()
+}
+
+func (p *Publisher) publish(topic string, msg *message.Message, now time.Time, wait bool) (_ *Result, buffered bool) {
+	e := p.newEntry(p.config.Exchange, topic, now)
+	e.mandatory = !p.config.AllowUnroutable
+	ctx := context.Background()
+	if msg != nil {
+		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
+		if own := msg.Context(); own.Err() == nil {
+			ctx = own
+		} else if grace < p.config.Buffer.MaxAge {
+			e.deadline, e.tooLate = now.Add(grace), errGrace
+		}
+	}
+	return e.result, p.submit(ctx, e, msg, wait)
+}
+
+func (p *Publisher) newEntry(exchange, key string, now time.Time) *entry {
+	return &entry{
+		exchange: exchange, key: key, mandatory: true,
+		deadline: now.Add(p.config.Buffer.MaxAge), tooLate: p.buffer.tooOld,
+		result: &Result{done: make(chan struct{})},
+	}
+}
+
+// submit puts msg in the buffer as e, or else answers e.
+func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, wait bool) (buffered bool) {
+	if err := e.fill(msg); err != nil {
+		e.resolve(ErrRefused, err)
+		return false
+	}
+	l := p.laneFor(e.exchange)
+	if l == nil {
+		e.resolve(ErrClosed, nil)
+		return false
+	}
+	return p.buffer.add(ctx, e, &l.queue, wait)
+}
+
+// fill refuses what would close the whole connection if it were sent.
+func (e *entry) fill(msg *message.Message) (err error) {
+	if msg == nil {
+		return errNilMessage
+	}
+	e.id = msg.UUID
+	if err := cmp.Or(wire.CheckShort("the exchange's name", e.exchange), wire.CheckShort("the routing key", e.key)); err != nil {
+		return err
+	}
+	e.size = int64(len(msg.Payload))
+	for key, value := range msg.Metadata {
+		e.size += int64(len(key) + len(value))
+	}
+	e.publishing, err = millrace.Marshaler{}.Marshal(msg)
+	return err
+}

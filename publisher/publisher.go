@@ -1,0 +1,89 @@
+package publisher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"sync"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/report"
+)
+
+// maxLanes bounds the channels and goroutines. Further exchanges share them.
+const maxLanes = 32
+
+// Publisher is a [message.Publisher] with one connection, which any number of
+// goroutines may share. It must be closed.
+type Publisher struct {
+	config Config
+	link   *link.Link
+	buffer *buffer
+
+	life      context.Context // of the goroutines in workers
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+	declaring chan struct{} // holds a token while a declaration runs
+
+	mu         sync.Mutex
+	closing    bool // once set, workers gains no goroutine
+	lanes      []*lane
+	byExchange map[string]*lane
+}
+
+var _ message.Publisher = (*Publisher)(nil)
+
+// New starts connecting and returns at once. It fails only on a wrong config.
+func New(config Config) (*Publisher, error) {
+	config = config.withDefaults()
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	p := &Publisher{config: config, declaring: make(chan struct{}, 1), byExchange: map[string]*lane{}}
+	p.life, p.stop = context.WithCancel(context.Background())
+	p.link = link.Open(config.Connection, "publisher", report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent})
+	p.buffer = newBuffer(config.Buffer, p.link.Trouble)
+	return p, nil
+}
+
+// Ready waits until the publisher is connected. It fails at once with
+// [millrace.ErrAccessRefused] if the broker turns down the first connection,
+// and waits for a broker that is down until ctx ends. Publishing need not wait for it.
+func (p *Publisher) Ready(ctx context.Context) error {
+	_, err := p.link.Conn(ctx)
+	return linkError(err)
+}
+
+func linkError(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, link.ErrClosed):
+		return ErrClosed
+	default:
+		return fmt.Errorf("publisher: %w", err)
+	}
+}
+
+// laneFor always returns the same lane for an exchange, or nil when closing.
+func (p *Publisher) laneFor(exchange string) *lane {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	l, known := p.byExchange[exchange]
+	switch {
+	case p.closing:
+		return nil
+	case known:
+		return l
+	case len(p.lanes) == maxLanes:
+		return p.lanes[crc32.ChecksumIEEE([]byte(exchange))%maxLanes]
+	}
+	l = newLane(p.link, p.buffer)
+	p.lanes = append(p.lanes, l)
+	p.byExchange[exchange] = l
+	p.workers.Go(func() { l.run(p.life) })
+	return l
+}

@@ -1,0 +1,46 @@
+package publisher
+
+import "context"
+
+// Result is the outcome to come of [Publisher.PublishAsync]. It arrives within
+// [Buffer.MaxAge], whether or not anyone waits. It is safe for concurrent use.
+type Result struct {
+	done chan struct{}
+	err  error // written before done is closed
+}
+
+// Done is closed once the outcome is known.
+func (r *Result) Done() <-chan struct{} { return r.done }
+
+// Wait returns the outcome: nil or an [*Error]. If ctx ends first it returns
+// ctx's error; the message goes on, and Wait may be called again.
+func (r *Result) Wait(ctx context.Context) error {
+	if !r.await(ctx) {
+		return ctx.Err()
+	}
+	return r.err
+}
+
+// await reports whether the outcome is known by the time that ctx ends.
+func (r *Result) await(ctx context.Context) bool {
+	select {
+	case <-r.done:
+		return true
+	case <-ctx.Done():
+		return isClosed(r.done)
+	}
+}
+
+func (r *Result) outcome() error {
+	<-r.done
+	return r.err
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}

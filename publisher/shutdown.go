@@ -1,0 +1,58 @@
+package publisher
+
+import (
+	"context"
+	"fmt"
+)
+
+// Flush waits until every message that was given to the publisher before the
+// call has its outcome, good or bad. It fails only if ctx ends first.
+func (p *Publisher) Flush(ctx context.Context) error {
+	left := 0
+	for _, result := range p.buffer.unanswered() {
+		if !result.await(ctx) {
+			left++
+		}
+	}
+	if left > 0 {
+		return fmt.Errorf("publisher: flushing, with %d left: %w", left, because(contextError(ctx), p.link.Trouble()))
+	}
+	return nil
+}
+
+// Shutdown refuses new messages, waits for the rest until ctx ends, and closes
+// the connection. Those left by then fail with [ErrExpired] or [ErrUnknown], and
+// the error counts them. It may be called again, and concurrently: the first
+// context to end decides.
+func (p *Publisher) Shutdown(ctx context.Context) error {
+	p.mu.Lock()
+	p.closing = true
+	p.mu.Unlock()
+	p.buffer.refuseNew()
+
+	_ = p.Flush(ctx) // abort says more exactly what is left
+	trouble := p.link.Trouble()
+	unsent, unconfirmed := p.buffer.abort()
+
+	p.stop()
+	// With a context that has ended, Conn does not wait. A broker that is not
+	// reading would make the goodbye outlast ctx.
+	if conn, err := p.link.Conn(p.life); err == nil {
+		defer context.AfterFunc(ctx, conn.Abort)()
+	}
+	p.link.Close() // which frees any goroutine that is stuck on the connection
+	p.workers.Wait()
+
+	if left := unsent + unconfirmed; left > 0 {
+		return fmt.Errorf("publisher: closed with %d left (%d never sent, %d sent but not confirmed): %w",
+			left, unsent, unconfirmed, because(contextError(ctx), trouble))
+	}
+	return nil
+}
+
+// Close is [Publisher.Shutdown] with [Config.CloseTimeout].
+func (p *Publisher) Close() error {
+	ctx, cancel := context.WithTimeout(context.Background(), p.config.CloseTimeout)
+	defer cancel()
+	return p.Shutdown(ctx)
+}
