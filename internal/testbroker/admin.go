@@ -142,11 +142,18 @@ func (n *Node) QueueArguments(t testing.TB, queue string) map[string]any {
 func (n *Node) QueueLeader(t testing.TB, queue string) string {
 	t.Helper()
 	var leader string
-	poll(t, "a leader of "+queue, func() error {
-		return n.eval(&leader, findQueue+`atom_to_binary(case amqqueue:get_pid(Queue) of
-			Pid when is_pid(Pid) -> node(Pid);
-			{Ra, _} -> {ok, _, {_, Leader}} = ra:members({Ra, node()}), Leader
-		end)`, queue)
+	poll(t, "a leader of "+queue, func() (err error) {
+		leader, err = n.queueLeader(queue)
+		return err
 	})
 	return leader
+}
+
+func (n *Node) queueLeader(queue string) (leader string, err error) {
+	// Only a live leader answers ra:members.
+	err = n.eval(&leader, findQueue+`atom_to_binary(case amqqueue:get_pid(Queue) of
+		Pid when is_pid(Pid) -> node(Pid);
+		{Ra, _} -> {ok, _, {_, Leader}} = ra:members({Ra, node()}), Leader
+	end)`, queue)
+	return leader, err
 }

@@ -20,18 +20,18 @@ type install struct {
 
 // findInstall returns the installation that the environment selects.
 func findInstall() (install, error) {
+	version := os.Getenv("MILLRACE_TEST_RABBITMQ")
+	if version != "" && version != "4.0" {
+		return install{}, fmt.Errorf("MILLRACE_TEST_RABBITMQ is %q: set it to 4.0, or unset it for the system's server", version)
+	}
 	// A node in the chroot also uses the system's epmd and erl_call.
 	if _, err := os.Stat(filepath.Join(binDir, "rabbitmq-server")); err != nil {
 		return install{}, fmt.Errorf("no RabbitMQ server: run scripts/install-rabbitmq, or pass -short to skip the tests that need one: %w", err)
 	}
-	switch version := os.Getenv("MILLRACE_TEST_RABBITMQ"); version {
-	case "":
+	if version == "" {
 		return install{}, nil
-	case "4.0":
-		return findChroot()
-	default:
-		return install{}, fmt.Errorf("MILLRACE_TEST_RABBITMQ is %q: set it to 4.0, or unset it for the system's server", version)
 	}
+	return findChroot()
 }
 
 func findChroot() (install, error) {

@@ -2,6 +2,7 @@ package testbroker_test
 
 import (
 	"errors"
+	"os"
 	"os/exec"
 	"reflect"
 	"slices"
@@ -36,6 +37,13 @@ func declareQuorum(t *testing.T, node *testbroker.Node) string {
 	q, err := node.Channel(t).QueueDeclare(testbroker.Name(t), true, false, false, false, args)
 	check(t, err)
 	return q.Name
+}
+
+func TestTheEnvironmentChoosesTheVersion(t *testing.T) {
+	got, want := testbroker.Shared(t).Version(), os.Getenv("MILLRACE_TEST_RABBITMQ")
+	if got == "" || !strings.HasPrefix(got, want) {
+		t.Errorf("the version is %q, and MILLRACE_TEST_RABBITMQ is %q", got, want)
+	}
 }
 
 func TestTakeRemovesOnlyWhatWasAskedFor(t *testing.T) {
@@ -188,5 +196,12 @@ func TestAMissingServerIsRefusedWithTheFix(t *testing.T) {
 	t.Setenv("MILLRACE_CACHE", t.TempDir())
 	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "scripts/install-rabbitmq") {
 		t.Errorf("got %v, want the script's name", err)
+	}
+}
+
+func TestAnUnknownVersionIsRefused(t *testing.T) {
+	t.Setenv("MILLRACE_TEST_RABBITMQ", "2.8")
+	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "set it to 4.0") {
+		t.Errorf("got %v, want the versions that work", err)
 	}
 }

@@ -4,7 +4,7 @@
 //
 // Most tests use the [Shared] node, and keep apart by naming their queues with
 // [Name] and breaking links with a [Proxy]. A test that disturbs the whole
-// broker takes a [Private] one. Either way the package needs:
+// broker takes a [Private] one, or a [Cluster]. In each case the package needs:
 //
 //	func TestMain(m *testing.M) { testbroker.Main(m) }
 //
