@@ -1,0 +1,62 @@
+# The packages that test, test-slow, lint and fuzz work on.
+PKG ?= ./...
+# More flags for go test, such as -v or -run.
+TESTFLAGS ?=
+FUZZTIME ?= 30s
+
+# Each package starts a node of its own, so that none can disturb another, and go
+# runs one package for each core. Within a package the tests mostly wait for the
+# broker, so more of them than that can share it. No result comes from the cache,
+# which knows nothing of the broker.
+GO_TEST = go test -race -count=1 -parallel=4 -timeout=20m
+
+# Lazy, so that only test-slow pays for the listing.
+BROKER_PKG = $(shell go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' $(PKG) | awk '/internal\/testbroker/ { print $$1 }')
+EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
+
+.DEFAULT_GOAL := help
+.PHONY: help demo example test test-slow lint fmt fuzz
+# Two test runs at once would starve each other's brokers.
+.NOTPARALLEL:
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' Makefile
+	@echo
+	@echo "  PKG=./topology narrows a run, and TESTFLAGS='-v -run X' goes to go test."
+	@echo "  Whatever a target needs is installed on first use."
+
+demo: ## Send good and bad orders through a broker (AMQP_URL, or a private one)
+	@$(MAKE) --no-print-directory example NAME=demo
+
+example: ## Run examples/NAME in the same way: make example NAME=quickstart
+	@test -n "$(NAME)" -a -d "examples/$(NAME)" || { echo "Set NAME to one of: $(EXAMPLES)" >&2; exit 1; }
+	@go build -o bin/ ./examples/$(NAME)
+ifdef AMQP_URL
+	@bin/$(NAME) $(ARGS)
+else
+	@scripts/install-rabbitmq
+	@go build -o bin/ ./internal/testbroker/withbroker
+	@bin/withbroker bin/$(NAME) $(ARGS)
+endif
+
+test: ## Run the tests, on private RabbitMQ nodes and with the race detector
+	@scripts/install-cc
+	@scripts/install-rabbitmq
+	$(GO_TEST) $(TESTFLAGS) $(PKG)
+
+test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (needs root)
+	@scripts/install-cc
+	@scripts/install-rabbitmq-4.0
+	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(PKG)
+	MILLRACE_TEST_RABBITMQ=4.0 $(GO_TEST) $(TESTFLAGS) $(or $(BROKER_PKG),$(PKG))
+
+lint: ## Build, vet and lint everything, tests included
+	go build -o /dev/null $(PKG)
+	go vet -tags=slow $(PKG)
+	scripts/golangci-lint run $(PKG)
+
+fmt: ## Format the code as lint wants it
+	scripts/golangci-lint fmt $(PKG)
+
+fuzz: ## Run each fuzz target for FUZZTIME (30s)
+	@scripts/fuzz $(FUZZTIME) $(PKG)
