@@ -12,6 +12,8 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
+var errNoRoom = errors.New("the buffer had no room for it")
+
 // buffer holds every entry that has no outcome yet, and gives each exactly one.
 // Under one lock an entry is either taken for sending or given up, which is why
 // an expired message is never sent.
@@ -24,6 +26,7 @@ type buffer struct {
 	mu      sync.Mutex
 	pending byDeadline // those that wait for room too
 	closed  bool
+	onTrial *entry      // the one in flight that is suspected of closing the connection
 	timer   *time.Timer // one for all entries, never later than the first deadline
 	firesAt time.Time   // zero when the timer is not set
 }
@@ -64,7 +67,11 @@ func (b *buffer) add(ctx context.Context, e *entry, q *queue, wait bool) (added 
 		b.release(e)
 		return false
 	}
-	e.queue, e.place = q, q.entries.PushBack(e)
+	if e.async && e.unwatch != nil {
+		e.unwatch()
+	}
+	q.added++
+	e.queue, e.number, e.place = q, q.added, q.entries.PushBack(e)
 	q.signal()
 	return true
 }
@@ -200,6 +207,9 @@ func (b *buffer) giveUp(e *entry, cause error) {
 	}
 	if trouble == nil && e.queue != nil {
 		trouble = e.queue.trouble
+	}
+	if e.stopWaiting != nil && !e.hasRoom {
+		cause = because(cause, errNoRoom)
 	}
 	b.answer(e, outcome, because(cause, trouble))
 }

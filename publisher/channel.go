@@ -24,7 +24,8 @@ type channel struct {
 	settle  func(e *entry, outcome, cause error)
 
 	flights []flight // in the order sent
-	settled bool     // whether any flight has had its outcome
+	probed  probed
+	settled bool // whether any flight has had its outcome
 }
 
 // flight is one sending of an entry.
@@ -34,6 +35,7 @@ type flight struct {
 	// ack when the two come in certain orders.
 	confirm   *amqp.DeferredConfirmation
 	sentAt    time.Time
+	probe     bool
 	confirmed bool
 	returned  error
 }
@@ -48,7 +50,7 @@ func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (
 		return nil, err
 	}
 	return &channel{
-		Channel: ch, conn: conn, settle: settle,
+		Channel: ch, conn: conn, settle: settle, probed: probed{},
 		// The client drops a return that it cannot hand over, which would pass
 		// for success. With room for the whole window it always can.
 		returns: ch.NotifyReturn(make(chan amqp.Return, window)),
@@ -60,10 +62,15 @@ func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (
 // publish fails only if the channel or its connection has.
 func (c *channel) publish(e *entry) error {
 	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory, false, e.publishing)
-	if err == nil {
-		c.flights = append(c.flights, flight{entry: e, confirm: confirm, sentAt: time.Now()})
+	if err != nil {
+		return err
 	}
-	return err
+	probe := !c.probed.covers(e)
+	if probe {
+		c.probed.add(e)
+	}
+	c.flights = append(c.flights, flight{entry: e, confirm: confirm, sentAt: time.Now(), probe: probe})
+	return nil
 }
 
 // collect settles the flights that the broker has answered. A return comes before

@@ -80,8 +80,8 @@ func (c Config) validate() error {
 		return fmt.Errorf("publisher: Config.Buffer.Bytes is %d: use a positive number, or 0 for the default", b.Bytes)
 	case b.MaxAge < time.Millisecond:
 		return fmt.Errorf("publisher: Config.Buffer.MaxAge is %v: use a duration such as 30*time.Second, or 0 for the default", b.MaxAge)
-	case c.CloseTimeout < 0:
-		return fmt.Errorf("publisher: Config.CloseTimeout is %v: use a positive duration, or 0 for the default", c.CloseTimeout)
+	case c.CloseTimeout < time.Millisecond:
+		return fmt.Errorf("publisher: Config.CloseTimeout is %v: use a duration such as 5*time.Second, or 0 for the default", c.CloseTimeout)
 	}
 	return nil
 }

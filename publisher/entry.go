@@ -14,18 +14,22 @@ type entry struct {
 	id            string
 	exchange, key string
 	mandatory     bool
+	async         bool // once in its queue, it outlives the caller's context
 	size          int64
 	deadline      time.Time
 	tooLate       error // the cause to give at the deadline
 	result        *Result
 
 	// The caller's until the entry is in a queue, then the lane's.
-	publishing amqp.Publishing
-	suspect    bool // it may have closed a channel, and is sent alone
+	publishing  amqp.Publishing
+	suspicion   suspicion
+	strikes     int
+	lastWaiting uint64 // the number of the newest entry in its queue when it was taken
 
 	// Guarded by buffer.mu.
 	heapIndex   int
 	queue       *queue
+	number      uint64        // counts up within queue
 	place       *list.Element // in queue, while it waits there
 	hasRoom     bool
 	inFlight    bool // a lane has taken it and not given it back

@@ -12,12 +12,12 @@ import (
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
+// A lane is woken by the confirms of its oldest and newest flights. For anything
+// else (a confirm between those, the end of a block or of a hold) it looks: soon
+// after it last got somewhere, then less and less often.
 const (
-	// Confirms for different queues come in any order. A lane waits on its
-	// oldest and newest, and looks at those between this often.
-	sweepEvery = 2 * time.Millisecond
-	// checkEvery is how often it looks whether a block has ended or a confirm is overdue.
-	checkEvery = 100 * time.Millisecond
+	minLook = 2 * time.Millisecond
+	maxLook = 100 * time.Millisecond
 )
 
 // lane sends the messages of one exchange, in order. The broker answers some
@@ -86,26 +86,24 @@ func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
 
 // serve sends and settles until the channel is of no more use.
 func (l *lane) serve(ctx context.Context, ch *channel) {
-	sweep, check := time.NewTicker(sweepEvery), time.NewTicker(checkEvery)
-	defer sweep.Stop()
-	defer check.Stop()
-	for {
-		var usable, blocked bool
-		ch.conn.Batch(func() { usable, blocked = l.send(ch) })
+	timer := time.NewTimer(maxLook)
+	defer timer.Stop()
+	for pause := minLook; ; {
+		var usable, held bool
+		ch.conn.Batch(func() { usable, held = l.send(ch) })
 		if !usable {
 			return
 		}
 
 		var oldest, newest <-chan struct{}
-		var tick <-chan time.Time
+		var look <-chan time.Time
 		n := len(ch.flights)
 		if n > 0 {
 			oldest, newest = ch.flights[0].confirm.Done(), ch.flights[n-1].confirm.Done()
 		}
-		if n > 2 && !blocked {
-			tick = sweep.C
-		} else if n > 0 || blocked {
-			tick = check.C
+		if n > 0 || held {
+			timer.Reset(pause)
+			look = timer.C
 		}
 		select {
 		case <-l.queue.wake:
@@ -115,36 +113,38 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 			}
 		case <-oldest:
 		case <-newest:
-		case <-tick:
+		case <-look:
+			pause = min(2*pause, maxLook)
 		case <-ch.ended:
 			return
 		case <-ctx.Done():
 			return
 		}
-		ch.collect()
-
-		// A queue that never confirms, such as one without a quorum, would
-		// fill the window and the buffer with messages that nobody awaits.
-		if len(ch.flights) > 0 && time.Since(ch.flights[0].sentAt) > max(l.buffer.limits.MaxAge, time.Second) && !l.link.Blocked() {
+		if ch.collect(); len(ch.flights) < n {
+			pause = minLook
+		}
+		if l.overdue(ch) {
 			return
 		}
 	}
 }
 
-// send writes all that may be written now.
-func (l *lane) send(ch *channel) (usable, blocked bool) {
+// overdue reports a queue that never confirms, such as one without a quorum. It
+// would fill the window and the buffer with messages that nobody awaits.
+func (l *lane) overdue(ch *channel) bool {
+	return len(ch.flights) > 0 && time.Since(ch.flights[0].sentAt) > max(l.buffer.limits.MaxAge, time.Second) && !l.link.Blocked()
+}
+
+// send writes all that may be written now, and reports if more is held back.
+func (l *lane) send(ch *channel) (usable, held bool) {
 	for !ch.IsClosed() {
 		// What is written during an alarm can no longer expire, only be unknown.
 		if l.link.Blocked() {
 			return true, true
 		}
-		n := len(ch.flights)
-		if n == window || n > 0 && ch.flights[0].suspect {
-			return true, false
-		}
-		e := l.buffer.take(&l.queue, n == 0)
+		e, held := l.buffer.take(&l.queue, ch.admits)
 		if e == nil {
-			return true, false
+			return true, held
 		}
 		// The marshaler has checked against the default size.
 		if frameMax := ch.conn.FrameMax(); frameMax < wire.DefaultFrameMax {

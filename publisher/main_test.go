@@ -31,7 +31,7 @@ type subject struct {
 func start(t *testing.T, url string, config publisher.Config) *subject {
 	t.Helper()
 	s := &subject{events: map[millrace.EventKind]int{}}
-	config.Connection.URLs = []string{url}
+	config.Connection.URLs = append(config.Connection.URLs, url)
 	config.Logger = slog.New(slog.DiscardHandler)
 	config.OnEvent = func(e millrace.Event) {
 		s.mu.Lock()
@@ -80,7 +80,7 @@ func warm(t *testing.T, p *subject, node *testbroker.Node, queue string) {
 	node.Take(t, queue, 1)
 }
 
-func newQueue(t *testing.T, node *testbroker.Node, args amqp.Table) string {
+func newQueue(t testing.TB, node *testbroker.Node, args amqp.Table) string {
 	t.Helper()
 	name := testbroker.Name(t)
 	_, err := node.Channel(t).QueueDeclare(name, true, false, false, false, args)
@@ -197,7 +197,7 @@ func wantInOrder(t *testing.T, ids []string, msgs []*message.Message) {
 	wantIDs(t, got, want...)
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

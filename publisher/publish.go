@@ -35,13 +35,13 @@ var (
 func (p *Publisher) Publish(topic string, msgs ...*message.Message) error {
 	now, wait := time.Now(), !p.config.Buffer.FailWhenFull
 	if len(msgs) == 1 {
-		result, _ := p.publish(topic, msgs[0], now, wait)
+		result, _ := p.publish(p.newEntry(p.config.Exchange, topic, now), msgs[0], wait)
 		return result.outcome()
 	}
 	results := make([]*Result, len(msgs))
 	for i, msg := range msgs {
 		var buffered bool
-		results[i], buffered = p.publish(topic, msg, now, wait)
+		results[i], buffered = p.publish(p.newEntry(p.config.Exchange, topic, now), msg, wait)
 		// From here on the call waits anyway, and what fills the buffer may be
 		// its own messages.
 		wait = wait || buffered
@@ -63,8 +63,12 @@ func (p *Publisher) Publish(topic string, msgs ...*message.Message) error {
 
 // PublishAsync is [Publisher.Publish] that returns once a copy of the message is
 // in the buffer, or has failed to get there. A failure shows only in the result.
+// The message's context bounds only the wait for room, so the message outlives
+// the request that sent it.
 func (p *Publisher) PublishAsync(topic string, msg *message.Message) *Result {
-	result, _ := p.publish(topic, msg, time.Now(), !p.config.Buffer.FailWhenFull)
+	e := p.newEntry(p.config.Exchange, topic, time.Now())
+	e.async = true
+	result, _ := p.publish(e, msg, !p.config.Buffer.FailWhenFull)
 	return result
 }
 
@@ -78,16 +82,16 @@ func (p *Publisher) PublishTo(ctx context.Context, exchange, key string, msg *me
 	return e.result.outcome()
 }
 
-func (p *Publisher) publish(topic string, msg *message.Message, now time.Time, wait bool) (_ *Result, buffered bool) {
-	e := p.newEntry(p.config.Exchange, topic, now)
+// publish is submit with the route and the context that the config and msg give.
+func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Result, buffered bool) {
 	e.mandatory = !p.config.AllowUnroutable
 	ctx := context.Background()
 	if msg != nil {
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
 		if own := msg.Context(); own.Err() == nil {
 			ctx = own
-		} else if grace < p.config.Buffer.MaxAge {
-			e.deadline, e.tooLate = now.Add(grace), errGrace
+		} else if spare := p.config.Buffer.MaxAge - grace; spare > 0 && !e.async {
+			e.deadline, e.tooLate = e.deadline.Add(-spare), errGrace
 		}
 	}
 	return e.result, p.submit(ctx, e, msg, wait)

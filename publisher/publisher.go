@@ -28,6 +28,9 @@ type Publisher struct {
 	workers   sync.WaitGroup
 	declaring chan struct{} // holds a token while a declaration runs
 
+	abortOnce sync.Once
+	left      error // what closing cut short; set by abortOnce
+
 	mu         sync.Mutex
 	closing    bool // once set, workers gains no goroutine
 	lanes      []*lane

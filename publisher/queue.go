@@ -9,6 +9,7 @@ type queue struct {
 
 	// Guarded by buffer.mu.
 	entries list.List
+	added   uint64
 	trouble error // why the lane cannot open a channel
 }
 
@@ -31,23 +32,36 @@ func (b *buffer) setTrouble(q *queue, err error) {
 	q.trouble = err
 }
 
-// take returns the first entry, which from then on counts as sent, or nil. It
-// leaves a suspect unless that would be alone in flight. The lane must hand the
-// entry to settle or putBack.
-func (b *buffer) take(q *queue, alone bool) *entry {
+// take returns the first entry, which from then on counts as sent. The lane must
+// hand it to settle or putBack. If that entry may not go yet, take reports it held.
+func (b *buffer) take(q *queue, admits func(*entry) bool) (_ *entry, held bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	first := q.entries.Front()
 	if first == nil {
-		return nil
+		return nil, false
 	}
 	e, _ := first.Value.(*entry)
-	if e.suspect && !alone {
-		return nil
+	if !admits(e) {
+		return nil, true
+	}
+	if e.suspicion == closedConnection {
+		if b.onTrial != nil {
+			return nil, true
+		}
+		b.onTrial = e
 	}
 	q.entries.Remove(first)
-	e.place, e.inFlight, e.sent = nil, true, true
-	return e
+	e.place, e.inFlight, e.sent, e.lastWaiting = nil, true, true, q.added
+	return e, false
+}
+
+// land ends an entry's flight. It needs b.mu.
+func (b *buffer) land(e *entry) {
+	e.inFlight = false
+	if b.onTrial == e {
+		b.onTrial = nil
+	}
 }
 
 // settle ends an entry's flight with an outcome. If its caller has been
@@ -55,7 +69,7 @@ func (b *buffer) take(q *queue, alone bool) *entry {
 func (b *buffer) settle(e *entry, outcome, cause error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	e.inFlight = false
+	b.land(e)
 	b.release(e)
 	b.answer(e, outcome, cause)
 }
@@ -64,7 +78,7 @@ func (b *buffer) settle(e *entry, outcome, cause error) {
 func (b *buffer) putBack(e *entry) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	e.inFlight = false
+	b.land(e)
 	if e.answered {
 		b.release(e)
 		return

@@ -3,6 +3,7 @@ package publisher
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"slices"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -25,8 +26,12 @@ func markReturned(flights []flight, r amqp.Return) {
 		func(f *flight) bool { return f.exchange == r.Exchange && f.key == r.RoutingKey },
 		func(f *flight) bool { return f.publishing.MessageId == r.MessageId },
 		func(f *flight) bool { return bytes.Equal(f.publishing.Body, r.Body) },
-		func(f *flight) bool { return wire.Encode(f.publishing.Headers) == wire.Encode(r.Headers) },
+		func(f *flight) bool { return maps.EqualFunc(f.publishing.Headers, r.Headers, sameValue) },
 	} {
+		// The first return of many twins has marked them all.
+		if !slices.ContainsFunc(candidates, func(f *flight) bool { return f.returned == nil }) {
+			return
+		}
 		// What matches none tells nothing: a broker may add headers.
 		if len(candidates) > 1 && slices.ContainsFunc(candidates, same) {
 			candidates = slices.DeleteFunc(candidates, func(f *flight) bool { return !same(f) })
@@ -40,4 +45,12 @@ func markReturned(flights []flight, r amqp.Return) {
 	for _, f := range candidates {
 		f.returned = cause
 	}
+}
+
+// sameValue reports whether two header values are the same on the wire.
+func sameValue(a, b any) bool {
+	if text, ok := a.(string); ok {
+		return text == b
+	}
+	return wire.Encode(amqp.Table{"": a}) == wire.Encode(amqp.Table{"": b})
 }

@@ -22,17 +22,22 @@ func (p *Publisher) Flush(ctx context.Context) error {
 
 // Shutdown refuses new messages, waits for the rest until ctx ends, and closes
 // the connection. Those left by then fail with [ErrExpired] or [ErrUnknown], and
-// the error counts them. It may be called again, and concurrently: the first
-// context to end decides.
+// the error counts them. Of concurrent calls, the first context to end decides
+// for all; a later call returns nil.
 func (p *Publisher) Shutdown(ctx context.Context) error {
+	closedBefore := p.life.Err() != nil
 	p.mu.Lock()
 	p.closing = true
 	p.mu.Unlock()
 	p.buffer.refuseNew()
 
 	_ = p.Flush(ctx) // abort says more exactly what is left
-	trouble := p.link.Trouble()
-	unsent, unconfirmed := p.buffer.abort()
+	p.abortOnce.Do(func() {
+		if unsent, unconfirmed := p.buffer.abort(); unsent+unconfirmed > 0 {
+			p.left = fmt.Errorf("publisher: closed with %d left (%d never sent, %d sent but not confirmed): %w",
+				unsent+unconfirmed, unsent, unconfirmed, because(contextError(ctx), p.link.Trouble()))
+		}
+	})
 
 	p.stop()
 	// With a context that has ended, Conn does not wait. A broker that is not
@@ -43,11 +48,10 @@ func (p *Publisher) Shutdown(ctx context.Context) error {
 	p.link.Close() // which frees any goroutine that is stuck on the connection
 	p.workers.Wait()
 
-	if left := unsent + unconfirmed; left > 0 {
-		return fmt.Errorf("publisher: closed with %d left (%d never sent, %d sent but not confirmed): %w",
-			left, unsent, unconfirmed, because(contextError(ctx), trouble))
+	if closedBefore {
+		return nil
 	}
-	return nil
+	return p.left
 }
 
 // Close is [Publisher.Shutdown] with [Config.CloseTimeout].
