@@ -1,0 +1,60 @@
+// Package delivery is what the subscriber and the middlewares share: the
+// control over one delivery, and the history that its copies carry.
+package delivery
+
+import (
+	"context"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+)
+
+// Control is what Millrace's subscriber lets a middleware do with a delivery.
+// Its methods may be called from any goroutine, and none of them waits.
+type Control interface {
+	// Queue is the work queue's name.
+	Queue() string
+	// Message is the one that the subscriber handed out.
+	Message() *message.Message
+	// Original returns a new message, as the delivery arrived.
+	Original() *message.Message
+	// Worker is the number of the worker that took the delivery, from 1.
+	Worker() int
+
+	// Context ends once the delivery can no longer be acked: the broker has it back.
+	Context() context.Context
+	// Stopping is closed when the subscriber begins to drain.
+	Stopping() <-chan struct{}
+
+	// Release frees the worker. The delivery stays unsettled.
+	Release()
+	// Hold is Release for a long wait, during which the delivery does not count
+	// against the prefetch.
+	Hold()
+	// Reject turns the coming ack into a reject without requeue. It reports
+	// false if the broker has been answered already.
+	Reject() bool
+
+	// Suspend stops the queue's intake for d, and then takes one message at a
+	// time until Restore.
+	Suspend(d time.Duration)
+	Restore()
+}
+
+// Key is the context key of a [Control].
+type Key struct{}
+
+// ControlOf returns the control over msg, or nil if another subscriber delivered
+// it. A context can be passed on to other messages, so it alone proves nothing.
+func ControlOf(msg *message.Message) Control {
+	ctx := msg.Context()
+	control, _ := ctx.Value(Key{}).(Control)
+	if control == nil {
+		return nil
+	}
+	own := control.Message()
+	if own == msg || own.UUID == msg.UUID && message.SubscribeTopicFromCtx(ctx) == control.Queue() {
+		return control
+	}
+	return nil
+}

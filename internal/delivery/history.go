@@ -1,0 +1,70 @@
+package delivery
+
+import (
+	"maps"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+// History is what has happened to a message on one work queue.
+type History struct {
+	Failed      int // attempts
+	First, Last time.Time
+	Handlers    string // see wire.HeaderHandlers
+	Pending     string // see wire.HeaderPending
+}
+
+// HistoryOf reads the history that md holds for queue. Another queue's counts
+// for nothing, and a dead letter that was moved back starts its attempts afresh.
+func HistoryOf(md message.Metadata, queue string) History {
+	owner, owned := md[millrace.HeaderWorkQueue]
+	if owned && owner != queue {
+		return History{}
+	}
+	h := History{Handlers: md[wire.HeaderHandlers]}
+	if owned {
+		h.Pending = md[wire.HeaderPending]
+		if h.Pending == "" && md[millrace.HeaderFailureReason] != "" {
+			return h
+		}
+	}
+	if h.Failed = wire.Count(md[millrace.HeaderRetryCount]); h.Failed > 0 || owned {
+		h.First, h.Last = parseTime(md[millrace.HeaderFirstFailure]), parseTime(md[millrace.HeaderLastFailure])
+	}
+	return h
+}
+
+// Adopt makes md fit for a copy that belongs to queue: it records the first
+// route, and removes what was written for another queue or an earlier parking.
+func Adopt(md message.Metadata, queue string) {
+	owner, owned := md[millrace.HeaderWorkQueue]
+	foreign := owned && owner != queue
+	replayed := owned && md[millrace.HeaderFailureReason] != "" && md[wire.HeaderPending] == ""
+	if foreign || replayed {
+		maps.DeleteFunc(md, func(key, _ string) bool {
+			switch key {
+			case millrace.HeaderOriginalExpiration: // may be this delivery's own
+				return false
+			case wire.HeaderHandlers, millrace.HeaderOriginalUserID, millrace.HeaderOriginalCC:
+				return foreign
+			}
+			return wire.IsHistory(key)
+		})
+	}
+	md[millrace.HeaderWorkQueue] = queue
+	if key, ok := md[millrace.MetadataRoutingKey]; ok {
+		md[millrace.HeaderOriginalExchange], md[millrace.HeaderOriginalRoutingKey] = md[millrace.MetadataExchange], key
+	}
+}
+
+// FormatTime writes a time for a header.
+func FormatTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z07:00") }
+
+func parseTime(text string) time.Time {
+	t, _ := time.Parse(time.RFC3339, text) // unreadable: the zero time
+	return t
+}

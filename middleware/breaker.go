@@ -1,0 +1,168 @@
+package middleware
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	"github.com/sony/gobreaker/v2"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+)
+
+var errNotCounted = errors.New("says nothing about the dependency")
+
+// BreakerConfig says when a handler's dependency is taken to be down.
+type BreakerConfig struct {
+	// Threshold is how many failures in a row open the breaker. Default: 5.
+	Threshold int
+
+	// Window is how long a failure counts towards that. Default: 1 minute.
+	Window time.Duration
+
+	// Recovery is how long the breaker stays open before it tries one message.
+	// Default: 10 s.
+	Recovery time.Duration
+
+	// Counts says whether an error is a sign of an outage. Default: all but
+	// permanent errors and those of the categories data and business.
+	Counts func(error) bool
+}
+
+// Breaker stops taking messages while the handler keeps failing, so that an
+// outage leaves the backlog in the broker. It reads Config.Breaker, where nil
+// means the defaults.
+//
+// A counted failure spends no attempt unless the breaker stays closed, and the
+// last attempt only if another message has succeeded since this one last failed.
+//
+// It acks nothing and leaves the context alone. It goes inside [Retry] and
+// [Dedup], and outside [Timeout].
+func Breaker(c Config) (message.HandlerMiddleware, error) {
+	b := &breaker{base: c.base(), attempts: c.Queue.WithDefaults().Retry.Attempts}
+	if c.Breaker != nil {
+		b.BreakerConfig = *c.Breaker
+	}
+	if err := cmp.Or(checkCount("Breaker.Threshold", b.Threshold),
+		checkDuration("Breaker.Window", b.Window), checkDuration("Breaker.Recovery", b.Recovery)); err != nil {
+		return nil, err
+	}
+	b.Threshold, b.Window, b.Recovery = cmp.Or(b.Threshold, 5), cmp.Or(b.Window, time.Minute), cmp.Or(b.Recovery, 10*time.Second)
+	b.circuit = gobreaker.NewTwoStepCircuitBreaker[struct{}](gobreaker.Settings{
+		Interval:      b.Window,
+		BucketPeriod:  b.Window / 10,
+		Timeout:       b.Recovery,
+		ReadyToTrip:   func(n gobreaker.Counts) bool { return int(n.ConsecutiveFailures) >= b.Threshold },
+		IsExcluded:    func(err error) bool { return err == errNotCounted }, //nolint:errorlint // passed unwrapped
+		OnStateChange: func(_ string, _, to gobreaker.State) { b.changes = append(b.changes, to) },
+	})
+	return b.middleware(b.handle), nil
+}
+
+type breaker struct {
+	*base
+	BreakerConfig
+	attempts int
+
+	mu          sync.Mutex // held around every call to circuit
+	circuit     *gobreaker.TwoStepCircuitBreaker[struct{}]
+	changes     []gobreaker.State // not yet acted on
+	reopens     time.Time
+	lastSuccess time.Time
+}
+
+func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	done, err := b.admit(msg.Context(), f)
+	if err != nil {
+		return nil, err
+	}
+	var outage bool
+	sign := errNotCounted
+	finish := sync.OnceFunc(func() {
+		b.update(f, sign, func() {
+			done(sign)
+			if sign == nil {
+				b.lastSuccess = time.Now()
+			}
+			past := f.past()
+			unproven := past.Failed+1 >= b.attempts && (past.Last.IsZero() || b.lastSuccess.Before(past.Last))
+			outage = unproven || b.circuit.State() != gobreaker.StateClosed
+		})
+	})
+	defer finish() // a probe that panics must not keep its place
+
+	out, err := next(msg)
+	counted := err != nil && !isKept(err) && !isExcused(err) && !errors.Is(f.Err(), context.Canceled) && b.counts(err)
+	if counted || err == nil && !f.diverted.Load() {
+		sign = err
+	}
+	finish()
+	if counted && outage && !millrace.IsPermanent(err) {
+		return nil, excusedError{err}
+	}
+	return out, err
+}
+
+// admit gives the message back to Millrace's subscriber, whose intake is
+// suspended. Any other subscriber is paused by making it wait.
+func (b *breaker) admit(ctx context.Context, f *flight) (done func(error), err error) {
+	for {
+		var wait time.Duration
+		b.update(f, nil, func() {
+			done, err = b.circuit.Allow()
+			if wait = time.Until(b.reopens); err != nil && wait > 0 && f.control != nil {
+				f.control.Suspend(wait) // it may be another subscription than the one that tripped
+			}
+		})
+		if err == nil {
+			return done, nil
+		}
+		if f.control != nil || !backoff.Sleep(ctx, max(wait, backoff.Pause)) {
+			return nil, interrupted(fmt.Errorf("not started: %w", err))
+		}
+	}
+}
+
+// update runs change under the lock and acts on the new states: on the intake
+// at once, so that it ends in the latest, and on the events afterwards.
+func (b *breaker) update(f *flight, cause error, change func()) {
+	var events []millrace.Event
+	b.mu.Lock()
+	change()
+	for _, state := range b.changes {
+		switch state {
+		case gobreaker.StateOpen:
+			b.reopens = time.Now().Add(b.Recovery)
+			events = append(events, millrace.Event{Kind: millrace.EventBreakerOpened, Duration: b.Recovery, Err: cause})
+			if f.control != nil {
+				f.control.Suspend(b.Recovery)
+			}
+		case gobreaker.StateHalfOpen:
+			events = append(events, millrace.Event{Kind: millrace.EventBreakerHalfOpened})
+		case gobreaker.StateClosed:
+			events = append(events, millrace.Event{Kind: millrace.EventBreakerClosed})
+		}
+	}
+	b.changes = nil
+	if f.control != nil && b.circuit.State() == gobreaker.StateClosed {
+		f.control.Restore()
+	}
+	b.mu.Unlock()
+	for _, e := range events {
+		b.emit(f, e)
+	}
+}
+
+func (b *breaker) counts(err error) (counts bool) {
+	if b.Counts != nil {
+		b.report.Hook("Breaker.Counts", func() { counts = b.Counts(err) })
+		return counts
+	}
+	category := millrace.CategoryOf(err)
+	return !millrace.IsPermanent(err) && category != millrace.CategoryData && category != millrace.CategoryBusiness
+}

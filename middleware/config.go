@@ -1,0 +1,114 @@
+package middleware
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"reflect"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// Config sets up the middlewares of one queue. [Stack] needs Queue and
+// Publisher; a single middleware reads only the fields that its comment names,
+// and Name, Logger and OnEvent.
+type Config struct {
+	// Queue is the queue that the handler consumes. It gives the attempts, the
+	// delays and the dead-letter queue.
+	Queue topology.Queue
+
+	// Name is the handler's name in dedup keys, dead letters and events.
+	// Default: its name on the Watermill router, else the queue's name.
+	Name string
+
+	// Publisher sends retries and dead letters. It must stay open until the
+	// router has closed, so it cannot be a handler's own: Watermill closes that
+	// one while handlers still run.
+	Publisher Publisher
+
+	// Timeout bounds each attempt; [NoTimeout] turns it off. Default: 30 s.
+	Timeout time.Duration
+
+	// MaxAbandoned is how many handlers may still be running after their
+	// timeout. At the limit no new attempt starts. Default: 256.
+	MaxAbandoned int
+
+	// RetryIf says whether a failed attempt, counted from 1, is worth another.
+	// It is not asked about a permanent error or the last attempt. Default: yes.
+	RetryIf func(err error, attempt int) bool
+
+	// Poison says which messages never reach the handler. Default: those over 16 MiB.
+	Poison PoisonConfig
+
+	// Park says what dead letters record, and who is told of them.
+	Park ParkConfig
+
+	// Dedup skips messages that were handled before. Default: off.
+	Dedup *DedupConfig
+
+	// Breaker pauses the queue while the handler keeps failing. Default: off.
+	Breaker *BreakerConfig
+
+	// Output publishes the messages that the handler returns. Default: they are
+	// left to Watermill.
+	Output *OutputConfig
+
+	// Logger receives every event. Default: slog's default logger.
+	Logger *slog.Logger
+
+	// OnEvent observes the same events. Default: none.
+	OnEvent func(millrace.Event)
+}
+
+// base is what every middleware knows.
+type base struct {
+	queue, name string
+	report      report.Reporter
+}
+
+func (c Config) base() *base {
+	return &base{queue: c.Queue.Name, name: c.Name, report: report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent}}
+}
+
+func (b *base) handlerName(f *flight) string { return cmp.Or(b.name, f.handler, b.queue) }
+
+// emit fills in whom e is about.
+func (b *base) emit(f *flight, e millrace.Event) {
+	e.Queue, e.Handler, e.MessageID = b.queue, b.handlerName(f), f.uuid
+	b.report.Emit(e)
+}
+
+func (c Config) checkSending() error {
+	if err := c.Queue.Validate(); err != nil {
+		return fmt.Errorf("middleware: Config.Queue: %w", err)
+	}
+	if a, ok := c.Publisher.(adapter); isNil(c.Publisher) || ok && isNil(a.publisher) {
+		return errors.New("middleware: Config.Publisher is nil: set it to a *publisher.Publisher, or to middleware.Adapt of another")
+	}
+	return nil
+}
+
+// isNil also catches a nil pointer inside an interface.
+func isNil(value any) bool {
+	v := reflect.ValueOf(value)
+	return !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil()
+}
+
+func checkCount(field string, n int) error {
+	if n < 0 {
+		return fmt.Errorf("middleware: %s is %d: use a positive number, or 0 for the default", field, n)
+	}
+	return nil
+}
+
+// checkDuration also catches a bare number that was meant as seconds.
+func checkDuration(field string, d time.Duration) error {
+	if d != 0 && d < time.Millisecond {
+		return fmt.Errorf("middleware: %s is %v: use a duration such as 30*time.Second, or 0 for the default", field, d)
+	}
+	return nil
+}

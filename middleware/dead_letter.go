@@ -1,0 +1,153 @@
+package middleware
+
+import (
+	"cmp"
+	"errors"
+	"os"
+	"runtime/debug"
+	"strconv"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	wmiddleware "github.com/ThreeDotsLabs/watermill/message/router/middleware"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+const (
+	maxStack = 8192
+	maxLabel = 255
+
+	pendingPark = "park"
+)
+
+// ParkConfig says what dead letters record, and who is told of them.
+type ParkConfig struct {
+	// Classify gives an error its category. If it returns "", or by default,
+	// [millrace.CategoryOf] does.
+	Classify func(error) millrace.Category
+
+	// OnParked is called with each dead letter once the broker has it. A panic in
+	// it is logged. Default: none.
+	OnParked func(*message.Message, millrace.Failure)
+
+	// Version is the application's. Default: the main module's, from the build.
+	Version string
+}
+
+// DeadLetter parks a failed message: it sends the message as it arrived, with
+// headers that give the cause, to the dead-letter queue. It needs Config.Queue
+// and Publisher, and reads Park.
+//
+// It parks on every error that reaches it, so it goes outside [Retry]. It acks
+// once the broker has confirmed the dead letter, and leaves the context's
+// deadline alone.
+func DeadLetter(c Config) (message.HandlerMiddleware, error) {
+	p, err := newParker(c)
+	if err != nil {
+		return nil, err
+	}
+	return p.middleware(func(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+		f.paced.Store(true)
+		if f.past().Pending == pendingPark {
+			return nil, p.send(f, f.original(), nil)
+		}
+		ctx := msg.Context()
+		out, err := next(msg)
+		switch {
+		case err == nil:
+			return out, nil
+		case isKept(err), isExcused(err):
+			return nil, err
+		case f.returning(ctx):
+			return nil, interrupted(err)
+		default:
+			return nil, p.park(f, err, f.attempt())
+		}
+	}), nil
+}
+
+type parker struct {
+	*destination
+	ParkConfig
+	host string
+}
+
+func newParker(c Config) (*parker, error) {
+	if err := c.checkSending(); err != nil {
+		return nil, err
+	}
+	dead := c.Queue.WithDefaults().DeadLetter
+	p := &parker{destination: newDestination(c, dead.Queue, dead.Exchange, dead.Key, pendingPark), ParkConfig: c.Park}
+	p.host, _ = os.Hostname() // unknown: left out
+	if build, ok := debug.ReadBuildInfo(); ok {
+		p.Version = cmp.Or(p.Version, build.Main.Version)
+	}
+	return p, nil
+}
+
+func (p *parker) park(f *flight, cause error, attempts int) error {
+	reason := millrace.ReasonExhausted
+	if permanent, ok := errors.AsType[*millrace.PermanentError](cause); ok {
+		reason = cmp.Or(permanent.Reason, millrace.ReasonPermanent)
+	}
+	worker := strconv.Itoa(os.Getpid())
+	if f.control != nil {
+		worker += "/" + strconv.Itoa(f.control.Worker())
+	}
+
+	msg := p.copyFor(f, attempts)
+	md := msg.Metadata
+	for key, value := range map[string]string{
+		millrace.HeaderFailureReason:   report.Clip(string(reason), maxLabel),
+		millrace.HeaderFailureCategory: report.Clip(string(p.classify(cause)), maxLabel),
+		millrace.HeaderFailureError:    report.ErrorText(cause),
+		millrace.HeaderFailureStack:    report.Clip(stackOf(cause), maxStack),
+		millrace.HeaderFailureAttempts: strconv.Itoa(attempts),
+		millrace.HeaderFailureHandler:  report.Clip(p.handlerName(f), maxLabel),
+		millrace.HeaderFailureHost:     p.host,
+		millrace.HeaderFailureWorker:   worker,
+		millrace.HeaderFailureVersion:  report.Clip(p.Version, maxLabel),
+		// A replay is to run the handlers that failed, for good or not.
+		wire.HeaderHandlers: readProgress(md[wire.HeaderHandlers]).successes().String(),
+	} {
+		if md[key] = value; value == "" {
+			delete(md, key)
+		}
+	}
+	return p.send(f, msg, cause)
+}
+
+// send has no cause for a dead letter that is back from a detour.
+func (p *parker) send(f *flight, msg *message.Message, cause error) error {
+	if arrived, err := p.divert(f, msg); !arrived {
+		return err
+	}
+	failure, _ := millrace.FailureOf(msg)
+	if cause == nil {
+		cause = errors.New(failure.Error)
+	}
+	p.emit(f, millrace.Event{Kind: millrace.EventParked, Attempt: failure.Attempts, Reason: failure.Reason, Category: failure.Category, Err: cause})
+	if p.OnParked != nil {
+		p.report.Hook("OnParked", func() { p.OnParked(copyOf(msg), failure) })
+	}
+	return nil
+}
+
+func (p *parker) classify(err error) (category millrace.Category) {
+	if p.Classify != nil {
+		p.report.Hook("Classify", func() { category = p.Classify(err) })
+	}
+	return cmp.Or(category, millrace.CategoryOf(err))
+}
+
+func stackOf(err error) string {
+	if e, ok := errors.AsType[*PanicError](err); ok {
+		return e.Stack
+	}
+	if e, ok := errors.AsType[wmiddleware.RecoveredPanicError](err); ok {
+		return e.Stacktrace
+	}
+	return ""
+}

@@ -1,0 +1,204 @@
+package middleware
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+)
+
+const (
+	maxPlainKey  = 128             // longer ones are hashed
+	storeTimeout = 5 * time.Second // for a commit or a release
+	ackPatience  = 5 * time.Minute // for Watermill to publish a handler's output
+)
+
+// DedupConfig says which messages are the same, and how long they are remembered.
+type DedupConfig struct {
+	// Key names a message. If it returns "", or by default, the message's UUID
+	// does; failing that, the SHA-256 of its body. An error fails the attempt.
+	Key func(*message.Message) (string, error)
+
+	// NoBodyHash lets every message without a key or UUID through, for those
+	// whose bodies may rightly repeat.
+	NoBodyHash bool
+
+	// Size is how many keys are remembered; the oldest go first. Default: 100,000.
+	Size int
+
+	// TTL is how long a key is remembered. Default: 1 hour.
+	TTL time.Duration
+
+	// Store replaces the process's own memory, and with it Size and TTL.
+	Store DedupStore
+}
+
+// DedupStore remembers the keys of messages that were handled.
+type DedupStore interface {
+	// Claim reserves key for the caller, or reports that it was committed. While
+	// someone else has it reserved, Claim waits, until ctx ends.
+	Claim(ctx context.Context, key string) (claim DedupClaim, duplicate bool, err error)
+}
+
+// DedupClaim is a reserved key. Exactly one of its methods is called, once.
+type DedupClaim interface {
+	// Commit records that the message was handled.
+	Commit(ctx context.Context) error
+	// Release lets another copy of the message try.
+	Release(ctx context.Context) error
+}
+
+// Dedup acks a message that this handler has already handled, without calling
+// it. It reads Config.Dedup, where nil means the defaults.
+//
+// A key counts only once the handler has succeeded and its output is published.
+// A copy that comes meanwhile waits to see. If the store fails, the message is
+// retried and spends no attempt. Dedup leaves the context alone, and goes
+// outside [Timeout].
+func Dedup(c Config) (message.HandlerMiddleware, error) {
+	d := &deduper{base: c.base()}
+	if c.Dedup != nil {
+		d.DedupConfig = *c.Dedup
+	}
+	if err := cmp.Or(checkCount("Dedup.Size", d.Size), checkDuration("Dedup.TTL", d.TTL)); err != nil {
+		return nil, err
+	}
+	switch {
+	case d.Store == nil:
+		d.Store = newMemoryStore(cmp.Or(d.Size, 100_000), cmp.Or(d.TTL, time.Hour))
+	case isNil(d.Store):
+		return nil, errors.New("middleware: Dedup.Store is a nil pointer: set it to a store, or leave it out")
+	case d.Size != 0 || d.TTL != 0:
+		return nil, errors.New("middleware: Dedup.Size and Dedup.TTL do not apply to a Store: set them on the store")
+	}
+	return d.middleware(d.handle), nil
+}
+
+type deduper struct {
+	*base
+	DedupConfig
+	awaiting sync.Map // from a *message.Message whose output is not yet published, to its func(handled bool)
+}
+
+func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	ctx := msg.Context()
+	key, err := d.keyOf(f, msg)
+	if err != nil {
+		return nil, fmt.Errorf("finding the dedup key: %w", err)
+	}
+	if key == "" {
+		return next(msg)
+	}
+	// If something further out runs the same message again, it must not wait for itself.
+	d.settleAwaiting(f.msg, false)
+
+	claim, duplicate, err := d.Store.Claim(ctx, key)
+	if err != nil {
+		backoff.Sleep(ctx, backoff.Pause)
+		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
+	}
+	if duplicate {
+		d.emit(f, millrace.Event{Kind: millrace.EventDuplicate})
+		return nil, nil
+	}
+
+	handled, deferred := false, false
+	defer func() { // so that a panic releases it too
+		if !deferred {
+			d.settle(f, claim, handled)
+		}
+	}()
+	out, err := next(msg)
+	handled = err == nil && !f.diverted.Load() && !isClosed(msg.Nacked())
+	if deferred = handled && len(out) > 0; deferred {
+		d.settleOnAck(f, claim)
+	}
+	return out, err
+}
+
+// settleOnAck is for output that is published further out. Its goroutine ends
+// with the ack or nack that the router gives every message.
+func (d *deduper) settleOnAck(f *flight, claim DedupClaim) {
+	settled := make(chan struct{})
+	settle := func(handled bool) {
+		d.settle(f, claim, handled)
+		close(settled)
+	}
+	if _, taken := d.awaiting.LoadOrStore(f.msg, settle); taken {
+		settle(false)
+		return
+	}
+	go func() {
+		select {
+		case <-settled:
+			return
+		case <-f.msg.Acked():
+		case <-f.msg.Nacked():
+		case <-time.After(ackPatience):
+		}
+		d.settleAwaiting(f.msg, isClosed(f.msg.Acked()) && !f.diverted.Load())
+	}()
+}
+
+func (d *deduper) settleAwaiting(msg *message.Message, handled bool) {
+	found, _ := d.awaiting.LoadAndDelete(msg)
+	if settle, ok := found.(func(bool)); ok {
+		settle(handled)
+	}
+}
+
+// settle only logs a failure: the worst outcome is a duplicate.
+func (d *deduper) settle(f *flight, claim DedupClaim, handled bool) {
+	ctx := context.Context(f)
+	if _, local := claim.(*memoryClaim); !local {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.WithoutCancel(f), storeTimeout)
+		defer cancel()
+	}
+	end := claim.Release
+	if handled {
+		end = claim.Commit
+	}
+	if err := end(ctx); err != nil {
+		d.report.Log().Warn("millrace: the dedup store missed an outcome", "queue", d.queue, "handled", handled, "error", err)
+	}
+}
+
+// keyOf returns "<length of the handler's name>:<name>:<kind>:<value>", or ""
+// for a message that has no identity.
+func (d *deduper) keyOf(f *flight, msg *message.Message) (string, error) {
+	kind, value := "key", ""
+	if d.Key != nil {
+		if err := protect(func() (err error) { value, err = d.Key(msg); return err }); err != nil {
+			return "", err
+		}
+	}
+	if value == "" {
+		kind, value = "id", msg.UUID
+	}
+	switch {
+	case len(value) > maxPlainKey:
+		kind, value = kind+"-sha256", digest([]byte(value))
+	case value == "" && d.NoBodyHash:
+		return "", nil
+	case value == "":
+		kind, value = "body-sha256", digest(msg.Payload)
+	}
+	name := d.handlerName(f)
+	return strconv.Itoa(len(name)) + ":" + name + ":" + kind + ":" + value, nil
+}
+
+func digest(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
+}

@@ -1,0 +1,173 @@
+package middleware
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"maps"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/delivery"
+)
+
+// flight is what the middlewares share about one pass of one message. The
+// outermost of them starts it, whichever that is. An abandoned handler may use
+// it late, so what changes is synchronised.
+type flight struct {
+	context.Context // the message's, as it came in
+
+	msg           *message.Message
+	uuid, handler string
+	control       delivery.Control // nil with any other subscriber
+	arrived       *message.Message // nil if control keeps it
+
+	paced    atomic.Bool // an error is to wait before it becomes a nack
+	diverted atomic.Bool // it was retried, parked or dropped, so its ack is no success
+
+	mu      sync.Mutex
+	queue   string // the first that a middleware named
+	history delivery.History
+}
+
+type flightKey struct{}
+
+func (f *flight) Value(key any) any {
+	if key == (flightKey{}) {
+		return f
+	}
+	return f.Context.Value(key)
+}
+
+// step is the work of one middleware.
+type step func(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error)
+
+func (b *base) middleware(do step) message.HandlerMiddleware {
+	return func(next message.HandlerFunc) message.HandlerFunc {
+		return func(msg *message.Message) ([]*message.Message, error) {
+			ctx := msg.Context()
+			defer msg.SetContext(ctx) // Watermill's Timeout leaves a cancelled one behind
+			if f := flightOf(msg); f != nil {
+				f.learnQueue(b.queue)
+				return do(f, msg, next)
+			}
+			f := newFlight(msg, b.queue)
+			msg.SetContext(f)
+			out, err := do(f, msg, next)
+			// Other subscribers hand a nacked message straight back.
+			if err != nil && f.control == nil && f.paced.Load() {
+				sendCtx, cancel := f.sendContext()
+				defer cancel()
+				backoff.Sleep(sendCtx, backoff.Pause)
+			}
+			return out, err
+		}
+	}
+}
+
+func newFlight(msg *message.Message, queue string) *flight {
+	ctx := msg.Context()
+	if msg.Metadata == nil {
+		msg.Metadata = message.Metadata{}
+	}
+	f := &flight{Context: ctx, msg: msg, uuid: msg.UUID, handler: message.HandlerNameFromCtx(ctx), queue: queue}
+	if f.control = delivery.ControlOf(msg); f.control != nil {
+		f.queue = f.control.Queue()
+	} else {
+		f.arrived = &message.Message{UUID: msg.UUID, Payload: bytes.Clone(msg.Payload), Metadata: maps.Clone(msg.Metadata)}
+	}
+	f.history = delivery.HistoryOf(msg.Metadata, f.queue)
+	return f
+}
+
+// flightOf ignores a flight that came with the context of another message.
+func flightOf(msg *message.Message) *flight {
+	ctx := msg.Context()
+	f, _ := ctx.Value(flightKey{}).(*flight)
+	if f != nil && (f.msg == msg || f.uuid == msg.UUID && f.handler == message.HandlerNameFromCtx(ctx)) {
+		return f
+	}
+	return nil
+}
+
+func (f *flight) learnQueue(queue string) {
+	if f.control != nil || queue == "" {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.queue == "" {
+		f.queue, f.history = queue, delivery.HistoryOf(f.arrived.Metadata, queue)
+	}
+}
+
+func (f *flight) past() delivery.History {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.history
+}
+
+// attempt is the number of this attempt, from 1.
+func (f *flight) attempt() int { return f.past().Failed + 1 }
+
+// original returns a new message, as this one arrived.
+func (f *flight) original() *message.Message {
+	if f.control != nil {
+		return f.control.Original()
+	}
+	return copyOf(f.arrived)
+}
+
+// copyOf shares the payload, and neither the metadata nor the ack.
+func copyOf(msg *message.Message) *message.Message {
+	c := message.NewMessage(msg.UUID, msg.Payload)
+	if msg.Metadata != nil {
+		c.Metadata = maps.Clone(msg.Metadata)
+	}
+	return c
+}
+
+// returning reports whether the message comes back whatever is done now, so
+// that a copy would be a duplicate. ctx is the one that the caller was given.
+func (f *flight) returning(ctx context.Context) bool {
+	return errors.Is(f.Err(), context.Canceled) ||
+		f.control != nil && f.control.Context().Err() != nil ||
+		isClosed(f.msg.Nacked()) ||
+		context.Cause(ctx) == errAttemptOver //nolint:errorlint // only Timeout's own cause is meant
+}
+
+// sendContext lasts as long as a copy is of use. A deadline that was meant for
+// the handler does not end it.
+func (f *flight) sendContext() (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(f.Context))
+	source := f.Context
+	if f.control != nil {
+		source = f.control.Context()
+	}
+	stop := context.AfterFunc(source, func() {
+		if errors.Is(source.Err(), context.Canceled) {
+			cancel()
+		}
+	})
+	return ctx, func() { stop(); cancel() }
+}
+
+// stopping is closed when a wait that can be given up should be.
+func (f *flight) stopping() <-chan struct{} {
+	if f.control != nil {
+		return f.control.Stopping()
+	}
+	return f.Done()
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,118 @@
+package middleware
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	"github.com/santhosh-tekuri/jsonschema/v6"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/codec"
+)
+
+// maxDigits bounds a number's length and its exponent. The schema validator
+// computes exactly, so a few bytes such as 1e999999 could cost it seconds.
+const maxDigits = 1000
+
+type jsonCheck struct {
+	schema *jsonschema.Schema // nil: the syntax only
+}
+
+func newJSONCheck(schema []byte) (*jsonCheck, error) {
+	if len(schema) == 0 {
+		return &jsonCheck{}, nil
+	}
+	compiled, err := compileSchema(schema)
+	if err != nil {
+		return nil, fmt.Errorf("middleware: Poison.Schema is not a usable JSON Schema: %w", err)
+	}
+	return &jsonCheck{schema: compiled}, nil
+}
+
+func compileSchema(source []byte) (*jsonschema.Schema, error) {
+	const url = "millrace:///schema.json"
+	text, err := codec.JSONText("", source)
+	if err != nil {
+		return nil, err
+	}
+	document, err := jsonschema.UnmarshalJSON(bytes.NewReader(text))
+	if err != nil {
+		return nil, err
+	}
+	compiler := jsonschema.NewCompiler()
+	compiler.UseLoader(noLoader{})
+	if err := compiler.AddResource(url, document); err != nil {
+		return nil, err
+	}
+	return compiler.Compile(url)
+}
+
+type noLoader struct{}
+
+func (noLoader) Load(string) (any, error) {
+	return nil, errors.New("other documents are not fetched: copy it into the schema's $defs")
+}
+
+func (c *jsonCheck) check(msg *message.Message) error {
+	text, err := codec.JSONText(msg.Metadata[millrace.MetadataContentType], msg.Payload)
+	if err != nil {
+		return fmt.Errorf("the body is not JSON: %w", err)
+	}
+	switch string(bytes.Trim(text, " \t\r\n")) {
+	case "":
+		return errors.New("the body is empty")
+	case "null":
+		return errors.New("the body is null")
+	}
+	if !json.Valid(text) {
+		return syntaxError(text)
+	}
+	if c.schema == nil {
+		return nil
+	}
+	value, err := jsonschema.UnmarshalJSON(bytes.NewReader(text))
+	if err != nil {
+		return err
+	}
+	if hasHugeNumber(value) {
+		return fmt.Errorf("the body has a number whose length or exponent is over %d", maxDigits)
+	}
+	return c.schema.Validate(value)
+}
+
+func syntaxError(text []byte) error {
+	err := json.Unmarshal(text, new(json.RawMessage))
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return fmt.Errorf("the body is not JSON, at byte %d: %w", syntax.Offset, err)
+	}
+	return fmt.Errorf("the body is not JSON: %w", err)
+}
+
+func hasHugeNumber(value any) bool {
+	switch v := value.(type) {
+	case json.Number:
+		exponent := 0
+		if i := strings.IndexAny(string(v), "eE"); i >= 0 {
+			exponent, _ = strconv.Atoi(string(v[i+1:])) // out of range: the nearest int
+		}
+		return len(v) > maxDigits || exponent > maxDigits || exponent < -maxDigits
+	case []any:
+		for _, item := range v {
+			if hasHugeNumber(item) {
+				return true
+			}
+		}
+	case map[string]any:
+		for _, item := range v {
+			if hasHugeNumber(item) {
+				return true
+			}
+		}
+	}
+	return false
+}

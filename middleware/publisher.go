@@ -1,0 +1,39 @@
+package middleware
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/topology"
+)
+
+// Publisher sends the copies that stand in for a failed message. A
+// *publisher.Publisher is one, whatever its Exchange.
+type Publisher interface {
+	// PublishTo sends msg to exactly this exchange and key. It returns nil only
+	// if the broker confirmed the message and a queue took it, for the original
+	// is acked on the strength of that. It returns when ctx ends.
+	PublishTo(ctx context.Context, exchange, key string, msg *message.Message) error
+}
+
+// declarer is a [Publisher] that can bring back a queue that was deleted.
+type declarer interface {
+	Declare(ctx context.Context, queues ...topology.Queue) error
+}
+
+// Adapt makes a [Publisher] of any Watermill publisher. The topic is the name
+// of the retry or dead-letter queue.
+//
+// By calling it you vouch that a nil from Publish means that the message is
+// stored. That is not so with watermill-amqp's publisher, which returns nil
+// for a queue that does not exist.
+func Adapt(publisher message.Publisher) Publisher { return adapter{publisher} }
+
+type adapter struct{ publisher message.Publisher }
+
+func (a adapter) PublishTo(ctx context.Context, exchange, key string, msg *message.Message) error {
+	msg.SetContext(ctx)
+	return a.publisher.Publish(cmp.Or(key, exchange), msg)
+}

@@ -1,0 +1,149 @@
+package middleware
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/topology"
+)
+
+var (
+	errDefaultMarshaler = errors.New("watermill-amqp's subscriber does not use Millrace's marshaler, " +
+		"so a retried message would loop for ever: set cfg.Marshaler = millrace.Marshaler{}")
+	errNoTTLQueues = errors.New("the message did not come from RabbitMQ through millrace.Marshaler, " +
+		"so no retry queue leads back: set Queue.Retry.Delays to zero, or Attempts to 1")
+	errCannotReject = errors.New("the layout RetryByReject needs Millrace's subscriber: use RetryByCopy")
+)
+
+// Retry sends a failed message to the retry queue for its attempt, from which
+// the broker returns it after the delay. It needs Config.Queue and Publisher,
+// and asks RetryIf.
+//
+// It acks once the broker has confirmed the copy. A permanent error passes
+// through, and so does the last attempt's, as a [millrace.PermanentError]; so
+// it goes inside [DeadLetter]. It leaves the context's deadline alone.
+func Retry(c Config) (message.HandlerMiddleware, error) {
+	if err := c.checkSending(); err != nil {
+		return nil, err
+	}
+	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, queues: map[string]*destination{}}
+	_, r.plain = c.Publisher.(adapter)
+	for _, delay := range append(delaysOf(r.policy), r.policy.Delay(1)) {
+		name := c.Queue.RetryQueue(delay)
+		r.queues[delay.String()] = newDestination(c, name, "", name, delay.String())
+	}
+	return r.middleware(r.handle), nil
+}
+
+type retrier struct {
+	*base
+	policy  topology.Retry
+	retryIf func(error, int) bool
+	queues  map[string]*destination // by delay
+	plain   bool
+	warn    sync.Once
+}
+
+func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	f.paced.Store(true)
+	ctx := msg.Context()
+	if usesDefaultMarshaler(ctx, msg) {
+		r.warn.Do(func() {
+			r.report.Log().Error("millrace: failed messages will be parked, not retried", "queue", r.queue, "error", errDefaultMarshaler)
+		})
+	}
+	if queue := r.queues[f.past().Pending]; queue != nil {
+		_, err := queue.divert(f, f.original())
+		return nil, err
+	}
+
+	out, err := next(msg)
+	switch {
+	case err == nil:
+		return out, nil
+	case isKept(err):
+		return nil, err
+	case f.returning(ctx):
+		return nil, interrupted(err)
+	case isExcused(err):
+		return nil, r.retry(f, err, 0)
+	case millrace.IsPermanent(err):
+		return nil, err
+	case f.attempt() >= r.policy.Attempts:
+		return nil, &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
+	case !r.worthRetrying(err, f.attempt()):
+		return nil, millrace.Permanent(err)
+	default:
+		return nil, r.retry(f, err, 1)
+	}
+}
+
+func (r *retrier) worthRetrying(err error, attempt int) bool {
+	worth := true
+	if r.retryIf != nil {
+		r.report.Hook("RetryIf", func() { worth = r.retryIf(err, attempt) })
+	}
+	return worth
+}
+
+// retry spends 1 attempt, or 0.
+func (r *retrier) retry(f *flight, cause error, spent int) error {
+	past := f.past()
+	delay := r.policy.Delay(past.Failed + 1)
+	if obstacle := r.obstacle(f, delay); obstacle != nil {
+		if spent == 0 {
+			return keptError{cause}
+		}
+		return millrace.Permanent(millrace.Categorize(fmt.Errorf("not retried: %w; the failure: %w", obstacle, cause), millrace.CategoryConfiguration))
+	}
+	if spent == 0 && delay < backoff.Pause {
+		backoff.Sleep(f, backoff.Pause) // nothing else bounds these rounds
+	}
+
+	// A reject changes no header, so it serves only when there is nothing to record.
+	if r.policy.Layout == topology.RetryByReject && spent == 1 && past.Handlers == "" && f.control.Reject() {
+		f.diverted.Store(true)
+	} else {
+		queue := r.queues[delay.String()]
+		if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); err != nil {
+			return err
+		}
+	}
+	r.emit(f, millrace.Event{Kind: millrace.EventRetried, Attempt: past.Failed + 1, Category: millrace.CategoryOf(cause), Duration: delay, Err: cause})
+	return nil
+}
+
+// obstacle says why a retry would not come back, if so.
+func (r *retrier) obstacle(f *flight, delay time.Duration) error {
+	switch {
+	case f.control != nil && f.control.Queue() != r.queue:
+		return fmt.Errorf("it came from queue %q, but Config.Queue is %q: give each handler its own stack", f.control.Queue(), r.queue)
+	case f.control != nil:
+		return nil
+	case r.policy.Layout == topology.RetryByReject:
+		return errCannotReject
+	case usesDefaultMarshaler(f, f.arrived):
+		return errDefaultMarshaler
+	case r.plain && delay > 0 && !fromOurMarshaler(f.arrived):
+		return errNoTTLQueues
+	}
+	return nil
+}
+
+func fromOurMarshaler(msg *message.Message) bool {
+	_, ok := msg.Metadata[millrace.MetadataExchange]
+	return ok
+}
+
+func usesDefaultMarshaler(ctx context.Context, msg *message.Message) bool {
+	return !fromOurMarshaler(msg) && message.SubscriberNameFromCtx(ctx) == "amqp.Subscriber"
+}
+
+func rejectsRetry(q topology.Queue) bool { return q.Retry.Layout == topology.RetryByReject }

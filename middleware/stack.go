@@ -1,0 +1,38 @@
+package middleware
+
+import "github.com/ThreeDotsLabs/watermill/message"
+
+// Stack returns the middlewares for one handler, outermost first:
+//
+//	stack, err := middleware.Stack(middleware.Config{Queue: queue, Publisher: pub})
+//	handler.AddMiddleware(stack...)
+//
+// Add it to the handler, not to the router: it sends every retry to Config.Queue.
+func Stack(c Config) ([]message.HandlerMiddleware, error) {
+	layers := []struct {
+		build func(Config) (message.HandlerMiddleware, error)
+		on    bool
+	}{
+		{RetryCount, true},
+		{DeadLetter, true},
+		{Retry, true},
+		{PoisonGuard, true},
+		{Dedup, c.Dedup != nil},
+		{Breaker, c.Breaker != nil},
+		{Output, c.Output != nil},
+		{Timeout, true},
+		{Isolate, true},
+	}
+	var stack []message.HandlerMiddleware
+	for _, layer := range layers {
+		if !layer.on {
+			continue
+		}
+		m, err := layer.build(c)
+		if err != nil {
+			return nil, err
+		}
+		stack = append(stack, m)
+	}
+	return stack, nil
+}

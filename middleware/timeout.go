@@ -1,0 +1,155 @@
+package middleware
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+)
+
+// NoTimeout, as a Timeout, lets an attempt take as long as it needs.
+const NoTimeout time.Duration = -1
+
+// windDown is how long a handler has to notice that its context has ended,
+// before it counts as abandoned.
+const windDown = 100 * time.Millisecond
+
+var (
+	errAttemptOver = fmt.Errorf("%w (%w)", millrace.ErrTimeout, context.DeadlineExceeded)
+	errGoexit      = errors.New("the handler called runtime.Goexit")
+)
+
+// Timeout gives each attempt a context with a deadline of its own, and fails it
+// with [millrace.ErrTimeout] when that passes. It reads Config.Timeout and
+// MaxAbandoned.
+//
+// The handler runs in its own goroutine, on a copy of the message. One that
+// ignores its context is abandoned, and whatever it does later is discarded.
+// Ack on the copy has no effect, and Nack makes the attempt fail.
+//
+// It acks nothing. It goes inside [Retry] and [DeadLetter], or they never learn
+// of a timeout.
+func Timeout(c Config) (message.HandlerMiddleware, error) {
+	if c.Timeout != NoTimeout {
+		if err := checkDuration("Timeout", c.Timeout); err != nil {
+			return nil, fmt.Errorf("%w, or middleware.NoTimeout", err)
+		}
+	}
+	if err := checkCount("MaxAbandoned", c.MaxAbandoned); err != nil {
+		return nil, err
+	}
+	t := &timer{base: c.base(), limit: cmp.Or(c.Timeout, 30*time.Second), maxAbandoned: int64(cmp.Or(c.MaxAbandoned, 256))}
+	return t.middleware(t.handle), nil
+}
+
+type timer struct {
+	*base
+	limit        time.Duration
+	maxAbandoned int64
+	abandoned    atomic.Int64
+}
+
+// run is one call of the handler. Its results may be read once done is closed.
+type run struct {
+	out  []*message.Message
+	err  error
+	late bool
+	done chan struct{}
+	over atomic.Bool // set by whichever comes first: its end, or its abandonment
+}
+
+func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	parent := msg.Context()
+	if n := t.abandoned.Load(); n >= t.maxAbandoned {
+		backoff.Sleep(parent, backoff.Pause)
+		return nil, excusedError{fmt.Errorf("not started: %d handlers are still running after their timeout: make the handler honour its context", n)}
+	}
+	ctx, cancel := t.attemptContext(parent)
+	defer cancel()
+	own := copyOf(msg)
+	own.SetContext(ctx)
+
+	began, r := time.Now(), &run{err: errGoexit, done: make(chan struct{})}
+	go t.call(ctx, r, own, next)
+	if !t.await(ctx, f, r, began) {
+		t.abandoned.Add(1)
+		if r.over.CompareAndSwap(false, true) {
+			err := cmp.Or(context.Cause(ctx), errAttemptOver)
+			t.emit(f, millrace.Event{Kind: millrace.EventAbandoned, Attempt: f.attempt(), Duration: time.Since(began), Err: err})
+			return nil, err
+		}
+		t.abandoned.Add(-1)
+		<-r.done
+	}
+
+	switch {
+	case r.late && r.err != nil && !errors.Is(r.err, context.DeadlineExceeded):
+		// Only its text: a verdict reached after the deadline is not to be trusted.
+		return nil, fmt.Errorf("%w after %v: %v", errAttemptOver, t.limit, r.err) //nolint:errorlint // see above
+	case r.late:
+		return nil, fmt.Errorf("%w after %v", errAttemptOver, t.limit)
+	}
+	msg.Metadata, msg.Payload = own.Metadata, own.Payload
+	if r.err == nil && isClosed(own.Nacked()) {
+		return nil, errNacked
+	}
+	for _, out := range r.out {
+		if out != nil && out.Context().Done() != nil {
+			out.SetContext(context.WithoutCancel(out.Context())) // they are yet to be published
+		}
+	}
+	return r.out, r.err
+}
+
+func (t *timer) attemptContext(parent context.Context) (context.Context, context.CancelFunc) {
+	if t.limit == NoTimeout {
+		return context.WithCancel(parent)
+	}
+	return context.WithTimeoutCause(parent, t.limit, errAttemptOver)
+}
+
+func (t *timer) call(ctx context.Context, r *run, msg *message.Message, next message.HandlerFunc) {
+	defer func() {
+		if value := recover(); value != nil {
+			r.err = newPanicError(value)
+		}
+		r.late = context.Cause(ctx) == errAttemptOver //nolint:errorlint // only this deadline is meant
+		if !r.over.CompareAndSwap(false, true) {
+			t.abandoned.Add(-1)
+		}
+		close(r.done)
+	}()
+	r.out, r.err = next(msg)
+	r.err = usable(r.err)
+}
+
+// await reports whether the handler returned.
+func (t *timer) await(ctx context.Context, f *flight, r *run, began time.Time) bool {
+	select {
+	case <-r.done:
+		return true
+	case <-ctx.Done():
+	}
+	var giveUp <-chan time.Time
+	switch {
+	case f.control != nil || errors.Is(ctx.Err(), context.DeadlineExceeded):
+		giveUp = time.After(windDown)
+	case t.limit != NoTimeout:
+		// Other subscribers cancel as soon as they begin to close, and the router
+		// then expects to wait for its handlers.
+		giveUp = time.After(t.limit - time.Since(began) + windDown)
+	}
+	select {
+	case <-r.done:
+		return true
+	case <-giveUp:
+		return false
+	}
+}
