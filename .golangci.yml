@@ -48,6 +48,8 @@ linters:
       # they have already broken.
       - { path: _test\.go$, linters: [unparam] }
       - { path: _test\.go$, linters: [errcheck], text: "Close` is not checked" }
+      # A deferred Close has nobody to tell.
+      - { linters: [errcheck], source: "^\\s*defer .*\\.Close\\(\\)$" }
 
   settings:
     govet:
@@ -63,7 +65,6 @@ linters:
           arguments: [{ allowTypesBefore: "*testing.T,testing.TB" }]
         - name: context-keys-type
         - name: dot-imports
-        - name: empty-block
         - name: error-naming
         - name: error-return
         - name: error-strings

@@ -106,7 +106,7 @@ func TestBuilderDeclaresOurQueueAndBindsItAsWatermillAsks(t *testing.T) {
 
 	must(t, declare(t, q))
 	q.MaxLength = 1
-	wantConflict(t, initialize(t, pubSubConfig(t, q), name))
+	_ = wantConflict(t, initialize(t, pubSubConfig(t, q), name))
 }
 
 func TestBuilderExplainsAConflictWithWatermillsExchange(t *testing.T) {

@@ -119,7 +119,7 @@ func TestAnExchangeOfAnotherKindIsAConflict(t *testing.T) {
 func TestAnExchangeMayHaveAnAlternateExchange(t *testing.T) {
 	node, name := testbroker.Shared(t), testbroker.Name(t)
 	must(t, node.Channel(t).ExchangeDeclare(name, "topic", true, false, false, false, amqp091.Table{"alternate-exchange": "amq.fanout"}))
-	wantConflict(t, declare(t, queue{Name: name, Bindings: []binding{{Exchange: name, Kind: topology.Direct}}}))
+	_ = wantConflict(t, declare(t, queue{Name: name, Bindings: []binding{{Exchange: name, Kind: topology.Direct}}}))
 
 	must(t, declare(t, queue{Name: name, Retry: noRetries, Bindings: []binding{{Exchange: name, Key: "k"}}}))
 	node.Publish(t, name, "k", body("m"))
@@ -215,7 +215,7 @@ func TestDeclareOnClosesEveryChannelThatItOpens(t *testing.T) {
 	name := testbroker.Name(t)
 	wantMissing(t, queue{Name: name, Declare: topology.VerifyOnly}.DeclareOn(open))
 	must(t, queue{Name: name, Retry: noRetries}.DeclareOn(open))
-	wantConflict(t, queue{Name: name, Retry: noRetries, MaxLength: 1}.DeclareOn(open))
+	_ = wantConflict(t, queue{Name: name, Retry: noRetries, MaxLength: 1}.DeclareOn(open))
 	for i, ch := range opened {
 		if !ch.IsClosed() {
 			t.Errorf("channel %d is open", i)

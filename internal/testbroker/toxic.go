@@ -69,7 +69,7 @@ func (*toxic) GetBufferSize() int { return 64 }
 func (x *toxic) Pipe(stub *toxics.ToxicStub) {
 	x.forward(stub)
 	stub.Close()
-	for range stub.Input { //nolint:revive // Discarding frees the goroutines that feed the stub.
+	for range stub.Input { // Discarding frees the goroutines that feed the stub.
 	}
 }
 
