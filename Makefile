@@ -8,10 +8,14 @@ FUZZTIME ?= 30s
 # runs one package for each core. Within a package the tests mostly wait for the
 # broker, so more of them than that can share it. No result comes from the cache,
 # which knows nothing of the broker.
-GO_TEST = go test -race -count=1 -parallel=4 -timeout=20m
+GO_TEST = go test -race -count=1 -parallel=4 -timeout=10m
 
-# Lazy, so that only test-slow pays for the listing.
-BROKER_PKG = $(shell go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' $(PKG) | awk '/internal\/testbroker/ { print $$1 }')
+# Linking a test binary takes seconds, so test-slow leaves out the packages that
+# have nothing for it: those with no TestSlow, and those that reach no broker.
+SLOW_PKG = $(shell go list -tags=slow -f '{{.ImportPath}} {{.Dir}}' $(PKG) | \
+	while read -r pkg dir; do grep -qs '^func TestSlow' "$$dir"/*_test.go && echo "$$pkg"; done)
+BROKER_PKG = $(shell go list -test -f '{{.ImportPath}} {{.Deps}}' $(PKG) | \
+	awk '/internal\/testbroker/ && sub(/\.test$$/, "", $$1) { print $$1 }')
 EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
 
 .DEFAULT_GOAL := help
@@ -47,7 +51,7 @@ test: ## Run the tests, on private RabbitMQ nodes and with the race detector
 test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (needs root)
 	@scripts/install-cc
 	@scripts/install-rabbitmq-4.0
-	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(PKG)
+	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(or $(SLOW_PKG),$(PKG))
 	MILLRACE_TEST_RABBITMQ=4.0 $(GO_TEST) $(TESTFLAGS) $(or $(BROKER_PKG),$(PKG))
 
 lint: ## Build, vet and lint everything, tests included
