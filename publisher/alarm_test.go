@@ -29,8 +29,9 @@ func wantDeadlinesKept(t *testing.T, p *subject, queue string) {
 		"Declare":   func(ctx context.Context) error { return p.Declare(ctx, topology.Queue{Name: testbroker.Name(t)}) },
 		"Flush":     p.Flush,
 	} {
-		t.Log(name)
-		wantIs(t, promptly(t, func() error { return call(within(t, short)) }), context.DeadlineExceeded)
+		t.Run(name, func(t *testing.T) {
+			wantIs(t, promptly(t, func() error { return call(within(t, short)) }), context.DeadlineExceeded)
+		})
 	}
 
 	wantText(t, promptly(t, p.Close), "1 sent but not confirmed")

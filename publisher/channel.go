@@ -1,6 +1,7 @@
 package publisher
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -20,7 +21,7 @@ type channel struct {
 	conn    *link.Conn
 	returns chan amqp.Return
 	ended   chan *amqp.Error
-	cause   chan *amqp.Error // a second listener, as serve may use up ended
+	cause   *amqp.Error // what came from ended
 	settle  func(e *entry, outcome, cause error)
 
 	flights []flight // in the order sent
@@ -55,7 +56,6 @@ func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (
 		// for success. With room for the whole window it always can.
 		returns: ch.NotifyReturn(make(chan amqp.Return, window)),
 		ended:   ch.NotifyClose(make(chan *amqp.Error, 1)),
-		cause:   ch.NotifyClose(make(chan *amqp.Error, 1)),
 	}, nil
 }
 
@@ -109,7 +109,7 @@ func (c *channel) collect() {
 // that closed the channel, if one did.
 func (c *channel) close() *amqp.Error {
 	_ = c.Close() // whatever it says, the channel is closed
-	cause := <-c.cause
+	c.cause = cmp.Or(c.cause, <-c.ended)
 	c.collect()
-	return cause
+	return c.cause
 }

@@ -17,4 +17,5 @@ package publisher
 // The goroutines are the link's, one for each lane and at most one that
 // declares. Any of them can be stuck in a write for as long as the broker does
 // not read, so no deadline depends on them, and no lock is held across a call to
-// the broker. Publisher.mu and buffer.mu are never held together.
+// the broker. Publisher.mu and buffer.mu are never held together; the link's lock
+// may be taken under buffer.mu.

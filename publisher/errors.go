@@ -17,7 +17,7 @@ var (
 	// ErrRefused means that the message was turned down: a queue is full, the
 	// account lacks permission, the message is too large, or AMQP cannot carry
 	// its names or metadata. If it was bound for several queues, the others may
-	// have it.
+	// have it, and so may any queue if it was sent before a link was lost.
 	ErrRefused = errors.New("publisher: refused")
 
 	// ErrExpired means that time ran out before the message was sent. It never

@@ -115,7 +115,7 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 		case <-newest:
 		case <-look:
 			pause = min(2*pause, maxLook)
-		case <-ch.ended:
+		case ch.cause = <-ch.ended:
 			return
 		case <-ctx.Done():
 			return

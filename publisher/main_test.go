@@ -3,6 +3,7 @@ package publisher_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"log/slog"
 	"strconv"
 	"strings"
@@ -18,7 +19,12 @@ import (
 	"github.com/millrace-go/millrace/publisher"
 )
 
-func TestMain(m *testing.M) { testbroker.Main(m) }
+func TestMain(m *testing.M) {
+	if flag.Parse(); testing.Short() {
+		_ = flag.Set("test.skip", "^Example") // they need a broker, and cannot skip themselves
+	}
+	testbroker.Main(m)
+}
 
 // subject is a publisher whose events a test can wait for.
 type subject struct {
