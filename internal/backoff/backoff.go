@@ -13,7 +13,7 @@ const Pause = 250 * time.Millisecond
 // Exponential returns first, doubled for each failure after the first, up to limit.
 func Exponential(failures int, first, limit time.Duration) time.Duration {
 	d := first
-	for ; failures > 1 && d < limit; failures-- {
+	for ; failures > 1 && d > 0 && d < limit; failures-- {
 		if d > limit/2 {
 			return limit
 		}
@@ -23,7 +23,7 @@ func Exponential(failures int, first, limit time.Duration) time.Duration {
 }
 
 // Jitter shortens d by up to half, at random.
-func Jitter(d time.Duration) time.Duration { return d - rand.N(d/2+1) }
+func Jitter(d time.Duration) time.Duration { return d - rand.N(max(d, 0)/2+1) }
 
 // Sleep waits for d, and reports false if ctx ends first.
 func Sleep(ctx context.Context, d time.Duration) bool {
@@ -31,7 +31,7 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	defer timer.Stop()
 	select {
 	case <-timer.C:
-		return true
+		return ctx.Err() == nil
 	case <-ctx.Done():
 		return false
 	}

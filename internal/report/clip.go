@@ -9,8 +9,8 @@ const maxErrorText = 4096
 
 // Clip returns valid UTF-8 of at most limit bytes, marked if it was cut.
 func Clip(text string, limit int) string {
-	const mark = "..."
 	if len(text) > limit {
+		mark := "..."[:min(3, limit)]
 		text = text[:limit-len(mark)] + mark
 	}
 	return strings.ToValidUTF8(text, "?")

@@ -24,9 +24,12 @@ func (r Reporter) Log() *slog.Logger {
 	return r.Logger
 }
 
-// Emit stamps e, logs it and calls the hook. The caller holds no lock.
+// Emit stamps e unless it has a time, logs it and calls the hook. The caller
+// holds no lock.
 func (r Reporter) Emit(e millrace.Event) {
-	e.Time = time.Now()
+	if e.Time.IsZero() {
+		e.Time = time.Now()
+	}
 	if logger, level := r.Log(), levelOf(e.Kind); logger.Enabled(context.Background(), level) {
 		logger.LogAttrs(context.Background(), level, "millrace: "+string(e.Kind), attrs(e)...)
 	}
