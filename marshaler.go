@@ -32,15 +32,18 @@ func (Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
 	msg := message.NewMessage(d.MessageId, d.Body)
 	md := msg.Metadata
 
-	var origin wire.Origin
+	origin := wire.Origin{MessageID: d.MessageId}
 	var typed amqp.Table
 	for key, value := range d.Headers {
+		if key == metadataOrigin || key == metadataTypes {
+			continue // another marshaler sent them on; nested, they would double with each hop
+		}
 		text, isString := value.(string)
 		if !isString {
 			text = wire.Text(value)
 		}
 		reserved := isReserved(key)
-		if reserved || !isString && !wire.IsLeftover(key) {
+		if reserved || !isString && !wire.IsLeftover(key) || key == wire.HeaderUUID && text == "" {
 			if typed == nil {
 				typed = amqp.Table{}
 			}
@@ -98,8 +101,6 @@ func (Marshaler) Marshal(msg *message.Message) (amqp.Publishing, error) {
 			headers[key] = value
 		case !received:
 			return amqp.Publishing{}, fmt.Errorf("millrace: the broker reads metadata %q as extra routing keys: use another name", key)
-		case same && key == "CC":
-			headers[HeaderOriginalCC] = value
 		}
 	}
 	if !same || origin.IDInHeader {
@@ -107,6 +108,9 @@ func (Marshaler) Marshal(msg *message.Message) (amqp.Publishing, error) {
 	}
 	if same {
 		restoreTypes(headers, md[metadataTypes])
+		if cc, ok := md["CC"]; ok {
+			headers[HeaderOriginalCC] = cc
+		}
 		if user := md[MetadataUserID]; user != "" {
 			headers[HeaderOriginalUserID] = user
 		}
@@ -118,9 +122,12 @@ func (Marshaler) Marshal(msg *message.Message) (amqp.Publishing, error) {
 	}
 	if inherited {
 		p.DeliveryMode = amqp.Persistent
-		if p.MessageId == origin.ID {
+		if p.MessageId == origin.MessageID {
 			p.MessageId = ""
 		}
+	}
+	if !same && p.DeliveryMode > amqp.Persistent {
+		return amqp.Publishing{}, badProperty(MetadataDeliveryMode, md[MetadataDeliveryMode], "1 for transient or 2 for persistent")
 	}
 	if !same && p.MessageId == "" && len(msg.UUID) <= wire.MaxShortString {
 		p.MessageId = msg.UUID
@@ -152,7 +159,8 @@ func restoreTypes(headers amqp.Table, encoded string) {
 	}
 	typed, _ := wire.Decode(encoded) // if it was tampered with, the headers stay strings
 	for key, value := range typed {
-		if text, ok := headers[key].(string); ok && text == wire.Text(value) || isReserved(key) {
+		hidden := isReserved(key) || key == wire.HeaderUUID // not in the metadata, so not changed
+		if text, ok := headers[key].(string); hidden || ok && text == wire.Text(value) {
 			headers[key] = value
 		}
 	}

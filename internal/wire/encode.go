@@ -78,13 +78,17 @@ func appendValue(b []byte, value any) []byte {
 	}
 }
 
-// maxDepth is the nesting that amqp091-go reads. A deeper table would close the
-// connection of whoever received it.
-const maxDepth = 32
+// amqp091-go closes the connection on receiving headers beyond these limits.
+const (
+	// MaxDepth is how many tables and arrays may nest in a header.
+	MaxDepth = 32
+	// MaxItems is how many headers a message may have, and how many items a table or array.
+	MaxItems = 8192
+)
 
 var errEncoding = errors.New("not an encoded header table")
 
-// Decode reverses [Encode].
+// Decode reverses [Encode]. It refuses a header that could not be received.
 func Decode(text string) (amqp.Table, error) {
 	d := decoder{rest: text}
 	t, ok := d.value(0).(amqp.Table)
@@ -116,7 +120,7 @@ func (d *decoder) quoted() string {
 }
 
 func (d *decoder) value(depth int) any {
-	if d.rest == "" || depth > maxDepth+1 {
+	if d.rest == "" || depth > MaxDepth && (d.rest[0] == '{' || d.rest[0] == '[') {
 		d.failed = true
 		return nil
 	}
@@ -130,12 +134,14 @@ func (d *decoder) value(depth int) any {
 			d.failed = d.failed || len(key) > MaxShortString
 			t[key] = d.value(depth + 1)
 		}
+		d.failed = d.failed || depth > 0 && len(t) > MaxItems
 		return t
 	case '[':
 		array := []any{}
 		for !d.failed && !d.skip("]") {
 			array = append(array, d.value(depth+1))
 		}
+		d.failed = d.failed || len(array) > MaxItems
 		return array
 	case 'S':
 		return d.quoted()

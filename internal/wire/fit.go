@@ -20,12 +20,15 @@ const (
 	// A header frame without its texts: framing, class, size, flags, lengths and
 	// the properties of fixed width.
 	fixedSize = 8 + 14 + 4 + 10 + 9
+
+	// maxHeaders leaves room for those that the broker adds.
+	maxHeaders = MaxItems - 32
 )
 
 // Fit checks that p can be sent in frames of frameMax bytes and leaves room for
 // what the broker adds on the way. A copy that Millrace made must always be
-// sent, so if its headers are too large the largest move into the body; see
-// [Unspill]. Any other message is refused.
+// sent, so if its headers are too large or too many the largest move into the
+// body; see [Unspill]. Any other message is refused.
 func Fit(p *amqp.Publishing, frameMax int) error {
 	size := fixedSize
 	for _, f := range [...]struct{ name, value string }{
@@ -49,10 +52,13 @@ func Fit(p *amqp.Publishing, frameMax int) error {
 		if limit := frameMax - 1024; size+headers > limit {
 			return fmt.Errorf("headers and properties take %d bytes, over the limit of %d: move the large ones into the body", size+headers, limit)
 		}
+		if len(p.Headers) > maxHeaders {
+			return fmt.Errorf("%d headers are over the limit of %d: move some into the body", len(p.Headers), maxHeaders)
+		}
 		return nil
 	}
 	// Each queue that a copy passes through adds an entry to x-death.
-	if room := frameMax - min(frameMax/2, 16384) - size; headers > room {
+	if room := frameMax - min(frameMax/2, 16384) - size; headers > room || len(p.Headers) > maxHeaders {
 		spill(p, room)
 	}
 	return nil
@@ -88,7 +94,7 @@ func spill(p *amqp.Publishing, room int) {
 	kept, moved := amqp.Table{}, amqp.Table{}
 	room -= entrySize(headerSpilled, "4294967295")
 	for _, key := range keys {
-		if sizes[key] <= room && key != headerSpilled {
+		if sizes[key] <= room && len(kept) < maxHeaders-1 && key != headerSpilled {
 			kept[key] = all[key]
 			room -= sizes[key]
 		} else {
@@ -140,6 +146,14 @@ func valueSize(value any) int {
 		for _, item := range v {
 			size += valueSize(item)
 		}
+	case nil:
+		size = 1
+	case bool, int8, uint8:
+		size = 2
+	case int16, uint16:
+		size = 3
+	case int, int32, uint32, float32:
+		size = 5
 	default:
 		size = 9 // no other type is wider
 	}

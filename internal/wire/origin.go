@@ -8,17 +8,21 @@ import (
 // Origin is how a message arrived. Comparing against it tells the delivery
 // itself from a new message that was given its metadata.
 type Origin struct {
-	ID, Exchange, Key string
-	IDInHeader        bool
+	ID            string // the UUID that it was given
+	MessageID     string // the AMQP property
+	Exchange, Key string
+	IDInHeader    bool
 }
 
-// String gives the lengths of the exchange and the key, then the three texts.
+// String gives the lengths of the exchange, the key and the message id, then
+// those three texts and the ID.
 func (o Origin) String() string {
 	kind := "p"
 	if o.IDInHeader {
 		kind = "h"
 	}
-	return kind + strconv.Itoa(len(o.Exchange)) + "," + strconv.Itoa(len(o.Key)) + "," + o.Exchange + o.Key + o.ID
+	return kind + strconv.Itoa(len(o.Exchange)) + "," + strconv.Itoa(len(o.Key)) + "," + strconv.Itoa(len(o.MessageID)) + "," +
+		o.Exchange + o.Key + o.MessageID + o.ID
 }
 
 // ParseOrigin reverses [Origin.String].
@@ -26,12 +30,23 @@ func ParseOrigin(s string) (Origin, bool) {
 	if s == "" {
 		return Origin{}, false
 	}
-	first, rest, _ := strings.Cut(s[1:], ",")
-	second, rest, _ := strings.Cut(rest, ",")
-	e, errE := strconv.ParseUint(first, 10, 24)
-	k, errK := strconv.ParseUint(second, 10, 24)
-	if errE != nil || errK != nil || int(e+k) > len(rest) {
-		return Origin{}, false
+	rest := s[1:]
+	var lengths [3]int
+	for i := range lengths {
+		var digits string
+		digits, rest, _ = strings.Cut(rest, ",")
+		n, err := strconv.ParseUint(digits, 10, 24)
+		if err != nil {
+			return Origin{}, false
+		}
+		lengths[i] = int(n)
 	}
-	return Origin{Exchange: rest[:e], Key: rest[e : e+k], ID: rest[e+k:], IDInHeader: s[0] == 'h'}, true
+	var texts [3]string
+	for i, n := range lengths {
+		if n > len(rest) {
+			return Origin{}, false
+		}
+		texts[i], rest = rest[:n], rest[n:]
+	}
+	return Origin{Exchange: texts[0], Key: texts[1], MessageID: texts[2], ID: rest, IDInHeader: s[0] == 'h'}, true
 }
