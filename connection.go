@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net/url"
 	"strings"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // ErrAccessRefused means that the broker turned down the credentials, the
@@ -34,15 +37,17 @@ type Connection struct {
 	// URL's cacertfile, certfile and keyfile parameters, else the system's roots.
 	TLS *tls.Config
 
-	// Credentials is asked before every attempt to connect, and overrides the
-	// user and password in the URL. An error is reported and tried again.
+	// Credentials is asked before every round of attempts to connect, and
+	// overrides the user and password in the URLs. An error, a panic or no answer
+	// within ConnectTimeout is reported and tried again.
 	Credentials func(ctx context.Context) (user, password string, err error)
 
 	// Heartbeat is in whole seconds. A link that is silent for twice as long is
 	// given up. Default: the URL's heartbeat parameter, else 5 s.
 	Heartbeat time.Duration
 
-	// ConnectTimeout bounds one attempt, handshake included. Default: 4 s.
+	// ConnectTimeout bounds one attempt, handshake included. Default: the URL's
+	// connection_timeout parameter, else 4 s.
 	ConnectTimeout time.Duration
 
 	// Reconnect paces the attempts to connect, which never end.
@@ -73,14 +78,20 @@ func (c Connection) Validate() error {
 		return errors.New(`millrace: Connection.URLs is empty: give one such as "amqp://guest:guest@localhost:5672/"`)
 	}
 	for i, raw := range c.URLs {
+		if raw == "" {
+			return fmt.Errorf(`millrace: Connection.URLs[%d] is empty: give one such as "amqp://guest:guest@localhost:5672/"`, i)
+		}
 		u, ok := parseURL(raw)
 		if !ok {
 			// The parser's own error would quote the password.
 			return fmt.Errorf("millrace: Connection.URLs[%d] is not of the form amqp[s]://user:password@host:port/vhost: "+
-				"percent-encode special characters in the password", i)
+				"give one URL for each entry, and percent-encode special characters in the password, vhost and parameters", i)
 		}
 		if c.TLS != nil && u.Scheme != "amqps" {
 			return fmt.Errorf("millrace: Connection.TLS is set but URLs[%d] would not use it: write amqps://", i)
+		}
+		if q := u.Query(); u.Scheme != "amqps" && (q.Has("cacertfile") || q.Has("certfile") || q.Has("keyfile")) {
+			return fmt.Errorf("millrace: Connection.URLs[%d] names TLS files but would not use them: write amqps://", i)
 		}
 	}
 	r := c.Reconnect
@@ -123,9 +134,13 @@ func parseURL(raw string) (*url.URL, bool) {
 	}
 	// A password with an unescaped / ? or # parses as something else, which
 	// would later be shown as a host or a vhost.
+	_, afterScheme, _ := strings.Cut(raw, "://")
+	if end := strings.IndexAny(afterScheme, "/?#"); end >= 0 && strings.Contains(afterScheme[end:], "@") {
+		return nil, false
+	}
 	if u.User == nil && strings.Contains(raw, "@") || u.Fragment != "" {
 		return nil, false
 	}
-	_, err = amqp.ParseURI(raw)
-	return u, err == nil
+	uri, err := amqp.ParseURI(raw)
+	return u, err == nil && uri.Port > 0 && uri.Port <= math.MaxUint16 && len(uri.Vhost) <= wire.MaxShortString
 }

@@ -25,7 +25,7 @@ func (h watermillHandler) Handle(_ context.Context, r slog.Record) error {
 	fields := watermill.LogFields{}
 	var cause error
 	r.Attrs(func(a slog.Attr) bool {
-		if err, ok := a.Value.Any().(error); ok && r.Level >= slog.LevelWarn {
+		if err, ok := a.Value.Any().(error); ok && cause == nil && r.Level >= slog.LevelWarn {
 			cause = escapedError{err}
 		} else {
 			h.add(fields, a)
@@ -58,7 +58,17 @@ func (h watermillHandler) WithGroup(name string) slog.Handler {
 }
 
 func (h watermillHandler) add(fields watermill.LogFields, a slog.Attr) {
-	fields[h.prefix+a.Key] = escape(a.Value.Resolve().String())
+	switch value := a.Value.Resolve(); {
+	case value.Kind() == slog.KindGroup:
+		if a.Key != "" {
+			h.prefix += a.Key + "."
+		}
+		for _, member := range value.Group() {
+			h.add(fields, member)
+		}
+	case a.Key != "":
+		fields[h.prefix+a.Key] = escape(value.String())
+	}
 }
 
 // escape keeps text from messages on one line: Watermill's standard logger
