@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -50,6 +51,10 @@ func isFatal(err error) bool {
 
 // dialAny makes one attempt on each URL and keeps the first that succeeds.
 func (s settings) dialAny(ctx context.Context) (*Conn, error) {
+	account, err := s.credentials(ctx)
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	type outcome struct {
@@ -61,8 +66,8 @@ func (s settings) dialAny(ctx context.Context) (*Conn, error) {
 	var errs []error
 	for started, running := 0, 0; ; {
 		if started < len(s.URLs) && ctx.Err() == nil {
-			go func(url string) {
-				conn, err := s.dial(ctx, url)
+			go func(rawURL string) {
+				conn, err := s.dial(ctx, rawURL, account)
 				outcomes <- outcome{conn, err}
 			}(s.URLs[started])
 			started++
@@ -95,16 +100,14 @@ func (s settings) dialAny(ctx context.Context) (*Conn, error) {
 	return nil, errors.Join(errs...)
 }
 
-func (s settings) dial(ctx context.Context, url string) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.ConnectTimeout)
+func (s settings) dial(ctx context.Context, rawURL string, account *url.Userinfo) (*Conn, error) {
+	uri, _ := amqp.ParseURI(rawURL) // validated
+	ctx, cancel := context.WithTimeout(ctx, s.timeout(uri))
 	defer cancel()
-	uri, _ := amqp.ParseURI(url) // validated
 	address := net.JoinHostPort(uri.Host, strconv.Itoa(uri.Port))
-	if s.Credentials != nil {
-		var err error
-		if uri.Username, uri.Password, err = s.Credentials(ctx); err != nil {
-			return nil, fmt.Errorf("Connection.Credentials: %w", err)
-		}
+	if account != nil {
+		uri.Username = account.Username()
+		uri.Password, _ = account.Password()
 	}
 	properties := amqp.Table{"product": "Millrace", "platform": "Go", "connection_name": s.name}
 	logins, err := mechanisms(uri, properties)
@@ -125,7 +128,7 @@ func (s settings) dial(ctx context.Context, url string) (*Conn, error) {
 	sock := newSocket(raw, secure)
 	stop := context.AfterFunc(ctx, sock.abort)
 	conn, err := amqp.Open(sock, amqp.Config{
-		SASL: logins, Vhost: uri.Vhost, Heartbeat: s.heartbeat(url), Properties: properties,
+		SASL: logins, Vhost: uri.Vhost, Heartbeat: s.heartbeat(rawURL), Properties: properties,
 		ChannelMax: uri.ChannelMax, Locale: "en_US",
 	})
 	if !stop() {
@@ -155,7 +158,9 @@ func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error 
 	case e == amqp.ErrSASL:
 		return fmt.Errorf("%w: %s offers none of the URL's auth_mechanism", millrace.ErrAccessRefused, address)
 	case refusesCertificate(socketErr):
-		return fmt.Errorf("%w: check the client certificate in Connection.TLS for %s: %w", millrace.ErrAccessRefused, address, socketErr)
+		return fmt.Errorf("%w: check the client certificate and the TLS versions in Connection.TLS for %s: %w", millrace.ErrAccessRefused, address, socketErr)
+	case errors.Is(socketErr, errNotAMQP), errors.As(socketErr, new(tls.RecordHeaderError)):
+		return fmt.Errorf("connect to %s: check the port, and whether it needs amqp:// or amqps://: %w", address, socketErr)
 	case socketErr != nil:
 		err = socketErr
 	}
@@ -163,44 +168,9 @@ func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error 
 }
 
 // refusesCertificate recognises the broker's TLS alerts, whose type crypto/tls
-// does not export.
+// does not export. In TLS 1.2 a missing certificate is a "handshake failure".
 func refusesCertificate(err error) bool {
 	e, ok := errors.AsType[*net.OpError](err)
-	return ok && e.Op == "remote error" && strings.Contains(e.Err.Error(), "certificate")
-}
-
-func mechanisms(uri amqp.URI, properties amqp.Table) ([]amqp.Authentication, error) {
-	names := uri.AuthMechanism
-	if len(names) == 0 {
-		names = []string{"plain"}
-	}
-	logins := make([]amqp.Authentication, len(names))
-	for i, name := range names {
-		switch strings.ToLower(name) {
-		case "plain":
-			logins[i] = login{uri.PlainAuth(), properties}
-		case "amqplain":
-			logins[i] = login{uri.AMQPlainAuth(), properties}
-		case "external":
-			logins[i] = login{&amqp.ExternalAuth{}, properties}
-		default:
-			return nil, fmt.Errorf("%w: auth_mechanism %q: use plain, amqplain or external", errSettings, name)
-		}
-	}
-	return logins, nil
-}
-
-// login asks the broker to say so when it refuses the credentials; otherwise it
-// just hangs up. amqp091-go overwrites the client's capabilities, and Response
-// is the one call that it makes between that and sending them.
-type login struct {
-	amqp.Authentication
-	properties amqp.Table
-}
-
-func (l login) Response() string {
-	if capabilities, ok := l.properties["capabilities"].(amqp.Table); ok {
-		capabilities["authentication_failure_close"] = true
-	}
-	return l.Authentication.Response()
+	return ok && e.Op == "remote error" &&
+		(strings.Contains(e.Err.Error(), "certificate") || strings.Contains(e.Err.Error(), "handshake failure"))
 }

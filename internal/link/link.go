@@ -4,6 +4,7 @@
 package link
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,8 @@ import (
 // ErrClosed is what a closed link answers.
 var ErrClosed = errors.New("millrace: the connection was closed")
 
+var errConnecting = errors.New("not connected to the broker yet")
+
 // steady is how long a connection must last for its loss to be a new outage,
 // with a first attempt at once, rather than one more failure of the last.
 const steady = time.Second
@@ -31,7 +34,7 @@ const steady = time.Second
 //	      ended: by Close, or by a refusal before the first connection
 type Link struct {
 	settings settings
-	report   report.Reporter
+	events   events
 	stop     context.CancelFunc
 	done     chan struct{}
 
@@ -51,7 +54,10 @@ type state struct {
 // role tells a program's connections apart.
 func Open(c millrace.Connection, role string, r report.Reporter) *Link {
 	ctx, stop := context.WithCancel(context.Background())
-	l := &Link{settings: newSettings(c, role), report: r, stop: stop, done: make(chan struct{}), changed: make(chan struct{})}
+	l := &Link{
+		settings: newSettings(c, role), events: startEvents(r), stop: stop, done: make(chan struct{}),
+		state: state{failure: errConnecting}, changed: make(chan struct{}),
+	}
 	go l.run(ctx)
 	return l
 }
@@ -99,6 +105,7 @@ func (l *Link) Blocked() bool {
 func (l *Link) Close() {
 	l.stop()
 	<-l.done
+	l.events.wait()
 }
 
 func (l *Link) snapshot() (state, <-chan struct{}) {
@@ -117,6 +124,7 @@ func (l *Link) set(s state) {
 
 func (l *Link) run(ctx context.Context) {
 	defer close(l.done)
+	defer l.events.end()
 	everConnected := false
 	for failures := 0; ctx.Err() == nil; {
 		began := time.Now()
@@ -169,10 +177,7 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 			}
 		case cause := <-closed:
 			conn.Abort()
-			if cause == nil {
-				cause = amqp.ErrClosed
-			}
-			err := fmt.Errorf("lost the connection to %s: %w", conn.Address, cause)
+			err := fmt.Errorf("lost the connection to %s: %w", conn.Address, cmp.Or(cause, amqp.ErrClosed))
 			l.set(state{failure: err})
 			l.emit(millrace.EventDisconnected, conn.Address, err)
 			return
@@ -181,7 +186,7 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 }
 
 func (l *Link) emit(kind millrace.EventKind, address string, err error) {
-	l.report.Emit(millrace.Event{Kind: kind, Connection: l.settings.name, Address: address, Err: err})
+	l.events.add(millrace.Event{Kind: kind, Connection: l.settings.name, Address: address, Err: err})
 }
 
 func blockedError(reason string) error {

@@ -18,20 +18,24 @@ import (
 	"github.com/millrace-go/millrace/internal/backoff"
 )
 
-const leastDelay = 20 * time.Millisecond
+const (
+	leastDelay     = 20 * time.Millisecond
+	defaultTimeout = 4 * time.Second
+)
 
 // settings is a valid millrace.Connection with its defaults filled.
 type settings struct {
 	millrace.Connection
-	name string
+	name      string
+	callbacks chan struct{} // a slot for each running call of Credentials
 }
 
 func newSettings(c millrace.Connection, role string) settings {
 	c.URLs = slices.Clone(c.URLs)
-	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, 4*time.Second)
 	c.Reconnect.Min = max(cmp.Or(c.Reconnect.Min, 100*time.Millisecond), leastDelay)
 	c.Reconnect.Max = max(cmp.Or(c.Reconnect.Max, max(time.Second, c.Reconnect.Min)), leastDelay)
-	return settings{Connection: c, name: cmp.Or(c.Name, filepath.Base(os.Args[0])) + "/" + role}
+	name := cmp.Or(c.Name, filepath.Base(os.Args[0])) + "/" + role
+	return settings{Connection: c, name: name, callbacks: make(chan struct{}, maxStuckCallbacks)}
 }
 
 // delay is the time from the start of one round of attempts to the next.
@@ -48,6 +52,10 @@ func (s settings) delay(failures int) time.Duration {
 	default:
 		return backoff.Jitter(backoff.Exponential(failures, r.Min, r.Max))
 	}
+}
+
+func (s settings) timeout(uri amqp.URI) time.Duration {
+	return cmp.Or(s.ConnectTimeout, max(time.Duration(uri.ConnectionTimeout)*time.Millisecond, 0), defaultTimeout)
 }
 
 func (s settings) heartbeat(rawURL string) time.Duration {

@@ -3,7 +3,10 @@ package link
 import (
 	"bufio"
 	"crypto/tls"
+	"errors"
+	"fmt"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,13 +20,13 @@ const bufferSize = 64 << 10
 //   - It closes itself when a read fails or the broker falls silent. The library
 //     would first wait for a lock that a stuck writer holds.
 //   - It merges small writes.
-//   - It lets frames in that are slightly over the agreed size; see tuner.
+//   - It lets in deliveries on which the library would hang up; see frames.
 //
 // It has no SetReadDeadline, so the library leaves the deadlines to it.
 type socket struct {
 	raw     net.Conn
 	conn    net.Conn // raw, or TLS over it
-	in      *bufio.Reader
+	in      frames
 	tuner   tuner
 	silence atomic.Int64 // how long a read may wait; 0 during the handshake
 	err     atomic.Pointer[error]
@@ -38,7 +41,7 @@ func newSocket(raw net.Conn, secure *tls.Config) *socket {
 	if secure != nil {
 		s.conn = tls.Client(raw, secure)
 	}
-	s.in = bufio.NewReaderSize(s.conn, bufferSize)
+	s.in = frames{in: bufio.NewReaderSize(wary{s}, bufferSize), tuner: &s.tuner}
 	s.out = bufio.NewWriterSize(s.conn, bufferSize)
 	return s
 }
@@ -51,16 +54,22 @@ func (s *socket) established(heartbeat time.Duration) int {
 }
 
 func (s *socket) Read(p []byte) (int, error) {
-	if silence := s.silence.Load(); silence > 0 && s.in.Buffered() == 0 {
-		_ = s.raw.SetReadDeadline(time.Now().Add(time.Duration(silence))) // fails only if Read will
-	}
-	p, err := s.tuner.beforeRead(s.in, p)
-	if err != nil {
-		return 0, s.fail(err)
-	}
 	n, err := s.in.Read(p)
-	s.tuner.afterRead(n)
 	return n, s.fail(err)
+}
+
+// wary reads the network, and gives up on a broker that has fallen silent.
+type wary struct{ *socket }
+
+func (w wary) Read(p []byte) (int, error) {
+	if silence := w.silence.Load(); silence > 0 {
+		_ = w.raw.SetReadDeadline(time.Now().Add(time.Duration(silence))) // fails only if Read will
+	}
+	n, err := w.conn.Read(p)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		err = fmt.Errorf("nothing heard from the broker for %v: %w", time.Duration(w.silence.Load()), err)
+	}
+	return n, err
 }
 
 func (s *socket) Write(p []byte) (int, error) {

@@ -1,7 +1,6 @@
 package link
 
 import (
-	"bufio"
 	"bytes"
 	"encoding/binary"
 	"sync/atomic"
@@ -18,16 +17,16 @@ import (
 // connection.tune and puts the true one back in the reply.
 type tuner struct {
 	agreed  atomic.Uint32 // set once connection.tune has passed
-	unread  int           // what is left of the frame being read; the reader's
 	replied bool          // the writers', under the socket's lock
 }
 
 const (
-	frameSlack = 64 << 10
+	// Each entry in x-death repeats the routing keys, and CC can fill a frame with those.
+	frameSlack   = 1 << 20
+	largestFrame = 1 << 27
 
 	// A method frame: type, channel, size (7 bytes), class and method (4), the
 	// arguments, an end byte. Those of tune are channels (2), frame size (4), heartbeat (2).
-	frameHeader   = 7
 	tuneFrameSize = 20
 	frameMaxAt    = 13
 	methodTune    = 30
@@ -38,37 +37,19 @@ func isTune(frame []byte, method byte) bool {
 	return len(frame) == tuneFrameSize && bytes.HasPrefix(frame, []byte{1, 0, 0, 0, 0, 0, 12, 0, 10, 0, method})
 }
 
-// beforeRead keeps reads within one frame until connection.tune has been seen,
-// and changes that frame in the reader's buffer.
-func (t *tuner) beforeRead(in *bufio.Reader, p []byte) ([]byte, error) {
-	if t.agreed.Load() != 0 {
-		return p, nil
+// afterRead changes frame in place if it is connection.tune.
+func (t *tuner) afterRead(frame []byte) {
+	if !isTune(frame, methodTune) {
+		return
 	}
-	if t.unread == 0 {
-		header, err := in.Peek(frameHeader)
-		if err != nil {
-			return nil, err
-		}
-		t.unread = frameHeader + int(binary.BigEndian.Uint32(header[3:])&0xffffff) + 1
-		if t.unread == tuneFrameSize {
-			frame, err := in.Peek(tuneFrameSize)
-			if err != nil {
-				return nil, err
-			}
-			if isTune(frame, methodTune) {
-				size := binary.BigEndian.Uint32(frame[frameMaxAt:])
-				if size == 0 { // no limit
-					size = wire.DefaultFrameMax
-				}
-				t.agreed.Store(size)
-				binary.BigEndian.PutUint32(frame[frameMaxAt:], size+frameSlack)
-			}
-		}
+	size := binary.BigEndian.Uint32(frame[frameMaxAt:])
+	if size == 0 { // no limit
+		size = wire.DefaultFrameMax
 	}
-	return p[:min(len(p), t.unread)], nil
+	size = min(size, largestFrame)
+	t.agreed.Store(size)
+	binary.BigEndian.PutUint32(frame[frameMaxAt:], size+frameSlack)
 }
-
-func (t *tuner) afterRead(n int) { t.unread = max(t.unread-n, 0) }
 
 func (t *tuner) beforeWrite(p []byte) []byte {
 	if t.replied || !isTune(p, methodTuneOk) {
