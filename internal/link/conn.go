@@ -1,6 +1,9 @@
 package link
 
 import (
+	"cmp"
+	"errors"
+	"net"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -25,6 +28,16 @@ func (c *Conn) Close() {
 
 // Abort cuts the socket, which fails every call that is stuck on it.
 func (c *Conn) Abort() { c.sock.abort() }
+
+// lossCause prefers what the broker said, and then the socket's first failure:
+// the library may report a write that failed only as a consequence.
+func (c *Conn) lossCause(reported *amqp.Error) error {
+	reported = cmp.Or(reported, amqp.ErrClosed)
+	if err := c.sock.failure(); err != nil && !reported.Server && !errors.Is(err, net.ErrClosed) {
+		return err
+	}
+	return reported
+}
 
 // FrameMax is the frame size agreed with the broker.
 func (c *Conn) FrameMax() int { return c.Config.FrameSize }

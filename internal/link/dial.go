@@ -158,7 +158,7 @@ func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error 
 	case e == amqp.ErrSASL:
 		return fmt.Errorf("%w: %s offers none of the URL's auth_mechanism", millrace.ErrAccessRefused, address)
 	case refusesCertificate(socketErr):
-		return fmt.Errorf("%w: check the client certificate and the TLS versions in Connection.TLS for %s: %w", millrace.ErrAccessRefused, address, socketErr)
+		return fmt.Errorf("%w: check the client certificate and any cipher suites in Connection.TLS for %s: %w", millrace.ErrAccessRefused, address, socketErr)
 	case errors.Is(socketErr, errNotAMQP), errors.As(socketErr, new(tls.RecordHeaderError)):
 		return fmt.Errorf("connect to %s: check the port, and whether it needs amqp:// or amqps://: %w", address, socketErr)
 	case socketErr != nil:

@@ -4,7 +4,6 @@
 package link
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -177,7 +176,7 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 			}
 		case cause := <-closed:
 			conn.Abort()
-			err := fmt.Errorf("lost the connection to %s: %w", conn.Address, cmp.Or(cause, amqp.ErrClosed))
+			err := fmt.Errorf("lost the connection to %s: %w", conn.Address, conn.lossCause(cause))
 			l.set(state{failure: err})
 			l.emit(millrace.EventDisconnected, conn.Address, err)
 			return
