@@ -19,8 +19,13 @@ func TestExponentialDoublesUpToItsLimitWithoutOverflow(t *testing.T) {
 		failures           int
 		first, limit, want time.Duration
 	}{
-		{0, 3, 20, 3}, {1, 3, 20, 3}, {3, 3, 20, 12}, {4, 3, 20, 20}, {1, 30, 20, 20},
-		{math.MaxInt, 1, math.MaxInt64, math.MaxInt64}, {math.MaxInt, 0, 20, 0},
+		{0, 3, 20, 3},
+		{1, 3, 20, 3},
+		{3, 3, 20, 12},
+		{4, 3, 20, 20},
+		{1, 30, 20, 20},
+		{math.MaxInt, 1, math.MaxInt64, math.MaxInt64},
+		{math.MaxInt, 0, 20, 0},
 	} {
 		if got := backoff.Exponential(c.failures, c.first, c.limit); got != c.want {
 			t.Errorf("%+v: got %d", c, got)

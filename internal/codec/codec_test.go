@@ -90,8 +90,14 @@ func TestTextAndBytesGoOnlyIntoTypesThatCanHoldThem(t *testing.T) {
 
 func TestEmptyAndNullBodiesNeverBecomeZeroValues(t *testing.T) {
 	for _, c := range []struct{ contentType, body, want string }{
-		{"", "", "empty"}, {jsonType, " \r\n", "empty"}, {jsonType, "\xef\xbb\xbf", "empty"}, {msgpackType, "", "empty"},
-		{"", "null", "null"}, {jsonType, "\xef\xbb\xbf null\n", "null"}, {jsonType, "\xff\xfen\x00u\x00l\x00l\x00", "null"}, {msgpackType, "\xc0", "null"},
+		{"", "", "empty"},
+		{jsonType, " \r\n", "empty"},
+		{jsonType, "\xef\xbb\xbf", "empty"},
+		{msgpackType, "", "empty"},
+		{"", "null", "null"},
+		{jsonType, "\xef\xbb\xbf null\n", "null"},
+		{jsonType, "\xff\xfen\x00u\x00l\x00l\x00", "null"},
+		{msgpackType, "\xc0", "null"},
 	} {
 		refuses[order](t, c.contentType, c.body, c.want)
 		refuses[*order](t, c.contentType, c.body, c.want)

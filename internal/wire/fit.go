@@ -32,8 +32,14 @@ const (
 func Fit(p *amqp.Publishing, frameMax int) error {
 	size := fixedSize
 	for _, f := range [...]struct{ name, value string }{
-		{"content type", p.ContentType}, {"content encoding", p.ContentEncoding}, {"correlation id", p.CorrelationId},
-		{"reply-to", p.ReplyTo}, {"expiration", p.Expiration}, {"message id", p.MessageId}, {"type", p.Type}, {"app id", p.AppId},
+		{"content type", p.ContentType},
+		{"content encoding", p.ContentEncoding},
+		{"correlation id", p.CorrelationId},
+		{"reply-to", p.ReplyTo},
+		{"expiration", p.Expiration},
+		{"message id", p.MessageId},
+		{"type", p.Type},
+		{"app id", p.AppId},
 	} {
 		if err := CheckShort(f.name, f.value); err != nil {
 			return err
