@@ -14,7 +14,7 @@ import (
 	"github.com/millrace-go/millrace/internal/backoff"
 )
 
-// NoTimeout, as a Timeout, lets an attempt take as long as it needs.
+// NoTimeout is the Timeout that lets an attempt take as long as it needs.
 const NoTimeout time.Duration = -1
 
 // windDown is how long a handler has to notice that its context has ended,

@@ -1,6 +1,10 @@
 package topology
 
-import "time"
+import (
+	"time"
+
+	"github.com/millrace-go/millrace/internal/wire"
+)
 
 const (
 	argQueueType          = "x-queue-type"
@@ -15,10 +19,6 @@ const (
 	argDeadLetterStrategy = "x-dead-letter-strategy"
 	argMatch              = "x-match"
 )
-
-// deliveryLimit stands for "no limit". Leaving the argument out means 20 on
-// RabbitMQ 4, and -1 deletes a message at its first return on RabbitMQ 3.
-const deliveryLimit int64 = 1_000_000_000
 
 // queueOptions is what sets one queue's arguments apart from another's.
 type queueOptions struct {
@@ -46,7 +46,7 @@ func (o queueOptions) arguments() map[string]any {
 		argOverflow: "reject-publish",
 	}
 	if o.queueType == Quorum {
-		args[argDeliveryLimit] = deliveryLimit
+		args[argDeliveryLimit] = wire.DeliveryLimit
 	}
 	if to := o.deadLetterTo; to != nil {
 		args[argDeadLetterExchange] = to.exchange

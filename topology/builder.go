@@ -3,13 +3,14 @@ package topology
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"sync"
 
 	"github.com/ThreeDotsLabs/watermill"
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // Builder returns a topology builder for watermill-amqp's own subscriber. It
@@ -123,11 +124,5 @@ func (b *builder) bindAsConfigured(d *declarer, params wamqp.BuildTopologyParams
 
 // warnOfBrokerLimits logs at Info, since Watermill's logger has no level for warnings.
 func warnOfBrokerLimits(logger watermill.LoggerAdapter, queue string) {
-	logger.Info("Warning: Millrace did not declare this work queue, so the broker's own limits may apply: "+
-		"RabbitMQ 4 drops a message from a quorum queue after 20 returns, unless a policy lifts that limit",
-		watermill.LogFields{
-			"queue": queue,
-			"policy": fmt.Sprintf(`rabbitmqctl set_policy --apply-to queues '%s-delivery-limit' '^%s$' '{"delivery-limit":%d}'`,
-				queue, regexp.QuoteMeta(queue), deliveryLimit),
-		})
+	logger.Info("Warning: "+wire.BrokerLimitsWarning, watermill.LogFields{"queue": queue, "policy": wire.DeliveryLimitPolicy(queue)})
 }

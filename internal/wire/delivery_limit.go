@@ -1,0 +1,20 @@
+package wire
+
+import (
+	"fmt"
+	"regexp"
+)
+
+// DeliveryLimit stands for "no limit". Leaving the argument out means 20 on
+// RabbitMQ 4, and -1 deletes a message at its first return on RabbitMQ 3.
+const DeliveryLimit int64 = 1_000_000_000
+
+// BrokerLimitsWarning is logged for a work queue that someone else declared.
+const BrokerLimitsWarning = "Millrace did not declare this work queue, so the broker's own limits may apply: " +
+	"RabbitMQ 4 drops a message from a quorum queue after 20 returns, unless a policy lifts that limit"
+
+// DeliveryLimitPolicy is the command that lifts that limit.
+func DeliveryLimitPolicy(queue string) string {
+	return fmt.Sprintf(`rabbitmqctl set_policy --apply-to queues '%s-delivery-limit' '^%s$' '{"delivery-limit":%d}'`,
+		queue, regexp.QuoteMeta(queue), DeliveryLimit)
+}

@@ -1,0 +1,147 @@
+package router
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/router/internal/consume"
+)
+
+const deadLetterDelay = 5 * time.Second
+
+// handler is one consumed queue, and the subscriber that Watermill gets for it.
+type handler struct {
+	pool     consume.Config
+	stack    []message.HandlerMiddleware
+	handle   message.HandlerFunc
+	consumer *consume.Consumer
+	close    func()
+}
+
+func (h *handler) name() string { return h.pool.Stack.Name }
+
+func (h *handler) Subscribe(context.Context, string) (<-chan *message.Message, error) {
+	return h.consumer.Messages(), nil
+}
+
+// Close is called when Watermill's router closes, as its signal plugin makes it.
+func (h *handler) Close() error {
+	h.close()
+	return nil
+}
+
+// Handle adds a queue and its handler, before Run. For several handlers on one
+// queue, see [middleware.Dispatch]; to have the body decoded, [Typed].
+//
+// A handler's context ends with its timeout, or when a shutdown is forced. A
+// shutdown that drains leaves it alone.
+func (r *Router) Handle(c Consumer, handle message.NoPublishHandlerFunc) error {
+	return r.add(c, nil, withoutOutput(handle))
+}
+
+// HandleWithOutput is [Router.Handle] for a handler that returns messages. They
+// are published before the ack, and a failure to do so is retried and parked like
+// any other. Without a Publisher in to, it is [Router.Publisher].
+func (r *Router) HandleWithOutput(c Consumer, to middleware.OutputConfig, handle message.HandlerFunc) error {
+	if to.Publisher == nil {
+		to.Publisher = r.publisher
+	}
+	return r.add(c, &to, handle)
+}
+
+func withoutOutput(handle message.NoPublishHandlerFunc) message.HandlerFunc {
+	if handle == nil {
+		return nil
+	}
+	return func(msg *message.Message) ([]*message.Message, error) { return nil, handle(msg) }
+}
+
+func (r *Router) add(c Consumer, output *middleware.OutputConfig, handle message.HandlerFunc) error {
+	handlers, err := r.build(c, output, handle)
+	if err == nil {
+		err = r.register(handlers)
+	}
+	if err != nil {
+		return fmt.Errorf("router: Consumer %q: %w", cmp.Or(c.Name, c.Queue.Name), err)
+	}
+	return nil
+}
+
+func (r *Router) build(c Consumer, output *middleware.OutputConfig, handle message.HandlerFunc) ([]*handler, error) {
+	if handle == nil {
+		return nil, errors.New("the handler is nil")
+	}
+	pool, err := r.pool(c)
+	if err != nil {
+		return nil, err
+	}
+	pool.Stack.Output = cmp.Or(output, &middleware.OutputConfig{Publisher: noOutput{}})
+	stack, err := middleware.Stack(pool.Stack)
+	if err != nil {
+		return nil, err
+	}
+	pool.Stack.Queue = pool.Stack.Queue.WithDefaults()
+	if c.Ack == AckManual {
+		handle = settledLater(handle)
+	}
+	handlers := []*handler{{pool: pool, stack: stack, handle: handle, close: r.close}}
+	if c.DeadLetters == nil {
+		return handlers, nil
+	}
+
+	pool.DeadLetters, pool.AtMostOnce, pool.NackDelay = true, false, deadLetterDelay
+	pool.Stack.Name += ".dead-letters"
+	guards := pool.Stack
+	guards.Queue.Name = guards.Queue.DeadLetter.Queue
+	timeout, _ := middleware.Timeout(guards) // Stack accepted the same settings
+	isolate, _ := middleware.Isolate(guards)
+	stack = []message.HandlerMiddleware{timeout, isolate}
+	return append(handlers, &handler{pool: pool, stack: stack, handle: withoutOutput(c.DeadLetters), close: r.close}), nil
+}
+
+func (r *Router) register(handlers []*handler) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.started {
+		return errors.New("the router has started: add every handler before Run")
+	}
+	for _, earlier := range r.handlers {
+		for _, h := range handlers {
+			switch {
+			case earlier.pool.Source() == h.pool.Source():
+				return fmt.Errorf("queue %q has a handler already, and each would get only some of the messages: "+
+					"combine them with middleware.Dispatch, or give each its own queue", h.pool.Source())
+			case earlier.name() == h.name():
+				return errors.New("another has that name: set Name")
+			}
+		}
+	}
+	r.handlers = append(r.handlers, handlers...)
+	return nil
+}
+
+// stackOfHandler is the first middleware on Watermill's router, so that the
+// user's go inside the stack. Watermill applies it once for each handler without
+// saying which, so the first message has to.
+func (r *Router) stackOfHandler(next message.HandlerFunc) message.HandlerFunc {
+	var once sync.Once
+	return func(msg *message.Message) ([]*message.Message, error) {
+		once.Do(func() {
+			name := message.HandlerNameFromCtx(msg.Context())
+			if i := slices.IndexFunc(r.handlers, func(h *handler) bool { return h.name() == name }); i >= 0 {
+				for _, m := range slices.Backward(r.handlers[i].stack) {
+					next = m(next)
+				}
+			}
+		})
+		return next(msg)
+	}
+}

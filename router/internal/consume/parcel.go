@@ -1,0 +1,145 @@
+package consume
+
+import (
+	"context"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// parcel is one handing-out of a delivery, and the middlewares' control over it.
+type parcel struct {
+	// Fixed before a handler sees it.
+	consumer   *Consumer
+	session    *session
+	generation int
+	raw        amqp.Delivery
+	nacks      int  // of earlier handings-out
+	answered   bool // acked ahead, for at-most-once
+	moving     bool
+	trial      *trial
+	worker     int
+	msg        *message.Message
+
+	stage stage // the owner's
+
+	released, held, rejected atomic.Bool
+	inProcess                atomic.Bool // counted by the process's gate
+}
+
+var _ delivery.Control = (*parcel)(nil)
+
+type stage int
+
+const (
+	queued  stage = iota
+	working       // it has a worker
+	waiting       // it has none, and is unsettled
+	holding
+	finished
+)
+
+// anew keeps whatever an abandoned handler does away from the next handing-out.
+func (p *parcel) anew() *parcel {
+	next := &parcel{consumer: p.consumer, session: p.session, generation: p.generation, raw: p.raw, nacks: p.nacks}
+	if !p.moving {
+		next.nacks++
+	}
+	return next
+}
+
+func (p *parcel) Queue() string             { return p.consumer.source }
+func (p *parcel) Message() *message.Message { return p.msg }
+func (p *parcel) Worker() int               { return p.worker }
+func (p *parcel) Stopping() <-chan struct{} { return p.consumer.stopping.Done() }
+
+func (p *parcel) Context() context.Context {
+	if p.answered {
+		return p.consumer.aborted
+	}
+	return p.session.ctx
+}
+
+func (p *parcel) Original() *message.Message {
+	msg, _ := millrace.Marshaler{}.Unmarshal(p.raw) // never fails
+	c := p.consumer
+	if p.trial != nil {
+		// The hop through the suspects queue is no part of its route.
+		md := msg.Metadata
+		if key, ok := md[millrace.HeaderOriginalRoutingKey]; ok && md[millrace.HeaderWorkQueue] == c.source {
+			raw := p.raw
+			raw.Exchange, raw.RoutingKey = md[millrace.HeaderOriginalExchange], key
+			msg, _ = millrace.Marshaler{}.Unmarshal(raw)
+		}
+	} else if c.layout.Retry.Layout == topology.RetryByReject && !c.config.DeadLetters {
+		p.countRejections(msg.Metadata)
+	}
+	return msg
+}
+
+// countRejections writes the broker's record of retries as a copy would have it.
+func (p *parcel) countRejections(md message.Metadata) {
+	c := p.consumer
+	var rejections int
+	var first time.Time
+	for _, death := range wire.Deaths(p.raw.Headers) {
+		if death.Reason == wire.Rejected && (death.Queue == c.source || death.Queue == c.layout.SuspectsQueue()) {
+			rejections, first = min(rejections+death.Count, wire.MaxCount), death.Time
+		}
+	}
+	if rejections == 0 {
+		return
+	}
+	past := delivery.HistoryOf(md, c.source)
+	delivery.Adopt(md, c.source)
+	md[millrace.HeaderRetryCount] = strconv.Itoa(past.Failed + rejections)
+	if past.First.IsZero() {
+		md[millrace.HeaderFirstFailure] = delivery.FormatTime(first)
+	}
+}
+
+func (p *parcel) Release() {
+	if p.released.CompareAndSwap(false, true) {
+		p.consumer.mail.post(p, released)
+	}
+}
+
+func (p *parcel) Hold() {
+	if p.held.CompareAndSwap(false, true) {
+		p.leaveProcess()
+		p.consumer.mail.post(p, held)
+	}
+}
+
+func (p *parcel) leaveProcess() {
+	if p.inProcess.CompareAndSwap(true, false) {
+		process.leave()
+	}
+	if p.trial != nil && p.trial.endIsolation != nil {
+		p.trial.endIsolation()
+	}
+}
+
+func (p *parcel) Reject() bool {
+	p.rejected.Store(true)
+	return !p.answered
+}
+
+func (p *parcel) Suspend(d time.Duration) {
+	p.consumer.mail.suspendedUntil.Store(new(time.Now().Add(d)))
+	p.consumer.mail.ring()
+}
+
+func (p *parcel) Restore() {
+	if p.consumer.mail.suspendedUntil.Swap(nil) != nil {
+		p.consumer.mail.ring()
+	}
+}

@@ -1,0 +1,181 @@
+package consume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// How long the broker has to answer before the connection is cut.
+const (
+	patience         = time.Minute
+	patienceStopping = 2 * time.Second
+)
+
+// session is one channel. Its delivery tags mean nothing on any other.
+type session struct {
+	conn     *link.Conn
+	channel  *amqp.Channel
+	ctx      context.Context // ends with the channel, and has the broker's reason
+	end      context.CancelCauseFunc
+	stopping context.Context
+
+	ledger  ledger
+	acksDue time.Time // zero if none waits
+
+	window         int // the prefetch of the present consumer; 0 if there is none
+	generation     int // counts consumers, and is the present one's tag
+	held           int // deliveries of the present consumer
+	deliveries     <-chan amqp.Delivery
+	suspendedUntil time.Time
+}
+
+// open tries until it has a session. At start-up it gives up on a refusal.
+func (c *Consumer) open(startUp, consume bool) error {
+	var last string
+	for failures := 1; ; failures++ {
+		conn, err := c.link.Conn(c.stopping)
+		if c.stopping.Err() != nil {
+			return errors.Join(ErrStopped, c.link.Trouble())
+		}
+		if err != nil {
+			return err
+		}
+		if err = c.openOn(conn); err == nil && consume {
+			err = c.adjustIntake()
+		}
+		if err == nil {
+			return nil
+		}
+		c.endSession()
+		if startUp && isRefusal(err) {
+			return err
+		}
+		if err.Error() != last && c.stopping.Err() == nil {
+			last = err.Error()
+			c.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
+		}
+		backoff.Sleep(c.stopping, backoff.Jitter(backoff.Exponential(failures, firstRetry, lastRetry)))
+	}
+}
+
+func (c *Consumer) openOn(conn *link.Conn) (err error) {
+	release := bound(c.stopping, conn)
+	defer release()
+	if err := c.layout.DeclareOn(conn.Channel); err != nil {
+		return err
+	}
+	if !c.config.DeadLetters {
+		_ = c.inspect(conn, c.layout.SuspectsQueue()) // the watcher asks again
+	}
+	c.session, err = c.newSession(conn)
+	return err
+}
+
+func (c *Consumer) newSession(conn *link.Conn) (*session, error) {
+	channel, err := conn.Channel()
+	if err != nil {
+		return nil, fmt.Errorf("opening a channel for queue %q: %w", c.source, err)
+	}
+	s := &session{conn: conn, channel: channel, stopping: c.stopping}
+	s.ctx, s.end = context.WithCancelCause(context.Background())
+	closed := channel.NotifyClose(make(chan *amqp.Error, 1))
+	c.tasks.Go(func() {
+		select {
+		case reason := <-closed:
+			if reason == nil {
+				reason = amqp.ErrClosed
+			}
+			s.end(reason)
+		case <-s.ctx.Done():
+		}
+	})
+	return s, nil
+}
+
+func isRefusal(err error) bool {
+	if errors.Is(err, topology.ErrConflict) || errors.Is(err, topology.ErrMissing) {
+		return true
+	}
+	e, ok := errors.AsType[*amqp.Error](err)
+	if !ok || !e.Server {
+		return false
+	}
+	switch e.Code {
+	case amqp.AccessRefused, amqp.ResourceLocked, amqp.PreconditionFailed, amqp.NotAllowed, amqp.NotImplemented:
+		return true
+	}
+	return false
+}
+
+// bound cuts conn if it is not released in time. The client's calls take no
+// context, and nothing else ends one that the broker does not answer.
+func bound(stopping context.Context, conn *link.Conn) (release func()) {
+	var released atomic.Bool
+	timer := time.AfterFunc(patience, func() {
+		if !released.Load() {
+			conn.Abort()
+		}
+	})
+	stop := context.AfterFunc(stopping, func() { timer.Reset(patienceStopping) })
+	return func() {
+		released.Store(true)
+		stop()
+		timer.Stop()
+	}
+}
+
+// failure prefers the broker's reason for closing the channel.
+func (s *session) failure(otherwise error) error {
+	if s.channel.IsClosed() {
+		<-s.ctx.Done()
+		return context.Cause(s.ctx)
+	}
+	return otherwise
+}
+
+// sendAcks writes those that are due, or all.
+func (s *session) sendAcks(all bool) error {
+	if s.ledger.waiting() == 0 {
+		return nil
+	}
+	now := time.Now()
+	if s.acksDue.IsZero() {
+		s.acksDue = now.Add(ackDelay)
+	}
+	all = all || !now.Before(s.acksDue)
+	if !all && s.ledger.run() < max(s.window/4, 1) {
+		return nil
+	}
+	var err error
+	s.conn.Batch(func() { err = s.ledger.flush(s.channel, all) })
+	if s.ledger.waiting() == 0 {
+		s.acksDue = time.Time{}
+	}
+	return err
+}
+
+// sync returns once the broker has read every ack.
+func (s *session) sync() error {
+	if err := s.sendAcks(true); err != nil {
+		return err
+	}
+	defer bound(s.stopping, s.conn)()
+	return s.channel.Qos(max(s.window, 1), 0, false) // any request would do
+}
+
+func (s *session) close() {
+	defer bound(s.stopping, s.conn)()
+	_ = s.sendAcks(true) // if these fail, the messages come again
+	s.end(amqp.ErrClosed)
+	_ = s.channel.Close()
+}

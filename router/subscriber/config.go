@@ -1,0 +1,77 @@
+package subscriber
+
+import (
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/router/internal/consume"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// Config sets up a [Subscriber]. Only Connection is required.
+type Config struct {
+	// Connection says how to reach the broker.
+	Connection millrace.Connection
+
+	// Queues are the layouts of the queues that will be subscribed to. One that
+	// is not listed gets the default layout.
+	Queues []topology.Queue
+
+	// Workers is how many messages of a subscription are unsettled at a time.
+	// One keeps their order. Default: 8.
+	Workers int
+
+	// Prefetch is how many the broker sends ahead, those included. Default: 4
+	// for each worker.
+	Prefetch int
+
+	// AtMostOnce acks each message before it is handed out, so that a crash or a
+	// nack loses it. Default: it is acked when the handler acks.
+	AtMostOnce bool
+
+	// NackDelay is the wait before a nacked message is handed out again.
+	// Default: 250 ms.
+	NackDelay time.Duration
+
+	// DrainTimeout is how long closing waits for unsettled messages. Give the
+	// router a longer CloseTimeout. Default: 45 s.
+	DrainTimeout time.Duration
+
+	// Publisher sets aside and parks messages that kill the process. It must stay
+	// open until the subscriber has closed. Default: one of the subscriber's own.
+	Publisher middleware.Publisher
+
+	// Park says what the dead letters of such messages record, and who is told.
+	Park middleware.ParkConfig
+
+	// Logger receives every event. Default: slog's default logger.
+	Logger *slog.Logger
+
+	// OnEvent observes the same events. Default: none.
+	OnEvent func(millrace.Event)
+}
+
+func (s *Subscriber) configure() (err error) {
+	c := &s.config
+	if err := c.Connection.Validate(); err != nil {
+		return err
+	}
+	s.queues = map[string]topology.Queue{}
+	for _, q := range c.Queues {
+		if err := q.Validate(); err != nil {
+			return err
+		}
+		if _, twice := s.queues[q.Name]; twice {
+			return fmt.Errorf("field Queues has %q twice: list it once", q.Name)
+		}
+		s.queues[q.Name] = q.WithDefaults()
+	}
+	if c.DrainTimeout, err = consume.CheckDrain(c.DrainTimeout); err != nil {
+		return err
+	}
+	s.pool = consume.Config{Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.AtMostOnce, NackDelay: c.NackDelay}
+	return s.pool.Check()
+}
