@@ -115,11 +115,12 @@ func ExampleBuffer() {
 	defer pub.Close()
 
 	first := pub.PublishAsync("mails", message.NewMessage("first", nil))
-	fmt.Println(pub.Publish("mails", message.NewMessage("second", nil)))
-	fmt.Println(first.Wait(context.Background()))
+	err = pub.Publish("mails", message.NewMessage("second", nil))
+	fmt.Println("no room for the second:", errors.Is(err, publisher.ErrBufferFull))
+	fmt.Println("the first expired:", errors.Is(first.Wait(context.Background()), publisher.ErrExpired))
 	// Output:
-	// publisher: the buffer is full: message "second" to queue "mails"
-	// publisher: expired before it was sent: message "first" to queue "mails": its Buffer.MaxAge of 500ms has passed
+	// no room for the second: true
+	// the first expired: true
 }
 
 func ExamplePublisher_Shutdown() {
@@ -133,5 +134,5 @@ func ExamplePublisher_Shutdown() {
 	defer cancel()
 	fmt.Println(pub.Shutdown(ctx))
 	// Output:
-	// publisher: closed with 1 left (1 never sent, 0 sent but not confirmed): context deadline exceeded
+	// publisher: closed with 1 left (1 never sent, 0 sent but not confirmed): context deadline exceeded: not connected to the broker yet
 }

@@ -101,8 +101,11 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 		if n > 0 {
 			oldest, newest = ch.flights[0].confirm.Done(), ch.flights[n-1].confirm.Done()
 		}
-		if n > 0 || held {
+		if n > 2 || held {
 			timer.Reset(pause)
+			look = timer.C
+		} else if n > 0 {
+			timer.Reset(maxLook) // only to see whether it is overdue
 			look = timer.C
 		}
 		select {

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -153,6 +155,32 @@ func TestCutLinksUnderLoadLoseNothingAndKeepEachCallersOrder(t *testing.T) {
 		}
 	}
 	p.await(t, millrace.EventDisconnected)
+}
+
+func TestANamedTLSConnectionComesBackWithRotatedCredentials(t *testing.T) {
+	node := testbroker.Private(t, testbroker.WithTLS())
+	queue, secure := newQueue(t, node, nil), node.TLS(t)
+	node.AddUser(t, "shop", "old")
+	node.SetPermissions(t, "shop", "/", testbroker.AllowAll())
+	var password atomic.Pointer[string]
+	password.Store(new("old"))
+	p := start(t, secure.URL, publisher.Config{Connection: millrace.Connection{
+		Name: "shop", TLS: secure.Config(),
+		Credentials: func(context.Context) (string, string, error) { return "shop", *password.Load(), nil },
+	}})
+	must(t, p.Publish(queue, msg("before")))
+	if got := node.Connections(t); !slices.Equal(got, []string{"shop/publisher"}) {
+		t.Errorf("the connections are %q", got)
+	}
+
+	node.SetPassword(t, "shop", "new")
+	node.CloseConnections(t)
+	p.await(t, millrace.EventConnectFailed)
+	result := p.PublishAsync(queue, msg("after"))
+	password.Store(new("new"))
+
+	must(t, outcome(t, result))
+	wantIDs(t, drain(t, node, queue), "before", "after")
 }
 
 func TestConfirmedMessagesSurviveTheBrokersDeath(t *testing.T) {

@@ -150,6 +150,21 @@ func TestMessagesThatDifferOnlyInAHeaderAreToldApart(t *testing.T) {
 	}
 }
 
+func TestAReturnIsMatchedByItsTypedHeaders(t *testing.T) {
+	node := testbroker.Shared(t)
+	queue := newQueue(t, node, quorum())
+	must(t, node.Channel(t).QueueBind(queue, "", "amq.headers", false, amqp.Table{queue: int64(0)}))
+	p := start(t, node.URL(), publisher.Config{Exchange: "amq.headers"})
+	msgs := make([]*message.Message, 40)
+	for i := range msgs {
+		msgs[i], _ = millrace.Marshaler{}.Unmarshal(amqp.Delivery{Headers: amqp.Table{queue: int64(i % 2)}})
+	}
+
+	for i, err := range outcomes(t, p.Publish("", msgs...)) {
+		wantIs(t, err, []error{nil, publisher.ErrUnroutable}[i%2])
+	}
+}
+
 func TestThousandsOfGoroutinesEachGetTheirOwnOutcome(t *testing.T) {
 	node := testbroker.Shared(t)
 	queue, missing := newQueue(t, node, quorum()), testbroker.Name(t)
