@@ -1,0 +1,221 @@
+// Package examples_test builds the example programs and runs them as a user
+// would. They share this one package so that they share one broker.
+package examples_test
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"testing"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/testbroker"
+)
+
+func TestMain(m *testing.M) { testbroker.Main(m) }
+
+func TestExamples(t *testing.T) {
+	node := testbroker.Shared(t)
+	bin := build(t)
+
+	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
+		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
+		"DemoFailsWhenOrdersAreLost":                 demoCatchesLoss,
+		"DemoFailsWhenOrdersAreHandledTwice":         demoCatchesRepeats,
+		"QuickstartHandlesItsOrderAndExits":          quickstartHandles,
+		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
+		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
+		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, bin, node)
+		})
+	}
+}
+
+func demoAddsUp(t *testing.T, bin programs, node *testbroker.Node) {
+	// A vhost of its own shows everything that the demo leaves or removes.
+	vhost := testbroker.Name(t)
+	node.AddVhost(t, vhost)
+	url := node.URLFor("guest", "guest", vhost)
+	ch := channel(t, url)
+	if _, err := ch.QueueDeclare("orders", true, false, false, false, nil); err != nil {
+		t.Fatal(err)
+	}
+	if err := ch.PublishWithContext(t.Context(), "", "orders", false, false, amqp.Publishing{}); err != nil {
+		t.Fatal(err)
+	}
+
+	for range 2 {
+		out := bin.run(t, 0, url, "demo")
+		inOrder(t, out, "flaky-1 ", "attempt 1 failed", "handled on attempt 3")
+		inOrder(t, out, "timed out", "handled on attempt 2")
+		inOrder(t, out, "Read back", "5  exhausted", "12  malformed", "7  permanent")
+		if want := "\nsent 320, handled 276, dead-lettered 24, duplicates 20, lost 0\n"; !strings.HasSuffix(out, want) {
+			t.Errorf("the output does not end with %q:\n%s", want, out)
+		}
+	}
+
+	left, err := node.Ctl("list_queues", "--quiet", "--no-table-headers", "--vhost", vhost, "name", "messages")
+	if err != nil || !slices.Equal(strings.Fields(left), []string{"orders", "1"}) {
+		t.Errorf("the queues afterwards are %q (%v), want only orders, with its message", left, err)
+	}
+	left, err = node.Ctl("list_exchanges", "--vhost", vhost, "name")
+	if err != nil || strings.Contains(left, "millrace-demo") {
+		t.Errorf("the exchanges afterwards are %q (%v), want none of the demo's", left, err)
+	}
+}
+
+func demoCatchesLoss(t *testing.T, bin programs, node *testbroker.Node) {
+	out := bin.run(t, 1, node.URL(), "demo", "-drop-malformed")
+	inOrder(t, out, "sent 320, handled 276, dead-lettered 12, duplicates 20, lost 12", "do not add up", "12 messages were lost")
+}
+
+func demoCatchesRepeats(t *testing.T, bin programs, node *testbroker.Node) {
+	out := bin.run(t, 1, node.URL(), "demo", "-no-dedup")
+	inOrder(t, out, "sent 320, handled 296, dead-lettered 24, duplicates 0, lost 0", "20 messages were handled or dead-lettered again")
+}
+
+func quickstartHandles(t *testing.T, bin programs, node *testbroker.Node) {
+	out := bin.run(t, 0, node.URL(), "quickstart")
+	inOrder(t, out, "millrace: retried", `handled {"order_id":1} on attempt 2`)
+	if depth := node.Depth(t, "millrace-quickstart"); depth != 0 {
+		t.Errorf("%d messages are left in the queue", depth)
+	}
+}
+
+func existingRouterRetriesAndParks(t *testing.T, bin programs, node *testbroker.Node) {
+	out := bin.run(t, 0, node.URL(), "existing-router")
+	inOrder(t, out, "left 3 orders", "order-1 handled on attempt 1", "order-2 failed attempt 1", "order-2 handled on attempt 2")
+	inOrder(t, out, "order-3 failed attempt 1", "order-3 failed attempt 2", "order-3 failed attempt 3 and is parked",
+		`dead letter {"id":"order-3"}: exhausted after 3 attempts in ship-orders`, "no carrier serves this address")
+	if n := strings.Count(out, "dead letter"); n != 1 {
+		t.Errorf("there are %d dead letters, want 1:\n%s", n, out)
+	}
+}
+
+func breakersFallBack(t *testing.T, bin programs, node *testbroker.Node) {
+	inOrder(t, bin.run(t, 0, node.URL(), "breakers"),
+		"order 1: paid $22.00, shipping quoted",
+		"order 2: paid $29.99, shipping flat rate (shipping is unavailable)",
+		"[shipping breaker is open]",
+		"order 5: paid $29.99, shipping flat rate (circuit breaker is open)",
+		"[shipping breaker is closed]",
+		"order 7: paid $22.00, shipping quoted",
+		"order 8: attempt 1 failed (payments is unavailable)",
+		"[payments breaker is open]",
+		"[payments breaker is closed]",
+		"order 8: paid $22.00, shipping quoted",
+	)
+}
+
+func addressIsChecked(t *testing.T, bin programs, node *testbroker.Node) {
+	for _, name := range []string{"demo", "quickstart", "existing-router", "breakers"} {
+		inOrder(t, bin.run(t, 1, "", name), "AMQP_URL is not set", "make example NAME="+name)
+		if out := bin.run(t, 1, "amqp://guest:s3cret%zz@"+node.Addr(), name); strings.Contains(out, "s3cret") {
+			t.Errorf("%s shows the password: %s", name, out)
+		}
+	}
+}
+
+func TestReadmeCodeComesFromTheExamples(t *testing.T) {
+	files, err := filepath.Glob("*/*.go")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var sources []string
+	for _, file := range files {
+		sources = append(sources, read(t, file))
+	}
+
+	snippets := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read(t, "../README.md"), -1)
+	if len(snippets) == 0 {
+		t.Fatal("the README has no Go code")
+	}
+	for _, match := range snippets {
+		// A snippet is whole lines: declarations, or statements less their function's tab.
+		snippet := "\n" + match[1]
+		indented := regexp.MustCompile(`(?m)^(.)`).ReplaceAllString(snippet, "\t$1")
+		if !slices.ContainsFunc(sources, func(source string) bool {
+			return strings.Contains(source, snippet) || strings.Contains(source, indented)
+		}) {
+			t.Errorf("no example has this code of the README's:%s", snippet)
+		}
+	}
+}
+
+// programs is the folder that holds the built examples.
+type programs string
+
+// build compiles the examples, with the race detector if the test has it.
+func build(t *testing.T) programs {
+	t.Helper()
+	dir := t.TempDir()
+	info, ok := debug.ReadBuildInfo()
+	race := ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	// Without debug information they link faster.
+	cmd := exec.CommandContext(t.Context(), "go", "build", fmt.Sprint("-race=", race), "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./...")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("go build: %v\n%s", err, out)
+	}
+	return programs(dir)
+}
+
+// run returns all that a program printed, and fails the test on another exit code.
+func (p programs) run(t *testing.T, wantCode int, url, name string, args ...string) string {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), 2*testbroker.Patience)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, filepath.Join(string(p), name), args...)
+	// A race must not pass for an expected failure, so it ends the program with its own code.
+	cmd.Env = append(os.Environ(), "AMQP_URL="+url, "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	out, err := cmd.CombinedOutput()
+	if code := cmd.ProcessState.ExitCode(); code != wantCode {
+		t.Fatalf("%s exited with %d (%v), want %d:\n%s", name, code, err, wantCode, out)
+	}
+	return string(out)
+}
+
+// inOrder checks that out has each of parts, one after another.
+func inOrder(t *testing.T, out string, parts ...string) {
+	t.Helper()
+	rest := out
+	for _, part := range parts {
+		var found bool
+		if _, rest, found = strings.Cut(rest, part); !found {
+			t.Errorf("%q is missing or out of order in:\n%s", part, out)
+			return
+		}
+	}
+}
+
+func channel(t *testing.T, url string) *amqp.Channel {
+	t.Helper()
+	conn, err := amqp.Dial(url)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { conn.Close() })
+	ch, err := conn.Channel()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return ch
+}
+
+func read(t *testing.T, file string) string {
+	t.Helper()
+	data, err := os.ReadFile(file)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(data)
+}
