@@ -1,0 +1,175 @@
+package router_test
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"log"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// With this variable set, the test binary is a worker: a process that can die.
+const workerVariable = "MILLRACE_TEST_WORKER"
+
+type workerSpec struct {
+	URLs    []string
+	Queues  []topology.Queue
+	Workers int
+	Ack     router.AckMode
+	Work    time.Duration // a handler takes up to this long
+	Ledger  string        // the file that gets the id of each handled message
+}
+
+// runWorker treats a message as the first word of its id says. It ends when its
+// standard input does.
+func runWorker(encoded string) {
+	var spec workerSpec
+	check := func(err error) {
+		if err != nil {
+			log.Fatal(err)
+		}
+	}
+	check(json.Unmarshal([]byte(encoded), &spec))
+	ledger, err := os.OpenFile(spec.Ledger, os.O_APPEND|os.O_WRONLY, 0)
+	check(err)
+	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: spec.URLs}, Logger: testrig.Quiet()})
+	check(err)
+	for _, queue := range spec.Queues {
+		check(r.Handle(router.Consumer{Queue: queue, Workers: spec.Workers, Ack: spec.Ack}, func(msg *message.Message) error {
+			time.Sleep(rand.N(spec.Work + 1))
+			switch kind, _, _ := strings.Cut(msg.UUID, "-"); {
+			case kind == "exit":
+				os.Exit(exitKilled)
+			case kind == "overflow":
+				debug.SetMaxStack(1 << 20)
+				overflow(0)
+			case kind == "bad", kind == "flaky" && middleware.Attempt(msg) == 1:
+				return errFlaky
+			}
+			_, err := fmt.Fprintln(ledger, msg.UUID)
+			return err
+		}))
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	go func() {
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		stop()
+	}()
+	check(r.Run(ctx))
+	os.Exit(0)
+}
+
+const exitKilled = 3
+
+func overflow(depth int) int {
+	if depth < 0 {
+		return 0
+	}
+	return overflow(depth+1) + 1
+}
+
+// supervisor restarts a worker whenever it dies.
+type supervisor struct {
+	t    *testing.T
+	done chan struct{}
+
+	mu      sync.Mutex
+	process *os.Process
+	stdin   io.Closer
+	stopped bool
+	deaths  int
+}
+
+func supervise(t *testing.T, spec workerSpec) *supervisor {
+	encoded, err := json.Marshal(spec)
+	must(t, err)
+	s := &supervisor{t: t, done: make(chan struct{})}
+	go func() {
+		defer close(s.done)
+		for restarts := 0; restarts < 200; restarts++ {
+			if !s.runOnce(string(encoded)) {
+				return
+			}
+		}
+		t.Error("the worker keeps dying")
+	}()
+	t.Cleanup(func() { s.stop() })
+	return s
+}
+
+func (s *supervisor) runOnce(spec string) (again bool) {
+	var stderr bytes.Buffer
+	cmd := exec.Command(os.Args[0])
+	cmd.Env, cmd.Stderr = append(os.Environ(), workerVariable+"="+spec, "GORACE=halt_on_error=1 atexit_sleep_ms=0"), &stderr
+	s.mu.Lock()
+	if s.stopped {
+		s.mu.Unlock()
+		return false
+	}
+	stdin, err := cmd.StdinPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	s.process, s.stdin = cmd.Process, stdin
+	s.mu.Unlock()
+	if err == nil {
+		err = cmd.Wait()
+	}
+	if err == nil {
+		return true
+	}
+	if code := cmd.ProcessState.ExitCode(); code != exitKilled && code != -1 && !strings.Contains(stderr.String(), "stack overflow") {
+		s.t.Errorf("the worker failed: %v\n%s", err, &stderr)
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.deaths++
+	return true
+}
+
+// stop drains the worker, and returns how often it died.
+func (s *supervisor) stop() int {
+	s.mu.Lock()
+	if s.stopped = true; s.stdin != nil {
+		s.stdin.Close()
+	}
+	s.mu.Unlock()
+	<-s.done
+	return s.deaths
+}
+
+func newLedger(t *testing.T) string {
+	path := filepath.Join(t.TempDir(), "ledger")
+	must(t, os.WriteFile(path, nil, 0o600))
+	return path
+}
+
+// readLedger counts the times that each message was handled.
+func readLedger(t *testing.T, path string) map[string]int {
+	text, err := os.ReadFile(path)
+	must(t, err)
+	handled := map[string]int{}
+	for id := range strings.FieldsSeq(string(text)) {
+		handled[id]++
+	}
+	return handled
+}
