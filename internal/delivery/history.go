@@ -55,6 +55,11 @@ func Adopt(md message.Metadata, queue string) {
 			return wire.IsHistory(key)
 		})
 	}
+	if !owned {
+		// Under the queue's name, someone else's would be taken for a parking of ours.
+		delete(md, millrace.HeaderFailureReason)
+		delete(md, wire.HeaderPending)
+	}
 	md[millrace.HeaderWorkQueue] = queue
 	if key, ok := md[millrace.MetadataRoutingKey]; ok {
 		md[millrace.HeaderOriginalExchange], md[millrace.HeaderOriginalRoutingKey] = md[millrace.MetadataExchange], key
