@@ -13,6 +13,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 var errNotCounted = errors.New("says nothing about the dependency")
@@ -73,7 +74,7 @@ type breaker struct {
 	circuit     *gobreaker.TwoStepCircuitBreaker[struct{}]
 	changes     []gobreaker.State // not yet acted on
 	reopens     time.Time
-	lastSuccess time.Time
+	lastSuccess time.Time // when the latest attempt that succeeded began
 }
 
 func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
@@ -82,16 +83,11 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, err
 	}
 	var outage bool
-	sign := errNotCounted
+	sign, began := errNotCounted, time.Now()
 	finish := sync.OnceFunc(func() {
 		b.update(f, sign, func() {
-			done(sign)
-			if sign == nil {
-				b.lastSuccess = time.Now()
-			}
-			past := f.past()
-			unproven := past.Failed+1 >= b.attempts && (past.Last.IsZero() || b.lastSuccess.Before(past.Last))
-			outage = unproven || b.circuit.State() != gobreaker.StateClosed
+			b.record(done, began, sign)
+			outage = b.circuit.State() != gobreaker.StateClosed || b.unproven(f.past())
 		})
 	})
 	defer finish() // a probe that panics must not keep its place
@@ -106,6 +102,26 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, excusedError{err}
 	}
 	return out, err
+}
+
+// record counts an outcome as of now. gobreaker would date it by its start, and
+// so ignore every call that takes longer than the window. The lock is held.
+func (b *breaker) record(done func(error), began time.Time, sign error) {
+	if b.circuit.State() == gobreaker.StateClosed && !b.reopens.After(began) {
+		done(errNotCounted)
+		done, _ = b.circuit.Allow() // a closed breaker allows all
+	}
+	done(sign)
+	if sign == nil && began.After(b.lastSuccess) {
+		b.lastSuccess = began
+	}
+}
+
+// unproven reports whether this is a message's last attempt, and nothing shows
+// that the dependency has worked since the one before. The lock is held.
+func (b *breaker) unproven(past delivery.History) bool {
+	failedBy := past.Last.Add(time.Millisecond) // the header is rounded down
+	return past.Failed+1 >= b.attempts && (past.Last.IsZero() || b.lastSuccess.Before(failedBy))
 }
 
 // admit gives the message back to Millrace's subscriber, whose intake is

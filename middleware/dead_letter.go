@@ -88,10 +88,6 @@ func newParker(c Config) (*parker, error) {
 }
 
 func (p *parker) park(f *flight, cause error, attempts int) error {
-	reason := millrace.ReasonExhausted
-	if permanent, ok := errors.AsType[*millrace.PermanentError](cause); ok {
-		reason = cmp.Or(permanent.Reason, millrace.ReasonPermanent)
-	}
 	worker := strconv.Itoa(os.Getpid())
 	if f.control != nil {
 		worker += "/" + strconv.Itoa(f.control.Worker())
@@ -100,7 +96,7 @@ func (p *parker) park(f *flight, cause error, attempts int) error {
 	msg := p.copyFor(f, attempts)
 	md := msg.Metadata
 	for key, value := range map[string]string{
-		millrace.HeaderFailureReason:   report.Clip(string(reason), maxLabel),
+		millrace.HeaderFailureReason:   report.Clip(string(reasonOf(cause)), maxLabel),
 		millrace.HeaderFailureCategory: report.Clip(string(p.classify(cause)), maxLabel),
 		millrace.HeaderFailureError:    report.ErrorText(cause),
 		millrace.HeaderFailureStack:    report.Clip(stackOf(cause), maxStack),
@@ -140,6 +136,13 @@ func (p *parker) classify(err error) (category millrace.Category) {
 		p.report.Hook("Classify", func() { category = p.Classify(err) })
 	}
 	return cmp.Or(category, millrace.CategoryOf(err))
+}
+
+func reasonOf(err error) millrace.Reason {
+	if permanent, ok := errors.AsType[*millrace.PermanentError](err); ok {
+		return cmp.Or(permanent.Reason, millrace.ReasonPermanent)
+	}
+	return millrace.ReasonExhausted
 }
 
 func stackOf(err error) string {

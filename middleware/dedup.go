@@ -19,6 +19,7 @@ import (
 
 const (
 	maxPlainKey  = 128             // longer ones are hashed
+	claimTimeout = time.Minute     // for a store's answer, the wait for another copy included
 	storeTimeout = 5 * time.Second // for a commit or a release
 	ackPatience  = 5 * time.Minute // for Watermill to publish a handler's output
 )
@@ -46,7 +47,8 @@ type DedupConfig struct {
 // DedupStore remembers the keys of messages that were handled.
 type DedupStore interface {
 	// Claim reserves key for the caller, or reports that it was committed. While
-	// someone else has it reserved, Claim waits, until ctx ends.
+	// someone else has it reserved, Claim waits, until ctx ends. The claim
+	// outlasts ctx.
 	Claim(ctx context.Context, key string) (claim DedupClaim, duplicate bool, err error)
 }
 
@@ -102,7 +104,7 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 	// If something further out runs the same message again, it must not wait for itself.
 	d.settleAwaiting(f.msg, false)
 
-	claim, duplicate, err := d.Store.Claim(ctx, key)
+	claim, duplicate, err := d.claim(ctx, key)
 	if err != nil {
 		backoff.Sleep(ctx, backoff.Pause)
 		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
@@ -119,11 +121,21 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 		}
 	}()
 	out, err := next(msg)
-	handled = err == nil && !f.diverted.Load() && !isClosed(msg.Nacked())
+	handled = err == nil && !f.diverted.Load() && !isClosed(msg.Nacked()) && !timedOut(ctx)
 	if deferred = handled && len(out) > 0; deferred {
 		d.settleOnAck(f, claim)
 	}
 	return out, err
+}
+
+func (d *deduper) claim(ctx context.Context, key string) (claim DedupClaim, duplicate bool, err error) {
+	if _, local := d.Store.(*memoryStore); !local {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, claimTimeout)
+		defer cancel()
+	}
+	err = protect(func() (err error) { claim, duplicate, err = d.Store.Claim(ctx, key); return err })
+	return claim, duplicate, err
 }
 
 // settleOnAck is for output that is published further out. Its goroutine ends
@@ -169,7 +181,7 @@ func (d *deduper) settle(f *flight, claim DedupClaim, handled bool) {
 	if handled {
 		end = claim.Commit
 	}
-	if err := end(ctx); err != nil {
+	if err := protect(func() error { return end(ctx) }); err != nil {
 		d.report.Log().Warn("millrace: the dedup store missed an outcome", "queue", d.queue, "handled", handled, "error", err)
 	}
 }

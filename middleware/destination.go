@@ -145,7 +145,7 @@ func (d *destination) detour(ctx context.Context, msg *message.Message) bool {
 	tried := map[string]bool{d.name: true}
 	for _, delay := range append(delaysOf(d.layout.Retry), 0) {
 		via := d.layout.RetryQueue(delay)
-		if tried[via] || usesDefaultMarshaler(ctx, msg) && delay > 0 {
+		if tried[via] || fromOtherSource(ctx, msg) && delay > 0 {
 			continue
 		}
 		tried[via] = true

@@ -3,6 +3,7 @@ package middleware
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -104,7 +105,7 @@ func (s *dispatcher) dispatch(f *flight, msg *message.Message) error {
 	errs := make([]error, len(routes))
 	var running sync.WaitGroup
 	for i, route := range routes {
-		failure, finished := before[route.Name]
+		failure, finished := before[pathOf(msg, route)]
 		switch {
 		case finished && failure != "":
 			errs[i] = millrace.Permanent(errors.New(failure))
@@ -129,8 +130,8 @@ func (s *dispatcher) dispatch(f *flight, msg *message.Message) error {
 }
 
 func (s *dispatcher) run(f *flight, route Route, msg *message.Message, shared bool) error {
-	own := copyOf(msg)
-	own.SetContext(msg.Context())
+	own, path := copyOf(msg), pathOf(msg, route)
+	own.SetContext(context.WithValue(msg.Context(), routeKey{}, path+pathSeparator))
 	delete(own.Metadata, wire.HeaderHandlers)
 	if shared {
 		own.Payload = bytes.Clone(own.Payload)
@@ -144,7 +145,7 @@ func (s *dispatcher) run(f *flight, route Route, msg *message.Message, shared bo
 	}
 	// An answer that comes after the deadline proves nothing.
 	if shared && msg.Context().Err() == nil && (err == nil || millrace.IsPermanent(err)) {
-		f.finishRoute(route.Name, err)
+		f.finishRoute(path, err)
 	}
 	if err != nil && s.OnError != nil {
 		s.report.Hook("OnError", func() { s.OnError(route.Name, own, err) })
@@ -157,6 +158,7 @@ func (s *dispatcher) unmatched(f *flight, key, kind string) error {
 	if !s.AckUnmatched {
 		return err
 	}
+	f.diverted.Store(true)
 	s.emit(f, millrace.Event{Kind: millrace.EventDropped, Reason: err.Reason, Category: millrace.CategoryData, Err: err})
 	return nil
 }

@@ -54,17 +54,30 @@ func (b *base) middleware(do step) message.HandlerMiddleware {
 				f.learnQueue(b.queue)
 				return do(f, msg, next)
 			}
+			if isPhantom(msg) {
+				return nil, interrupted(errPhantom)
+			}
 			f := newFlight(msg, b.queue)
 			msg.SetContext(f)
+			failed := true // a panic ends in a nack too
+			defer func() {
+				if failed {
+					f.pause()
+				}
+			}()
 			out, err := do(f, msg, next)
-			// Other subscribers hand a nacked message straight back.
-			if err != nil && f.control == nil && f.paced.Load() {
-				sendCtx, cancel := f.sendContext()
-				defer cancel()
-				backoff.Sleep(sendCtx, backoff.Pause)
-			}
+			failed = err != nil
 			return out, err
 		}
+	}
+}
+
+// pause comes before a nack, which other subscribers hand straight back.
+func (f *flight) pause() {
+	if f.control == nil && f.paced.Load() {
+		ctx, cancel := f.sendContext()
+		defer cancel()
+		backoff.Sleep(ctx, backoff.Pause)
 	}
 }
 
@@ -136,7 +149,7 @@ func (f *flight) returning(ctx context.Context) bool {
 	return errors.Is(f.Err(), context.Canceled) ||
 		f.control != nil && f.control.Context().Err() != nil ||
 		isClosed(f.msg.Nacked()) ||
-		context.Cause(ctx) == errAttemptOver //nolint:errorlint // only Timeout's own cause is meant
+		timedOut(ctx)
 }
 
 // sendContext lasts as long as a copy is of use. A deadline that was meant for

@@ -1,6 +1,7 @@
 package middleware
 
 import (
+	"errors"
 	"fmt"
 	"reflect"
 	"runtime/debug"
@@ -8,6 +9,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/report"
 )
 
 // PanicError is a panic that was caught. It is retried like any other error,
@@ -22,10 +24,7 @@ func (e *PanicError) Error() string { return fmt.Sprintf("panic: %v", e.Value) }
 // Unwrap returns the panic's value, if that is an error.
 func (e *PanicError) Unwrap() error {
 	err, _ := e.Value.(error)
-	if isNil(err) {
-		return nil
-	}
-	return err
+	return usable(err)
 }
 
 // Isolate turns a panic into a [*PanicError]. It acks nothing, leaves the
@@ -59,11 +58,22 @@ func protect(call func() error) (err error) {
 	return usable(call())
 }
 
-// usable replaces a nil pointer inside an error, whose methods would panic
-// further out.
-func usable(err error) error {
-	if err != nil && isNil(err) {
+// usable replaces an error whose methods would panic further out, where nothing
+// retries or parks. A nil pointer, bare or wrapped, is the usual one.
+func usable(err error) (safe error) {
+	switch {
+	case err == nil:
+		return nil
+	case isNil(err):
 		return fmt.Errorf("the error is a nil %v: return a plain nil for success", reflect.TypeOf(err))
 	}
+	defer func() {
+		if value := recover(); value != nil {
+			safe = fmt.Errorf("%s (inspecting this error panicked: %v)", report.ErrorText(err), value)
+		}
+	}()
+	// Between them these walk the whole chain, and call what the middlewares call.
+	_, _ = errors.Is(err, errGoexit), isKept(err)
+	_, _ = millrace.CategoryOf(err), reasonOf(err)
 	return err
 }

@@ -20,7 +20,8 @@ type PoisonConfig struct {
 	JSON bool
 
 	// Schema is a JSON Schema that the body must meet, and implies JSON. It may
-	// refer only to itself: no file is read and nothing is fetched.
+	// refer only to itself: no file is read and nothing is fetched. With it, a
+	// body may nest 128 deep.
 	Schema []byte
 
 	// Check is the user's own. An error or a panic refuses the message. It runs

@@ -5,6 +5,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -15,9 +18,11 @@ import (
 	"github.com/millrace-go/millrace/internal/codec"
 )
 
-// maxDigits bounds a number's length and its exponent. The schema validator
-// computes exactly, so a few bytes such as 1e999999 could cost it seconds.
-const maxDigits = 1000
+// Limits that keep a small body from costing the schema validator a great deal.
+const (
+	maxDigits = 1000 // of a number, and its exponent: it computes 1e999999 exactly
+	maxDepth  = 128  // its errors grow with the square of the depth
+)
 
 type jsonCheck struct {
 	schema *jsonschema.Schema // nil: the syntax only
@@ -79,8 +84,8 @@ func (c *jsonCheck) check(msg *message.Message) error {
 	if err != nil {
 		return err
 	}
-	if hasHugeNumber(value) {
-		return fmt.Errorf("the body has a number whose length or exponent is over %d", maxDigits)
+	if err := checkCost(value, 0); err != nil {
+		return err
 	}
 	return c.schema.Validate(value)
 }
@@ -93,26 +98,32 @@ func syntaxError(text []byte) error {
 	return fmt.Errorf("the body is not JSON: %w", err)
 }
 
-func hasHugeNumber(value any) bool {
+func checkCost(value any, depth int) error {
+	var items iter.Seq[any]
 	switch v := value.(type) {
 	case json.Number:
 		exponent := 0
 		if i := strings.IndexAny(string(v), "eE"); i >= 0 {
 			exponent, _ = strconv.Atoi(string(v[i+1:])) // out of range: the nearest int
 		}
-		return len(v) > maxDigits || exponent > maxDigits || exponent < -maxDigits
-	case []any:
-		for _, item := range v {
-			if hasHugeNumber(item) {
-				return true
-			}
+		if len(v) > maxDigits || exponent > maxDigits || exponent < -maxDigits {
+			return fmt.Errorf("the body has a number whose length or exponent is over %d", maxDigits)
 		}
+		return nil
+	case []any:
+		items = slices.Values(v)
 	case map[string]any:
-		for _, item := range v {
-			if hasHugeNumber(item) {
-				return true
-			}
+		items = maps.Values(v)
+	default:
+		return nil
+	}
+	if depth >= maxDepth {
+		return fmt.Errorf("the body is nested over %d deep", maxDepth)
+	}
+	for item := range items {
+		if err := checkCost(item, depth+1); err != nil {
+			return err
 		}
 	}
-	return false
+	return nil
 }

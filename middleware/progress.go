@@ -5,12 +5,26 @@ import (
 	"encoding/json"
 	"maps"
 
+	"github.com/ThreeDotsLabs/watermill/message"
+
 	"github.com/millrace-go/millrace/internal/report"
 )
 
 // progress names the routes that need not run again. The value is "" for a
 // success, else the text of a permanent error. It travels as a JSON object.
 type progress map[string]string
+
+// routeKey is the context key of the path that leads to a route's handler.
+type routeKey struct{}
+
+const pathSeparator = "\n"
+
+// pathOf is a route's key in progress: its name, after those of the routes that
+// it runs inside, since a route's handler may be another [Dispatch].
+func pathOf(msg *message.Message, route Route) string {
+	outer, _ := msg.Context().Value(routeKey{}).(string)
+	return outer + route.Name
+}
 
 // readProgress makes nothing of garbage, so that every route runs.
 func readProgress(text string) progress {

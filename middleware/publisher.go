@@ -6,6 +6,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -34,6 +35,21 @@ func Adapt(publisher message.Publisher) Publisher { return adapter{publisher} }
 type adapter struct{ publisher message.Publisher }
 
 func (a adapter) PublishTo(ctx context.Context, exchange, key string, msg *message.Message) error {
-	msg.SetContext(ctx)
+	// A Pub/Sub may deliver the copy with this context, so it must outlast a
+	// Publish that succeeds.
+	own, cancel := context.WithCancel(detached{context.WithoutCancel(ctx)})
+	defer context.AfterFunc(ctx, cancel)()
+	msg.SetContext(own)
 	return a.publisher.Publish(cmp.Or(key, exchange), msg)
+}
+
+// detached hides what a context knows of one delivery, and keeps its other values.
+type detached struct{ context.Context }
+
+func (d detached) Value(key any) any {
+	switch key.(type) {
+	case flightKey, delivery.Key, routeKey:
+		return nil
+	}
+	return d.Context.Value(key)
 }

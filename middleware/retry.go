@@ -1,7 +1,6 @@
 package middleware
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -18,7 +17,7 @@ var (
 	errDefaultMarshaler = errors.New("watermill-amqp's subscriber does not use Millrace's marshaler, " +
 		"so a retried message would loop for ever: set cfg.Marshaler = millrace.Marshaler{}")
 	errNoTTLQueues = errors.New("the message did not come from RabbitMQ through millrace.Marshaler, " +
-		"so no retry queue leads back: set Queue.Retry.Delays to zero, or Attempts to 1")
+		"so no retry queue leads back: use that marshaler, or set Queue.Retry.Delays to zero, or Attempts to 1")
 	errCannotReject = errors.New("the layout RetryByReject needs Millrace's subscriber: use RetryByCopy")
 )
 
@@ -35,7 +34,7 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	}
 	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, queues: map[string]*destination{}}
 	_, r.plain = c.Publisher.(adapter)
-	for _, delay := range append(delaysOf(r.policy), r.policy.Delay(1)) {
+	for _, delay := range append(delaysOf(r.policy), r.policy.Delay(1), 0) {
 		name := c.Queue.RetryQueue(delay)
 		r.queues[delay.String()] = newDestination(c, name, "", name, delay.String())
 	}
@@ -97,10 +96,13 @@ func (r *retrier) worthRetrying(err error, attempt int) bool {
 func (r *retrier) retry(f *flight, cause error, spent int) error {
 	past := f.past()
 	delay := r.policy.Delay(past.Failed + 1)
-	if obstacle := r.obstacle(f, delay); obstacle != nil {
-		if spent == 0 {
-			return keptError{cause}
-		}
+	switch obstacle := r.obstacle(f, delay); {
+	case obstacle == nil:
+	case spent == 0 && errors.Is(obstacle, errDefaultMarshaler):
+		delay = 0 // it can read a copy, but not what a quorum queue makes of a nack
+	case spent == 0:
+		return keptError{cause}
+	default:
 		return millrace.Permanent(millrace.Categorize(fmt.Errorf("not retried: %w; the failure: %w", obstacle, cause), millrace.CategoryConfiguration))
 	}
 	if spent == 0 && delay < backoff.Pause {
@@ -131,19 +133,10 @@ func (r *retrier) obstacle(f *flight, delay time.Duration) error {
 		return errCannotReject
 	case usesDefaultMarshaler(f, f.arrived):
 		return errDefaultMarshaler
-	case r.plain && delay > 0 && !fromOurMarshaler(f.arrived):
+	case delay > 0 && (fromOtherSource(f, f.arrived) || r.plain && !fromOurMarshaler(f.arrived)):
 		return errNoTTLQueues
 	}
 	return nil
-}
-
-func fromOurMarshaler(msg *message.Message) bool {
-	_, ok := msg.Metadata[millrace.MetadataExchange]
-	return ok
-}
-
-func usesDefaultMarshaler(ctx context.Context, msg *message.Message) bool {
-	return !fromOurMarshaler(msg) && message.SubscriberNameFromCtx(ctx) == "amqp.Subscriber"
 }
 
 func rejectsRetry(q topology.Queue) bool { return q.Retry.Layout == topology.RetryByReject }

@@ -1,6 +1,7 @@
 package middleware
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -74,6 +75,7 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	ctx, cancel := t.attemptContext(parent)
 	defer cancel()
 	own := copyOf(msg)
+	own.Payload = bytes.Clone(own.Payload)
 	own.SetContext(ctx)
 
 	began, r := time.Now(), &run{err: errGoexit, done: make(chan struct{})}
@@ -120,7 +122,7 @@ func (t *timer) call(ctx context.Context, r *run, msg *message.Message, next mes
 		if value := recover(); value != nil {
 			r.err = newPanicError(value)
 		}
-		r.late = context.Cause(ctx) == errAttemptOver //nolint:errorlint // only this deadline is meant
+		r.late = timedOut(ctx)
 		if !r.over.CompareAndSwap(false, true) {
 			t.abandoned.Add(-1)
 		}
@@ -128,6 +130,11 @@ func (t *timer) call(ctx context.Context, r *run, msg *message.Message, next mes
 	}()
 	r.out, r.err = next(msg)
 	r.err = usable(r.err)
+}
+
+// timedOut reports whether [Timeout] ended ctx, and so discards the result.
+func timedOut(ctx context.Context) bool {
+	return context.Cause(ctx) == errAttemptOver //nolint:errorlint // no other deadline is meant
 }
 
 // await reports whether the handler returned.

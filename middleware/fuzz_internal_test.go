@@ -1,0 +1,95 @@
+package middleware
+
+import (
+	"encoding/json"
+	"maps"
+	"strings"
+	"testing"
+	"unicode/utf8"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	"pgregory.net/rapid"
+
+	"github.com/millrace-go/millrace"
+)
+
+// matchWords is the definition of a topic pattern. It takes exponential time.
+func matchWords(pattern, key []string) bool {
+	switch {
+	case len(pattern) == 0:
+		return len(key) == 0
+	case pattern[0] == "#":
+		return matchWords(pattern[1:], key) || len(key) > 0 && matchWords(pattern, key[1:])
+	default:
+		return len(key) > 0 && (pattern[0] == "*" || pattern[0] == key[0]) && matchWords(pattern[1:], key[1:])
+	}
+}
+
+func matchesByDefinition(pattern, key string) bool {
+	if key == "" {
+		return matchWords(strings.Split(pattern, "."), nil)
+	}
+	return matchWords(strings.Split(pattern, "."), strings.Split(key, "."))
+}
+
+func TestMatchTopicAgreesWithItsDefinition(t *testing.T) {
+	words := rapid.SliceOfN(rapid.SampledFrom([]string{"a", "b", "*", "#", "", "a*"}), 1, 6)
+	rapid.Check(t, func(t *rapid.T) {
+		pattern, key := strings.Join(words.Draw(t, "pattern"), "."), strings.Join(words.Draw(t, "key"), ".")
+		if got := matchTopic(pattern, key); got != matchesByDefinition(pattern, key) {
+			t.Fatalf("matchTopic(%q, %q) = %v", pattern, key, got)
+		}
+	})
+}
+
+func FuzzMatchTopic(f *testing.F) {
+	f.Add("order.*.#", "order.created")
+	f.Add("*", "")
+	f.Add(strings.Repeat("#.", 100)+"b", strings.Repeat("a.", 100))
+	f.Fuzz(func(t *testing.T, pattern, key string) {
+		got := matchTopic(pattern, key)
+		if strings.Count(pattern+key, ".") < 20 && got != matchesByDefinition(pattern, key) {
+			t.Fatalf("matchTopic(%q, %q) = %v", pattern, key, got)
+		}
+	})
+}
+
+func FuzzReadProgress(f *testing.F) {
+	for _, seed := range []string{"", "null", `{"a":"","b":"boom"}`, `{"a":1}`, `{"a":null}`, "{\"\xff\":\"\"}"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		p := readProgress(text)
+		if p == nil || len(p) > 0 && !json.Valid([]byte(text)) {
+			t.Fatalf("read %#v", p)
+		}
+		if again := readProgress(p.String()); !maps.Equal(again, p) {
+			t.Fatalf("%v is read back as %v", p, again)
+		}
+	})
+}
+
+func FuzzJSONCheck(f *testing.F) {
+	syntax := &jsonCheck{}
+	schema, err := newJSONCheck([]byte(`{"type": ["object", "array", "number"], "multipleOf": 0.5,
+		"uniqueItems": true, "items": {"$ref": "#"}, "additionalProperties": {"$ref": "#"}}`))
+	if err != nil {
+		f.Fatal(err)
+	}
+	for _, seed := range []string{"", "null", `{"a":[1,2.5e3,{}]}`, "\xef\xbb\xbf[]", "\xff\xfe1\x00", "1e-99999"} {
+		f.Add("", []byte(seed))
+	}
+	f.Add("application/json; charset=latin1", []byte("{\"\xe9\":1}"))
+	f.Fuzz(func(t *testing.T, contentType string, body []byte) {
+		msg := message.NewMessage("", body)
+		msg.Metadata[millrace.MetadataContentType] = contentType
+		passes := syntax.check(msg) == nil
+		if schema.check(msg) == nil && !passes {
+			t.Fatal("it meets the schema but is not JSON")
+		}
+		plain := utf8.Valid(body) && json.Valid(body) && strings.TrimSpace(string(body)) != "null"
+		if contentType == "" && len(body) > 0 && body[0] > 0 && body[0] < utf8.RuneSelf && passes != plain {
+			t.Fatalf("passes = %v, but plain JSON = %v", passes, plain)
+		}
+	})
+}
