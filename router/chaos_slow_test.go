@@ -7,6 +7,8 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"reflect"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -124,6 +126,7 @@ func (c *chaos) run(n int, faults ...func()) (lost []string) {
 		var sending sync.WaitGroup
 		sending.Go(func() { c.send(pub, msgs, &confirmed) })
 		c.waitFor("the workers", func() bool { return len(readLedger(t, c.ledger)) > round*batch*9/10+batch/10 })
+		t.Log(time.Now().Format(time.TimeOnly), runtime.FuncForPC(reflect.ValueOf(fault).Pointer()).Name())
 		fault()
 		sending.Wait()
 	}
@@ -206,9 +209,11 @@ func (c *chaos) brokerIsEmpty() bool {
 
 // waitFor outlasts the 3 minutes after which the broker sends a dead letter again.
 func (c *chaos) waitFor(what string, done func() bool) {
-	for deadline := time.Now().Add(4 * time.Minute); !done(); time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(40 * time.Second); !done(); time.Sleep(100 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			c.t.Fatalf("gave up waiting for %s", what)
+			queues, _ := c.Node.Ctl("list_queues", "name", "messages_ready", "messages_unacknowledged", "messages", "consumers", "leader")
+			consumers, _ := c.Node.Ctl("list_consumers")
+			c.t.Fatalf("gave up waiting for %s, with %d handled:\n%s%s", what, len(readLedger(c.t, c.ledger)), queues, consumers)
 		}
 	}
 }

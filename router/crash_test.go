@@ -13,6 +13,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -165,5 +166,39 @@ func TestASuspectThatMerelyFailsIsRetriedWithItsFirstRoute(t *testing.T) {
 	equal(t, "routing keys", keys.All(), "order.paid", "order.paid", "order.paid")
 	if len(rig.Events.Of(millrace.EventSuspected)) != 1 || failure.Reason != millrace.ReasonExhausted || failure.Exchange != rig.Queue.Name {
 		t.Errorf("failure: %+v", failure)
+	}
+}
+
+func TestASuspectWhoseDeadLetterIsRefusedHoldsUpNoOther(t *testing.T) {
+	rig := testrig.On(t, testbroker.Shared(t))
+	rig.Queue.DeadLetter.MaxLength = 1
+	rig.Declare()
+	convicts := slices.Repeat([]amqp.Publishing{{Headers: amqp.Table{wire.HeaderDeaths: "2"}}}, 6)
+	rig.Node.Publish(t, "", rig.Queue.SuspectsQueue(), append(convicts, amqp.Publishing{MessageId: "innocent"})...)
+	var seen ids
+	r := rig.Start(router.Consumer{}, recording(&seen))
+
+	equal(t, "handled", seen.Wait(t, 1), "innocent")
+	rig.Events.Wait(t, millrace.EventHeld, 1)
+	rig.Node.Take(t, rig.DLQ(), len(convicts))
+	rig.Finish(r)
+}
+
+func TestASuspectThatSucceedsIsAckedBeforeAnotherQueuesKillerRuns(t *testing.T) {
+	rig := testrig.New(t)
+	innocent := testrig.On(t, rig.Node)
+	rig.Declare()
+	innocent.Declare()
+	suspect := amqp.Publishing{MessageId: "good-1", Headers: amqp.Table{wire.HeaderDeaths: "1"}}
+	rig.Node.Publish(t, "", innocent.Queue.SuspectsQueue(), slices.Repeat([]amqp.Publishing{suspect}, 5)...)
+	rig.Send("exit-1")
+	ledger := newLedger(t)
+	worker := supervise(t, workerSpec{URLs: rig.Config.Connection.URLs, Queues: []topology.Queue{innocent.Queue, rig.Queue}, Ledger: ledger})
+
+	rig.DeadLetter()
+	testbroker.Eventually(t, "the suspects", func() bool { return readLedger(t, ledger)["good-1"]+rig.Node.Depth(t, innocent.DLQ()) >= 5 })
+	worker.stop()
+	if handled := readLedger(t, ledger)["good-1"]; handled != 5 || rig.Node.Depth(t, innocent.DLQ()) != 0 {
+		t.Errorf("%d were handled, and %d parked", handled, rig.Node.Depth(t, innocent.DLQ()))
 	}
 }

@@ -83,6 +83,9 @@ func TestARefusalAtStartUpEndsRunAndTouchesNoMessage(t *testing.T) {
 			if err := r.Run(ctx); !errors.Is(err, c.want) || strings.Contains(err.Error(), "s3cret") {
 				t.Errorf("Run returned %v", err)
 			}
+			if err := r.Ready(ctx); !errors.Is(err, c.want) {
+				t.Errorf("Ready returned %v", err)
+			}
 			if rig.Node.Take(t, healthy.Queue.Name, 1)[0].Redelivered {
 				t.Error("the other queue's message was fetched")
 			}

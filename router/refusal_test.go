@@ -70,3 +70,18 @@ func TestHeldMessagesDoNotDelayAShutdown(t *testing.T) {
 		return rig.Node.Depth(t, rig.Queue.Name)+rig.Node.Depth(t, rig.DLQ()) == sent
 	})
 }
+
+func TestAtMostOnceStopsTakingMessagesWhileItCannotPark(t *testing.T) {
+	const sent, prefetch = 200, 4
+	rig := testrig.New(t)
+	rig.Queue.Retry, rig.Queue.DeadLetter.MaxLength = topology.Retry{Attempts: 1}, 1
+	var seen ids
+	r := rig.Start(router.Consumer{Ack: router.AckAtMostOnce, Workers: 1, Prefetch: prefetch}, recording(&seen))
+	rig.Send(testrig.Numbers("bad", sent)...)
+	rig.Events.Wait(t, millrace.EventHeld, prefetch)
+
+	mentions(t, r.Close(), "4 on queue")
+	if parked := rig.Node.Depth(t, rig.DLQ()); seen.Len() != parked+prefetch {
+		t.Errorf("%d were taken, and %d of them parked", seen.Len(), parked)
+	}
+}

@@ -1,7 +1,9 @@
 package router
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -23,10 +25,10 @@ type Router struct {
 
 	running chan struct{}
 
-	closing, forced context.Context // end as a shutdown begins, and as it stops waiting
-	close, force    context.CancelFunc
-	closed          chan struct{}
-	closeErr        error // readable once closed is
+	closing, forced    context.Context // end as a shutdown begins, and as it stops waiting
+	close, force       context.CancelFunc
+	closed             chan struct{}
+	startErr, closeErr error // readable once closed is
 
 	mu            sync.Mutex
 	started       bool // by Run, or by a shutdown without one; then handlers is fixed
@@ -70,8 +72,22 @@ func (r *Router) Watermill() *message.Router { return r.watermill }
 // handlers have finished. The router closes it.
 func (r *Router) Publisher() *publisher.Publisher { return r.publisher }
 
-// Running is closed once every queue is being consumed. It stays open if Run fails first.
+// Running is closed once every queue is being consumed. It stays open if Run
+// fails first; [Router.Ready] covers both.
 func (r *Router) Running() <-chan struct{} { return r.running }
+
+// Ready waits until every queue is being consumed, or says why that will not
+// happen. Run must be called too, in another goroutine.
+func (r *Router) Ready(ctx context.Context) error {
+	select {
+	case <-r.running:
+		return nil
+	case <-r.closed:
+		return cmp.Or(r.startErr, errors.New("router: closed"))
+	case <-ctx.Done():
+		return fmt.Errorf("router: waiting to consume: %w", context.Cause(ctx))
+	}
+}
 
 // Pause stops the intake of every queue, and hands prefetched messages back. It
 // does not wait; running handlers finish.

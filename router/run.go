@@ -44,6 +44,7 @@ func (r *Router) Run(ctx context.Context) error {
 	case errors.Is(err, consume.ErrStopped):
 		err = nil
 	}
+	r.startErr = err
 	end() // before the consumers stop, or Watermill logs that as an error
 	r.drain(stopped)
 	return errors.Join(err, r.closeErr)
@@ -74,7 +75,7 @@ func (r *Router) open(ctx context.Context) (err error) {
 		}
 	}
 	for _, h := range r.handlers {
-		if err := h.consumer.Begin(); err != nil {
+		if err := h.consumer.Begin(ctx); err != nil {
 			return fmt.Errorf("router: queue %q: %w", h.pool.Source(), err)
 		}
 	}

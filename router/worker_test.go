@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -20,7 +22,6 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
@@ -50,7 +51,8 @@ func runWorker(encoded string) {
 	check(json.Unmarshal([]byte(encoded), &spec))
 	ledger, err := os.OpenFile(spec.Ledger, os.O_APPEND|os.O_WRONLY, 0)
 	check(err)
-	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: spec.URLs}, Logger: testrig.Quiet()})
+	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: spec.URLs}, Logger: logger})
 	check(err)
 	for _, queue := range spec.Queues {
 		check(r.Handle(router.Consumer{Queue: queue, Workers: spec.Workers, Ack: spec.Ack}, func(msg *message.Message) error {
@@ -132,6 +134,10 @@ func (s *supervisor) runOnce(spec string) (again bool) {
 	s.mu.Unlock()
 	if err == nil {
 		err = cmd.Wait()
+	}
+	if s.t.Failed() {
+		lines := slices.DeleteFunc(strings.Split(stderr.String(), "\n"), func(line string) bool { return strings.Contains(line, "millrace: parked") })
+		s.t.Logf("the worker's log ends:\n%s", strings.Join(lines[max(len(lines)-20, 0):], "\n"))
 	}
 	if err == nil {
 		return true

@@ -59,10 +59,8 @@ func run(ctx context.Context, box *sandbox.Sandbox) error {
 
 	stopped := make(chan error, 1)
 	go func() { stopped <- r.Run(ctx) }()
-	select {
-	case <-r.Running():
-	case err := <-stopped:
-		return errors.Join(err, context.Cause(ctx))
+	if err := r.Ready(ctx); err != nil {
+		return err
 	}
 
 	// buy sends orders, and waits until they are paid.

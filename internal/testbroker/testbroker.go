@@ -30,14 +30,14 @@ var shared struct {
 
 // Main runs a package's tests, stops the shared node, fails if a goroutine is
 // left, and exits.
-func Main(m *testing.M) {
+func Main(m *testing.M, ignore ...goleak.Option) {
 	code := m.Run()
 	if shared.node != nil {
 		shared.node.Close()
 	}
 	// A failed test may have skipped its cleanup, and the leaks would bury the failure.
 	if code == 0 {
-		if err := goleak.Find(); err != nil {
+		if err := goleak.Find(ignore...); err != nil {
 			fmt.Fprintln(os.Stderr, "testbroker:", err)
 			code = 1
 		}

@@ -124,13 +124,9 @@ func (r *Rig) Run(rt *router.Router) <-chan error {
 	r.T.Helper()
 	result := make(chan error, 1)
 	go func() { result <- rt.Run(context.Background()) }()
-	select {
-	case <-rt.Running():
-	case err := <-result:
-		r.T.Fatalf("Run ended at start-up: %v", err)
-	case <-time.After(testbroker.Patience):
-		r.T.Fatal("the router did not start")
-	}
+	ctx, cancel := context.WithTimeout(context.Background(), testbroker.Patience)
+	defer cancel()
+	Must(r.T, rt.Ready(ctx))
 	return result
 }
 

@@ -70,7 +70,7 @@ func (s *Subscriber) Subscribe(ctx context.Context, queue string) (<-chan *messa
 	if err != nil {
 		return nil, err
 	}
-	if err := c.Begin(); err != nil {
+	if err := c.Begin(ctx); err != nil {
 		return nil, fmt.Errorf("subscriber: queue %q: %w", queue, err)
 	}
 	s.mu.Lock()
@@ -128,9 +128,13 @@ func (s *Subscriber) Shutdown(ctx context.Context) error {
 	return err
 }
 
-// Close is [Subscriber.Shutdown] with [Config.DrainTimeout].
+// Close is [Subscriber.Shutdown] with [Config.DrainTimeout]. Watermill expects no
+// error for messages that were never settled, so it logs them instead.
 func (s *Subscriber) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), s.config.DrainTimeout)
 	defer cancel()
-	return s.Shutdown(ctx)
+	if err := s.Shutdown(ctx); err != nil {
+		report.Reporter{Logger: s.config.Logger}.Log().Warn("millrace: the subscriber closed before it had drained", "error", err)
+	}
+	return nil
 }

@@ -25,7 +25,9 @@ func (c *Consumer) carry(p *parcel) fate {
 		p.inProcess.Store(true)
 	}
 	f := c.handOut(p)
-	p.leaveProcess()
+	if !isolated { // else not before the broker has the answer
+		p.leaveProcess()
+	}
 	if f != again {
 		return f
 	}
@@ -45,6 +47,8 @@ func (c *Consumer) carry(p *parcel) fate {
 func (c *Consumer) handOut(p *parcel) fate {
 	msg, cancel := p.message()
 	defer cancel()
+	c.handling.Add(1)
+	defer c.handling.Add(-1)
 	giveUp := c.stopping.Done()
 	if p.answered {
 		giveUp = c.aborted.Done() // it will not come again

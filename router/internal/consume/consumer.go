@@ -3,6 +3,7 @@ package consume
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -16,13 +17,14 @@ import (
 
 // Consumer hands one queue's messages to a pool of workers.
 type Consumer struct {
-	config  Config
-	layout  topology.Queue
-	source  string // the queue that is consumed
-	link    *link.Link
-	report  report.Reporter
-	values  context.Context // never ends
-	convict message.HandlerFunc
+	config   Config
+	layout   topology.Queue
+	source   string // the queue that is consumed
+	link     *link.Link
+	handling *atomic.Int64 // messages that are handed out, on the whole link
+	report   report.Reporter
+	values   context.Context // never ends
+	convict  message.HandlerFunc
 
 	out     chan *message.Message
 	mail    mailbox
@@ -69,9 +71,10 @@ func newConsumer(ctx context.Context, config Config, r report.Reporter) (*Consum
 	return c, nil
 }
 
-// Begin starts the intake, and returns once the broker has the consumer. It is
-// called once.
-func (c *Consumer) Begin() error {
+// Begin starts the intake, and returns once the broker has the consumer or ctx
+// has ended. It is called once.
+func (c *Consumer) Begin(ctx context.Context) error {
+	defer context.AfterFunc(ctx, c.Stop)()
 	close(c.begin)
 	err := <-c.started
 	if err != nil {

@@ -15,12 +15,15 @@ func (c *Consumer) dispatch() error {
 	if due, err := c.startTrial(); due || err != nil {
 		return err
 	}
+	room := min(len(c.idle), len(c.backlog))
 	if c.config.AtMostOnce {
-		if err := c.ackAhead(); err != nil {
+		// The broker's prefetch does not count what is acked.
+		room = max(min(room, c.config.Prefetch-c.carried), 0)
+		if err := c.ackAhead(c.backlog[:room]); err != nil {
 			return err
 		}
 	}
-	for len(c.idle) > 0 && len(c.backlog) > 0 {
+	for range room {
 		p := c.backlog[0]
 		move := c.suspicionOf(p)
 		if move == nil && c.moving > 0 {
@@ -45,8 +48,7 @@ func (c *Consumer) dispatch() error {
 }
 
 // ackAhead acks the parcels that are about to be handed out.
-func (c *Consumer) ackAhead() error {
-	next := c.backlog[:min(len(c.idle), len(c.backlog))]
+func (c *Consumer) ackAhead(next []*parcel) error {
 	if len(next) == 0 {
 		return nil
 	}
@@ -96,7 +98,10 @@ func (c *Consumer) countHeld(p *parcel, n int) {
 	c.active -= n
 	c.heldBytes += n * len(p.raw.Body)
 	if p.trial != nil {
-		c.trials.alone = false
+		c.trials.held += n
+		if c.trials.current == p.trial {
+			c.trials.current = nil
+		}
 	} else if p.generation == p.session.generation && !p.answered {
 		p.session.held += n
 	}
@@ -109,7 +114,7 @@ func (c *Consumer) finish(p *parcel, f fate) {
 	p.stage = finished
 	c.carried--
 	c.active--
-	if f == interrupted {
+	if f == interrupted || p.answered && f != acked && c.stopping.Err() != nil {
 		c.unfinished++
 	}
 	if p.moving {

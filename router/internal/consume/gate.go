@@ -34,8 +34,8 @@ func (g *gate) leave() {
 
 // isolate keeps others out, and waits up to limit for those that are in. If
 // they are slower it returns nil, unless anyway is set. The isolation lasts
-// until end is called, and at most longQuiet: the lone message may need another.
-func (g *gate) isolate(ctx context.Context, limit time.Duration, anyway bool) (end func()) {
+// until end is called, and at most span: the lone message may need another.
+func (g *gate) isolate(ctx context.Context, limit, span time.Duration, anyway bool) (end func()) {
 	lifted, quiet := make(chan struct{}), make(chan struct{})
 	claimed := g.whenOpen(ctx, func() {
 		g.lifted, g.quiet = lifted, quiet
@@ -62,7 +62,7 @@ func (g *gate) isolate(ctx context.Context, limit time.Duration, anyway bool) (e
 			return nil
 		}
 	}
-	timer := time.AfterFunc(longQuiet, lift)
+	timer := time.AfterFunc(span, lift)
 	return func() {
 		timer.Stop()
 		lift()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/millrace-go/millrace"
@@ -19,6 +20,7 @@ var ErrStopped = errors.New("millrace: intake has been stopped")
 type Group struct {
 	connection millrace.Connection
 	report     report.Reporter
+	handling   atomic.Int64
 
 	mu              sync.Mutex
 	link            *link.Link
@@ -60,7 +62,7 @@ func (g *Group) add(c *Consumer) bool {
 	if g.link == nil {
 		g.link = link.Open(g.connection, "consumer", g.report)
 	}
-	c.link = g.link
+	c.link, c.handling = g.link, &g.handling
 	c.mail.paused.Store(g.paused)
 	g.consumers = append(slices.DeleteFunc(g.consumers, (*Consumer).finished), c)
 	return true

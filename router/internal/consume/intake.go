@@ -53,7 +53,7 @@ func (c *Consumer) adjustIntake() error {
 
 func (c *Consumer) reconsume(window int) (err error) {
 	s := c.session
-	defer bound(c.stopping, s.conn)()
+	defer c.bound(s.conn)()
 	if s.window > 0 {
 		if err := s.channel.Cancel(strconv.Itoa(s.generation), false); err != nil {
 			return err

@@ -37,7 +37,7 @@ func (b *brokerModel) answer(tag uint64, multiple bool, f fate) error {
 	return nil
 }
 
-func (b *brokerModel) Ack(tag uint64, multiple bool) error { return b.answer(tag, multiple, acked) }
+func (b *brokerModel) Ack(tag uint64, multiple bool) error   { return b.answer(tag, multiple, acked) }
 func (b *brokerModel) Reject(tag uint64, requeue bool) error { return b.Nack(tag, false, requeue) }
 
 func (b *brokerModel) Nack(tag uint64, multiple, requeue bool) error {

@@ -142,7 +142,9 @@ func (c *Consumer) nextAlarm() time.Time {
 		}
 	}
 	consider(c.session.suspendedUntil)
-	consider(c.trials.restUntil)
+	if c.session.window > 0 {
+		consider(c.trials.restUntil)
+	}
 	return next
 }
 

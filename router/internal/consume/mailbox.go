@@ -14,6 +14,7 @@ type mailbox struct {
 	paused         atomic.Bool               // by the user
 	suspendedUntil atomic.Pointer[time.Time] // by a breaker; once it has passed, one message at a time
 	suspects       atomic.Bool               // the suspects queue was seen to hold some
+	drained        atomic.Bool               // the work queue was seen to be empty
 
 	mu      sync.Mutex
 	notices []notice

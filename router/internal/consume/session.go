@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -15,19 +14,13 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-// How long the broker has to answer before the connection is cut.
-const (
-	patience         = time.Minute
-	patienceStopping = 2 * time.Second
-)
-
 // session is one channel. Its delivery tags mean nothing on any other.
 type session struct {
+	consumer *Consumer
 	conn     *link.Conn
 	channel  *amqp.Channel
 	ctx      context.Context // ends with the channel, and has the broker's reason
 	end      context.CancelCauseFunc
-	stopping context.Context
 
 	ledger  ledger
 	acksDue time.Time // zero if none waits
@@ -69,13 +62,13 @@ func (c *Consumer) open(startUp, consume bool) error {
 }
 
 func (c *Consumer) openOn(conn *link.Conn) (err error) {
-	release := bound(c.stopping, conn)
+	release := c.bound(conn)
 	defer release()
 	if err := c.layout.DeclareOn(conn.Channel); err != nil {
 		return err
 	}
 	if !c.config.DeadLetters {
-		_ = c.inspect(conn, c.layout.SuspectsQueue()) // the watcher asks again
+		_ = c.inspect(conn, c.source, c.layout.SuspectsQueue()) // the watcher asks again
 	}
 	c.session, err = c.newSession(conn)
 	return err
@@ -86,7 +79,7 @@ func (c *Consumer) newSession(conn *link.Conn) (*session, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening a channel for queue %q: %w", c.source, err)
 	}
-	s := &session{conn: conn, channel: channel, stopping: c.stopping}
+	s := &session{conn: conn, channel: channel, consumer: c}
 	s.ctx, s.end = context.WithCancelCause(context.Background())
 	closed := channel.NotifyClose(make(chan *amqp.Error, 1))
 	c.tasks.Go(func() {
@@ -115,23 +108,6 @@ func isRefusal(err error) bool {
 		return true
 	}
 	return false
-}
-
-// bound cuts conn if it is not released in time. The client's calls take no
-// context, and nothing else ends one that the broker does not answer.
-func bound(stopping context.Context, conn *link.Conn) (release func()) {
-	var released atomic.Bool
-	timer := time.AfterFunc(patience, func() {
-		if !released.Load() {
-			conn.Abort()
-		}
-	})
-	stop := context.AfterFunc(stopping, func() { timer.Reset(patienceStopping) })
-	return func() {
-		released.Store(true)
-		stop()
-		timer.Stop()
-	}
 }
 
 // failure prefers the broker's reason for closing the channel.
@@ -169,12 +145,12 @@ func (s *session) sync() error {
 	if err := s.sendAcks(true); err != nil {
 		return err
 	}
-	defer bound(s.stopping, s.conn)()
+	defer s.consumer.bound(s.conn)()
 	return s.channel.Qos(max(s.window, 1), 0, false) // any request would do
 }
 
 func (s *session) close() {
-	defer bound(s.stopping, s.conn)()
+	defer s.consumer.bound(s.conn)()
 	_ = s.sendAcks(true) // if these fail, the messages come again
 	s.end(amqp.ErrClosed)
 	_ = s.channel.Close()

@@ -16,7 +16,8 @@ import (
 // The first could still be the work of another queue, so for the second run the
 // whole process stands still.
 const (
-	convictAfter = 2
+	convictAfter  = 2
+	maxHeldTrials = 64 // each keeps a channel open
 
 	stint       = time.Second // of solitary runs, after which the backlog gets as long
 	quickQuiet  = time.Second
@@ -40,11 +41,12 @@ const (
 
 // trials is the owner's state.
 type trials struct {
-	open, alone bool // a trial is under way; nothing else may start
-	scope       scope
-	stintBegan  time.Time
-	restUntil   time.Time
-	unsynced    bool // the broker may not have read the ack of a moved message
+	current    *trial // while there is one, nothing else starts
+	held       int    // earlier ones whose copy is refused
+	scope      scope
+	stintBegan time.Time
+	restUntil  time.Time
+	unsynced   bool // the broker may not have read the ack of a moved message
 }
 
 // trial is one fetch from the suspects queue. Its goroutine has it until the
@@ -53,7 +55,7 @@ type trial struct {
 	scope        scope // for the next one, once this has ended
 	excused      bool
 	endIsolation func() // nil unless the process stands still
-	more, failed bool
+	failed       bool
 }
 
 // startTrial reports whether the backlog must wait.
@@ -62,8 +64,11 @@ func (c *Consumer) startTrial() (bool, error) {
 	if !t.restUntil.IsZero() && !time.Now().Before(t.restUntil) {
 		t.restUntil = time.Time{}
 	}
-	if t.open || !t.restUntil.IsZero() || !c.mail.suspects.Load() {
-		return t.alone, nil
+	if t.current != nil || !t.restUntil.IsZero() || t.held >= maxHeldTrials || !c.mail.suspects.Load() {
+		return t.current != nil, nil
+	}
+	if c.layout.SingleActiveConsumer && c.session.ledger.last == 0 && !c.mail.drained.Load() {
+		return false, nil // messages wait and none came here, so this replica is a standby
 	}
 	if len(c.backlog) > 0 && c.suspicionOf(c.backlog[0]) != nil {
 		return false, nil // all are moved first: that is quick, and safe from a crash
@@ -87,8 +92,8 @@ func (c *Consumer) startTrial() (bool, error) {
 		t.stintBegan = time.Now()
 	}
 	c.mail.suspects.Store(false)
-	t.open, t.alone = true, true
-	p := &parcel{consumer: c, trial: &trial{scope: t.scope, excused: time.Now().Before(c.excusedUntil)}}
+	t.current = &trial{scope: t.scope, excused: time.Now().Before(c.excusedUntil)}
+	p := &parcel{consumer: c, trial: t.current}
 	c.assign(p)
 	conn := c.session.conn
 	go func() { c.mail.post(p, c.try(conn, p)) }()
@@ -97,30 +102,31 @@ func (c *Consumer) startTrial() (bool, error) {
 
 func (c *Consumer) endTrial(ended *trial) {
 	t := &c.trials
-	t.open, t.alone, t.scope = false, false, ended.scope
+	if t.current != ended {
+		return
+	}
+	t.current, t.scope = nil, ended.scope
 	took := time.Since(t.stintBegan)
 	switch {
 	case ended.failed:
 		t.stintBegan, t.restUntil = time.Time{}, time.Now().Add(watchEvery)
 		c.excusedUntil = time.Now().Add(excuse)
-	case !ended.more:
+	case !c.mail.suspects.Load():
 		t.stintBegan, t.scope = time.Time{}, queueOnly
 	case took > stint && c.config.Workers > 1:
 		t.stintBegan, t.restUntil = time.Time{}, time.Now().Add(min(took, longQuiet))
-	}
-	if ended.more {
-		c.mail.suspects.Store(true)
 	}
 }
 
 // try fetches one suspect on a channel of its own, and answers for it.
 func (c *Consumer) try(conn *link.Conn, p *parcel) fate {
 	t := p.trial
+	span := max(longQuiet, c.config.Stack.Timeout+moveTimeout)
 	switch t.scope {
 	case processIfQuiet:
-		t.endIsolation, t.scope = process.isolate(c.stopping, quickQuiet, false), queueOnly
+		t.endIsolation, t.scope = process.isolate(c.stopping, quickQuiet, span, false), queueOnly
 	case wholeProcess:
-		t.endIsolation = process.isolate(c.stopping, longQuiet, true)
+		t.endIsolation = process.isolate(c.stopping, longQuiet, span, true)
 	}
 	defer p.leaveProcess()
 	if c.stopping.Err() != nil {
@@ -135,7 +141,9 @@ func (c *Consumer) try(conn *link.Conn, p *parcel) fate {
 		t.failed = err != nil
 		return returned
 	}
-	t.more = p.raw.MessageCount > 0
+	if p.raw.MessageCount > 0 {
+		c.mail.suspects.Store(true)
+	}
 	p.session.ledger.open(p.raw.DeliveryTag)
 
 	deaths := wire.Count(wire.Text(p.raw.Headers[wire.HeaderDeaths]))
@@ -152,7 +160,7 @@ func (c *Consumer) try(conn *link.Conn, p *parcel) fate {
 }
 
 func (c *Consumer) fetch(conn *link.Conn, p *parcel) (found bool, err error) {
-	defer bound(c.stopping, conn)()
+	defer c.bound(conn)()
 	if p.session, err = c.newSession(conn); err != nil {
 		return false, err
 	}
@@ -193,7 +201,7 @@ func (c *Consumer) park(p *parcel) fate {
 // would add one.
 func (c *Consumer) recopy(p *parcel, deaths int) fate {
 	t := p.trial
-	t.more = true
+	defer c.mail.suspects.Store(true)
 	msg := p.Original()
 	msg.Metadata[wire.HeaderDeaths] = strconv.Itoa(deaths)
 	ctx, cancel := context.WithTimeout(context.Background(), moveTimeout)

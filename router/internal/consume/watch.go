@@ -21,7 +21,7 @@ func (c *Consumer) watch(s *session) {
 		return
 	}
 	plan, _ := c.layout.Plan() // it was declared, so it is valid
-	queues := []string{c.layout.SuspectsQueue()}
+	queues := []string{c.source, c.layout.SuspectsQueue()}
 	for _, q := range plan.Queues {
 		if q.Role == topology.RoleRetry || q.Role == topology.RoleDeadLetter {
 			queues = append(queues, q.Name)
@@ -38,7 +38,7 @@ func (c *Consumer) watch(s *session) {
 }
 
 func (c *Consumer) repair(conn *link.Conn, queues []string) error {
-	defer bound(c.stopping, conn)()
+	defer c.bound(conn)()
 	if e, ok := errors.AsType[*amqp.Error](c.inspect(conn, queues...)); ok && e.Code == amqp.NotFound {
 		return c.layout.DeclareOn(conn.Channel)
 	}
@@ -56,6 +56,9 @@ func (c *Consumer) inspect(conn *link.Conn, queues ...string) error {
 		q, err := channel.QueueDeclarePassive(name, true, false, false, false, nil)
 		if err != nil {
 			return err
+		}
+		if name == c.source {
+			c.mail.drained.Store(q.Messages == 0)
 		}
 		if name == c.layout.SuspectsQueue() && q.Messages > 0 {
 			c.mail.suspects.Store(true)
