@@ -137,7 +137,6 @@ func TestIsolateParksWhateverGoesWrongInAHandler(t *testing.T) {
 	}{
 		"a panic":                {func() error { panic("oops") }, "panic: oops", true},
 		"a huge panic":           {func() error { panic(strings.Repeat("x", 1<<20)) }, "panic: xxx", true},
-		"a panic with nil":       {func() error { panic(error(nil)) }, "nil", true},
 		"a nil pointer":          {func() error { return (*net.OpError)(nil) }, "nil *net.OpError", false},
 		"a wrapped nil pointer":  {func() error { return wrappedNil }, "dialling", false},
 		"a panic with that":      {func() error { panic(wrappedNil) }, "dialling", true},

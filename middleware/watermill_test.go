@@ -52,6 +52,29 @@ func TestCorrelationIDInsideTheStackReachesTheOutput(t *testing.T) {
 	})
 }
 
+type seenKeys map[string]bool
+
+func (s seenKeys) IsDuplicate(_ context.Context, key string) (bool, error) {
+	seen := s[key]
+	s[key] = true
+	return seen, nil
+}
+
+// The manual warns of these two.
+func TestInstantAckAndDeduplicatorAreUnsafe(t *testing.T) {
+	timedCase(t, "InstantAck", func(t *testing.T, w *world) {
+		w.refuseFor(time.Hour)
+		msg := read(order("a"))
+		_, err := wmiddleware.InstantAck(w.wrap(returning(errBoom)))(msg)
+		equal(t, "acked, though no copy was taken", err != nil && !msg.Nack(), true)
+	})
+	timedCase(t, "Deduplicator", func(t *testing.T, w *world) {
+		dedup := &wmiddleware.Deduplicator{Repository: seenKeys{}}
+		w.run(w.wrap(dedup.Middleware(returning(errBoom))), order("a"))
+		same(t, "retried, and then neither handled nor parked", w.offers.All(), retry1)
+	})
+}
+
 // startRouter runs handle inside the stack, on a Watermill router that ends with the test.
 func startRouter(t *testing.T, c middleware.Config, sub message.Subscriber, handle message.NoPublishHandlerFunc) *message.Router {
 	t.Helper()

@@ -136,8 +136,9 @@ func givesUp(s suite) {
 }
 
 func outlasts(s suite) {
-	brief, cancel := s, context.CancelFunc(nil)
-	brief.ctx, cancel = context.WithCancel(s.ctx)
+	ctx, cancel := context.WithCancel(s.ctx)
+	brief := s
+	brief.ctx = ctx
 	claim := brief.claim(s.key)
 	cancel()
 	s.end(claim, true)
