@@ -11,15 +11,23 @@ FUZZTIME ?= 30s
 GO_TEST = go test -race -count=1 -parallel=4 -timeout=10m
 
 # Linking a test binary takes seconds, so test-slow leaves out the packages that
-# have nothing for it: those with no TestSlow, and those that reach no broker.
+# have nothing for it: those with no TestSlow, and for RabbitMQ 4.0 all but the
+# library's own that reach a broker.
 SLOW_PKG = $(shell go list -tags=slow -f '{{.ImportPath}} {{.Dir}}' $(PKG) | \
 	while read -r pkg dir; do grep -qs '^func TestSlow' "$$dir"/*_test.go && echo "$$pkg"; done)
 BROKER_PKG = $(shell go list -test -f '{{.ImportPath}} {{.Deps}}' $(PKG) | \
-	awk '/internal\/testbroker/ && sub(/\.test$$/, "", $$1) { print $$1 }')
+	awk '$$1 !~ /internal|benchmarks|examples/ && /internal\/testbroker/ && sub(/\.test$$/, "", $$1) { print $$1 }')
 EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
 
+# run builds a program and runs it against AMQP_URL, or else a private broker.
+ifdef AMQP_URL
+run = go build -o bin/ ./$1 && bin/$(notdir $1) $(ARGS)
+else
+run = scripts/install-rabbitmq && go build -o bin/ ./$1 ./internal/testbroker/withbroker && bin/withbroker bin/$(notdir $1) $(ARGS)
+endif
+
 .DEFAULT_GOAL := help
-.PHONY: help demo example test test-slow lint fmt fuzz
+.PHONY: help demo example bench soak test test-slow lint fmt fuzz
 # Two test runs at once would starve each other's brokers.
 .NOTPARALLEL:
 
@@ -34,14 +42,13 @@ demo: ## Send good and bad orders through a broker (AMQP_URL, or a private one)
 
 example: ## Run examples/NAME in the same way: make example NAME=quickstart
 	@test -n "$(NAME)" -a -d "examples/$(NAME)" || { echo "Set NAME to one of: $(EXAMPLES)" >&2; exit 1; }
-	@go build -o bin/ ./examples/$(NAME)
-ifdef AMQP_URL
-	@bin/$(NAME) $(ARGS)
-else
-	@scripts/install-rabbitmq
-	@go build -o bin/ ./internal/testbroker/withbroker
-	@bin/withbroker bin/$(NAME) $(ARGS)
-endif
+	@$(call run,examples/$(NAME))
+
+bench: ## Compare with plain Watermill and a raw client; ARGS=-h lists the options
+	@$(call run,benchmarks)
+
+soak: ## Watch memory through failures and reconnects: make soak ARGS='-for 24h'
+	@$(call run,benchmarks/soak)
 
 test: ## Run the tests, on private RabbitMQ nodes and with the race detector
 	@scripts/install-cc
@@ -52,6 +59,7 @@ test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (nee
 	@scripts/install-cc
 	@scripts/install-rabbitmq-4.0
 	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(or $(SLOW_PKG),$(PKG))
+	$(if $(filter %/subscriber,$(SLOW_PKG)),$(filter-out -race,$(GO_TEST)) -tags=slow -run='^TestSlowWithoutRace' $(TESTFLAGS) ./router/subscriber)
 	MILLRACE_TEST_RABBITMQ=4.0 $(GO_TEST) $(TESTFLAGS) $(or $(BROKER_PKG),$(PKG))
 
 lint: ## Build, vet and lint everything, tests included

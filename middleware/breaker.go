@@ -23,7 +23,7 @@ type BreakerConfig struct {
 	// Threshold is how many failures in a row open the breaker. Default: 5.
 	Threshold int
 
-	// Window is how long a failure counts towards that. Default: 1 minute.
+	// Window is how long a failure counts towards that. Default: 5 minutes.
 	Window time.Duration
 
 	// Recovery is how long the breaker stays open before it tries one message.
@@ -53,7 +53,7 @@ func Breaker(c Config) (message.HandlerMiddleware, error) {
 		checkDuration("Breaker.Window", b.Window), checkDuration("Breaker.Recovery", b.Recovery)); err != nil {
 		return nil, err
 	}
-	b.Threshold, b.Window, b.Recovery = cmp.Or(b.Threshold, 5), cmp.Or(b.Window, time.Minute), cmp.Or(b.Recovery, 10*time.Second)
+	b.Threshold, b.Window, b.Recovery = cmp.Or(b.Threshold, 5), cmp.Or(b.Window, 5*time.Minute), cmp.Or(b.Recovery, 10*time.Second)
 	b.circuit = gobreaker.NewTwoStepCircuitBreaker[struct{}](gobreaker.Settings{
 		Interval:      b.Window,
 		BucketPeriod:  b.Window / 10,

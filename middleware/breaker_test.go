@@ -56,7 +56,7 @@ func TestFailureCountsOnlyWithinTheWindow(t *testing.T) {
 		for gap, opened := range []int{0, 0, 1} {
 			w.deliverEach(handle, "bad")
 			equal(t, "opened", w.count(millrace.EventBreakerOpened), opened)
-			time.Sleep(time.Minute >> gap)
+			time.Sleep(5 * time.Minute >> gap)
 		}
 	})
 }

@@ -33,6 +33,8 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 		return nil, err
 	}
 	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, queues: map[string]*destination{}}
+	// What a classic queue dead-letters is lost if the retry queue is missing or down.
+	r.rejects = rejectsRetry(c.Queue) && c.Queue.Type == topology.Quorum
 	_, r.plain = c.Publisher.(adapter)
 	for _, delay := range append(delaysOf(r.policy), r.policy.Delay(1), 0) {
 		name := c.Queue.RetryQueue(delay)
@@ -47,6 +49,7 @@ type retrier struct {
 	retryIf func(error, int) bool
 	queues  map[string]*destination // by delay
 	plain   bool
+	rejects bool
 	warn    sync.Once
 }
 
@@ -110,7 +113,7 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	}
 
 	// A reject changes no header, so it serves only when there is nothing to record.
-	if r.policy.Layout == topology.RetryByReject && spent == 1 && past.Handlers == "" && f.control.Reject() {
+	if r.rejects && spent == 1 && past.Handlers == "" && f.control.Reject() {
 		f.diverted.Store(true)
 	} else {
 		queue := r.queues[delay.String()]

@@ -3,6 +3,7 @@ package publisher
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -12,6 +13,10 @@ import (
 
 // window is how many messages a channel may have unconfirmed.
 const window = 512
+
+// renewAfter is the age at which a channel that has had a nack is replaced. One
+// that first met a quorum queue during an election may nack it for good.
+const renewAfter = 500 * time.Millisecond
 
 var errNack = errors.New("a queue did not take it: it is full, or has failed")
 
@@ -27,6 +32,10 @@ type channel struct {
 	flights []flight // in the order sent
 	probed  probed
 	settled bool // whether any flight has had its outcome
+
+	openedAt    time.Time
+	nackedAt    time.Time // of the first nack; zero if there was none
+	failingOver bool      // whether a nack is put down to an election, and sent again
 }
 
 // flight is one sending of an entry.
@@ -51,7 +60,7 @@ func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (
 		return nil, err
 	}
 	return &channel{
-		Channel: ch, conn: conn, settle: settle, probed: probed{},
+		Channel: ch, conn: conn, settle: settle, probed: probed{}, openedAt: time.Now(),
 		// The client drops a return that it cannot hand over, which would pass
 		// for success. With room for the whole window it always can.
 		returns: ch.NotifyReturn(make(chan amqp.Return, window)),
@@ -95,7 +104,14 @@ func (c *channel) collect() {
 		case acked:
 			c.settle(f.entry, nil, nil)
 		case f.confirmed && open:
-			c.settle(f.entry, ErrRefused, errNack)
+			if c.nackedAt.IsZero() {
+				c.nackedAt = time.Now()
+			}
+			if c.failingOver {
+				left = append(left, f)
+			} else {
+				c.settle(f.entry, ErrRefused, errNack)
+			}
 		default:
 			left = append(left, f)
 		}
@@ -103,6 +119,20 @@ func (c *channel) collect() {
 	c.settled = c.settled || len(left) < len(c.flights)
 	clear(c.flights[len(left):])
 	c.flights = left
+}
+
+// retiring reports whether the channel is to send no more.
+func (c *channel) retiring() bool {
+	return !c.nackedAt.IsZero() && (c.failingOver || time.Since(c.openedAt) > renewAfter)
+}
+
+// retired reports whether it has also had its answers, or the time for them.
+func (c *channel) retired() bool {
+	if !c.retiring() {
+		return false
+	}
+	unanswered := slices.ContainsFunc(c.flights, func(f flight) bool { return !f.confirmed })
+	return !unanswered || time.Since(c.flights[len(c.flights)-1].sentAt) > 2*time.Second
 }
 
 // close leaves in flights those whose fate is unknown, and returns the error

@@ -20,6 +20,10 @@ const (
 	maxLook = 100 * time.Millisecond
 )
 
+// failover is how long after a reconnection a nack is taken to mean that the
+// queue, which may have been on the same node, is electing a leader.
+const failover = 5 * time.Second
+
 // lane sends the messages of one exchange, in order. The broker answers some
 // messages by closing their channel, so each exchange has its own. One
 // goroutine, run, owns the channel:
@@ -29,6 +33,9 @@ type lane struct {
 	link   *link.Link
 	buffer *buffer
 	queue  queue
+
+	conn        *link.Conn // the last one used
+	reconnected time.Time
 }
 
 func newLane(l *link.Link, b *buffer) *lane {
@@ -70,6 +77,10 @@ func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
 		return false
 	}
 	l.buffer.setTrouble(&l.queue, nil)
+	if l.conn != nil && l.conn != conn {
+		l.reconnected = time.Now()
+	}
+	l.conn, ch.failingOver = conn, time.Since(l.reconnected) < failover
 	l.serve(ctx, ch)
 	if ctx.Err() != nil {
 		return false // the channel goes with the connection
@@ -123,10 +134,11 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 		case <-ctx.Done():
 			return
 		}
+		ch.failingOver = ch.failingOver && (ch.retiring() || time.Since(l.reconnected) < failover)
 		if ch.collect(); len(ch.flights) < n {
 			pause = minLook
 		}
-		if l.overdue(ch) {
+		if l.overdue(ch) || ch.retired() {
 			return
 		}
 	}
@@ -142,7 +154,7 @@ func (l *lane) overdue(ch *channel) bool {
 func (l *lane) send(ch *channel) (usable, held bool) {
 	for !ch.IsClosed() {
 		// What is written during an alarm can no longer expire, only be unknown.
-		if l.link.Blocked() {
+		if l.link.Blocked() || ch.retiring() {
 			return true, true
 		}
 		e, held := l.buffer.take(&l.queue, ch.admits)

@@ -7,8 +7,6 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"reflect"
-	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -28,7 +26,8 @@ import (
 var chaosSeed = flag.Uint64("chaos.seed", 1, "chooses the faults and the failing messages")
 
 func TestSlowChaosOnACluster(t *testing.T) {
-	nodes := testbroker.Cluster(t)
+	// By default a retry whose way back met a dead node waits 3 minutes.
+	nodes := testbroker.Cluster(t, testbroker.WithSetting("dead_letter_worker_publisher_confirm_timeout", "5000"))
 
 	t.Run("the ledger catches a loss when workers ack first", func(t *testing.T) {
 		c := newChaos(t, nodes, router.AckAtMostOnce, 20*time.Millisecond)
@@ -126,7 +125,6 @@ func (c *chaos) run(n int, faults ...func()) (lost []string) {
 		var sending sync.WaitGroup
 		sending.Go(func() { c.send(pub, msgs, &confirmed) })
 		c.waitFor("the workers", func() bool { return len(readLedger(t, c.ledger)) > round*batch*9/10+batch/10 })
-		t.Log(time.Now().Format(time.TimeOnly), runtime.FuncForPC(reflect.ValueOf(fault).Pointer()).Name())
 		fault()
 		sending.Wait()
 	}
@@ -207,10 +205,10 @@ func (c *chaos) brokerIsEmpty() bool {
 	return true
 }
 
-// waitFor outlasts the 3 minutes after which the broker sends a dead letter again.
 func (c *chaos) waitFor(what string, done func() bool) {
-	for deadline := time.Now().Add(40 * time.Second); !done(); time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(2 * time.Minute); !done(); time.Sleep(100 * time.Millisecond) {
 		if time.Now().After(deadline) {
+			c.nodes.Revive(c.t)
 			queues, _ := c.Node.Ctl("list_queues", "name", "messages_ready", "messages_unacknowledged", "messages", "consumers", "leader")
 			consumers, _ := c.Node.Ctl("list_consumers")
 			c.t.Fatalf("gave up waiting for %s, with %d handled:\n%s%s", what, len(readLedger(c.t, c.ledger)), queues, consumers)

@@ -112,10 +112,14 @@ func TestLostLinksParkNothingAndLeaveThePoolParallel(t *testing.T) {
 
 func TestDeletedSideQueuesComeBack(t *testing.T) {
 	t.Parallel()
-	for name, layout := range map[string]topology.RetryLayout{"by copy": topology.RetryByCopy, "by reject": topology.RetryByReject} {
+	for name, layout := range map[string]topology.RetryLayout{
+		"by copy": topology.RetryByCopy, "by reject": topology.RetryByReject, "classic": topology.RetryByReject,
+	} {
 		t.Run(name, func(t *testing.T) {
 			rig := testrig.New(t)
-			rig.Queue.Retry.Layout = layout
+			if rig.Queue.Retry.Layout = layout; name == "classic" {
+				rig.Queue.Type = topology.Classic
+			}
 			var seen ids
 			r := rig.Start(router.Consumer{}, recording(&seen))
 			channel := rig.Node.Channel(t)
@@ -123,7 +127,7 @@ func TestDeletedSideQueuesComeBack(t *testing.T) {
 				_, err := channel.QueueDelete(queue, false, false, false)
 				must(t, err)
 			}
-			if layout == topology.RetryByReject {
+			if name == "by reject" {
 				rig.Node.WaitDepth(t, rig.Queue.RetryQueue(0), 0) // no copy is sent, so only the periodic check can notice
 			}
 			must(t, channel.ExchangeDelete(rig.DLQ(), false, false))

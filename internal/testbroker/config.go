@@ -10,8 +10,9 @@ import (
 type Option func(*options)
 
 type options struct {
-	config []string
-	tls    bool
+	settings []string
+	config   []string
+	tls      bool
 }
 
 // WithConfig adds lines to rabbitmq.conf, such as "max_message_size = 1024".
@@ -23,6 +24,12 @@ func WithConfig(lines ...string) Option {
 // optional unless the config sets "ssl_options.fail_if_no_peer_cert = true".
 func WithTLS() Option {
 	return func(o *options) { o.tls = true }
+}
+
+// WithSetting sets what rabbitmq.conf has no key for, such as
+// "dead_letter_worker_publisher_confirm_timeout", to an Erlang term.
+func WithSetting(name, term string) Option {
+	return func(o *options) { o.settings = append(o.settings, "{"+name+", "+term+"}") }
 }
 
 // configure reserves the node's ports and writes its files.
@@ -58,6 +65,9 @@ func (n *Node) configure(opts []Option) (err error) {
 	}
 	config = append(config, o.config...)
 	if err = n.writeFile("rabbitmq.conf", []byte(strings.Join(config, "\n")+"\n")); err != nil {
+		return err
+	}
+	if err = n.writeFile("advanced.config", []byte("[{rabbit, ["+strings.Join(o.settings, ", ")+"]}].\n")); err != nil {
 		return err
 	}
 	return n.writeFile("enabled_plugins", []byte(plugins+"\n"))

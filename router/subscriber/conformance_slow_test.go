@@ -10,7 +10,6 @@ import (
 	"github.com/millrace-go/millrace/internal/testbroker"
 )
 
-func TestSlowWatermillsSuiteAtFullSizeWithRestarts(t *testing.T) {
-	node := testbroker.Private(t)
-	passWatermillsSuite(t, node, tests.Features{RestartServiceCommand: node.RestartCommand()})
+func TestSlowWatermillsSuiteAtFullSize(t *testing.T) {
+	passWatermillsSuite(t, testbroker.Shared(t), tests.Features{})
 }

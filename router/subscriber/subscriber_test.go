@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+	"go.uber.org/goleak"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
@@ -19,7 +20,10 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-func TestMain(m *testing.M) { testbroker.Main(m) }
+func TestMain(m *testing.M) {
+	// Watermill's suite never ends this goroutine of its own.
+	testbroker.Main(m, goleak.IgnoreTopFunction("github.com/ThreeDotsLabs/watermill/pubsub/tests.TestReconnect.func2"))
+}
 
 var must = testrig.Must
 

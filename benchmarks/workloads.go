@@ -1,0 +1,93 @@
+package main
+
+import (
+	"time"
+
+	"github.com/millrace-go/millrace/benchmarks/internal/bed"
+)
+
+// bench is what every run needs.
+type bench struct {
+	options
+	*bed.Broker
+	body []byte
+	fed  int // messages made for the runs without a broker
+}
+
+// count scales a run's number of messages.
+func (b *bench) count(n int) int { return max(int(float64(n)*b.Scale), 20) }
+
+const (
+	ours       = "Millrace"
+	documented = "Watermill, as documented"
+	tuned      = "Watermill, tuned"
+	raw        = "raw amqp091-go"
+)
+
+func (b *bench) workloads() []workload {
+	const slow = 10 * time.Millisecond
+	many := b.Workers
+	limit := float64(many) / slow.Seconds()
+	return []workload{
+		{
+			name: "drain", title: "Drain, empty handler",
+			clients: []client{
+				{ours, b.drain(40_000, 0, b.fullStack(many))},
+				{documented, b.drain(1000, 0, b.watermillConsumer(1, 1))},
+				{tuned, b.drain(40_000, 0, b.watermillConsumer(1, 300))},
+				{raw, b.drain(40_000, 0, b.rawConsumer(1))},
+			},
+			targets: []target{{rate, ours, tuned, 1.2}, {rate, ours, raw, 0.8}, {rate, ours, "", 1000}},
+		},
+		{
+			name: "drain-slow", title: "Drain, 10 ms handler",
+			clients: []client{
+				{ours, b.drain(many*200, slow, b.fullStack(many))},
+				{documented, b.drain(60, slow, b.watermillConsumer(1, 1))},
+				{tuned, b.drain(many*200, slow, b.watermillConsumer(many, 8))},
+				{raw, b.drain(many*200, slow, b.rawConsumer(many))},
+			},
+			targets: []target{{rate, ours, "", 0.93 * limit}},
+		},
+		{
+			name: "publish-batch", title: "Confirmed publish, one caller, batches of 100",
+			clients: b.publishers(1, 100, 20_000, 1500),
+			targets: []target{{rate, ours, tuned, 6}},
+		},
+		{
+			name: "publish-many", title: "Confirmed publish, many callers",
+			clients: b.publishers(many, 1, 20_000, 20_000),
+			targets: []target{{rate, ours, tuned, 1.4}, {rate, ours, raw, 0.9}},
+		},
+		{
+			name: "publish-one", title: "Confirmed publish, one at a time",
+			clients: b.publishers(1, 1, 3000, 1500),
+			targets: []target{{p50, ours, raw, 1.1}, {p99, ours, raw, 1.1}},
+		},
+		{
+			name: "retry", title: "Healthy messages, while a tenth fail once and wait 1 s",
+			clients: []client{{ours, b.drainFailing(40_000, 10)}, {"Millrace, none failing", b.drainFailing(40_000, 0)}},
+			targets: []target{{rate, ours, "Millrace, none failing", 0.6}},
+		},
+		{
+			name: "settle", title: "One worker: from a handler's return to the next call",
+			clients: []client{{ours, b.settle(5000)}},
+			targets: []target{{p50, ours, "", 0.5}},
+		},
+		{
+			name: "stack", title: "The stack alone, without a broker or the JSON check",
+			clients: []client{{ours, b.alone(100_000, b.ourStack)}, {"Watermill's like stack", b.alone(100_000, watermillStack)}},
+			targets: []target{{rate, ours, "Watermill's like stack", 1}},
+		},
+		{
+			name: "dedup", title: "Dedup alone, full",
+			clients: []client{{"1,000,000 keys", b.dedup(1_000_000)}, {"10,000 keys", b.dedup(10_000)}},
+			targets: []target{{rate, "1,000,000 keys", "10,000 keys", 0.67}, {p99, "1,000,000 keys", "", 1}},
+		},
+		{
+			name: "recovery", title: "From the end of an outage to the first message handled",
+			clients: []client{{ours, b.recovery}},
+			targets: []target{{p50, ours, "", 5000}, {p50, ours, "", 1000}},
+		},
+	}
+}
