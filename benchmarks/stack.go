@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -45,10 +47,10 @@ func watermillStack() ([]message.HandlerMiddleware, error) {
 	}, errors.Join(errPoison, errKeys)
 }
 
-// feed gives n new messages to handle, one after another, and times each.
-func (b *bench) feed(n int, stack ...message.HandlerMiddleware) func() (sample, error) {
-	handled := 0
-	handle := func(*message.Message) ([]*message.Message, error) { handled++; return nil, nil }
+// feed gives n new messages to the stack, shared among the callers, and times each.
+func (b *bench) feed(n, callers int, stack ...message.HandlerMiddleware) func() (sample, error) {
+	var handled atomic.Int64
+	handle := func(*message.Message) ([]*message.Message, error) { handled.Add(1); return nil, nil }
 	for _, m := range slices.Backward(stack) {
 		handle = m(handle)
 	}
@@ -58,17 +60,21 @@ func (b *bench) feed(n int, stack ...message.HandlerMiddleware) func() (sample, 
 			b.fed++
 			msgs[i] = b.newMessage(b.fed)
 		}
-		handled = 0
+		handled.Store(0)
+		runtime.GC()
+		var running sync.WaitGroup
 		start := read()
-		for i, msg := range msgs {
-			began := time.Now()
-			if _, err := handle(msg); err != nil {
-				return nil, err
-			}
-			took[i], msgs[i] = time.Since(began), nil
+		for caller := range callers {
+			running.Go(func() {
+				for i := caller; i < n; i += callers {
+					began := time.Now()
+					_, _ = handle(msgs[i]) // a failure shows in the count
+					took[i], msgs[i] = time.Since(began), nil
+				}
+			})
 		}
-		if handled != n {
-			return nil, fmt.Errorf("only %d of %d messages were handled", handled, n)
+		if running.Wait(); handled.Load() != int64(n) {
+			return nil, fmt.Errorf("only %d of %d messages were handled", handled.Load(), n)
 		}
 		return read().since(start, n).withLatencies(took), nil
 	}
@@ -80,7 +86,7 @@ func (b *bench) alone(n int, build func() ([]message.HandlerMiddleware, error)) 
 		if err != nil {
 			return nil, err
 		}
-		return b.feed(b.count(n), stack...)()
+		return b.feed(b.count(n), b.Workers, stack...)()
 	}
 }
 
@@ -91,7 +97,7 @@ func (b *bench) dedup(keys int) trial {
 		if err != nil {
 			return nil, err
 		}
-		feed := b.feed(step, dedup)
+		feed := b.feed(step, 1, dedup)
 		for fed := 0; fed < size+step && err == nil; fed += step { // only the last, on a full store, counts
 			s, err = feed()
 		}

@@ -2,6 +2,7 @@ package middleware
 
 import (
 	"context"
+	"crypto/sha256"
 	"sync"
 	"time"
 
@@ -14,24 +15,29 @@ type memoryStore struct {
 	epoch time.Time
 
 	mu      sync.Mutex
-	handled *simplelru.LRU[string, time.Duration] // when each key was committed, since epoch
-	claims  map[string]*memoryClaim               // apart from handled, so that none is evicted
+	handled *simplelru.LRU[fingerprint, time.Duration] // when each key was committed, since epoch
+	claims  map[fingerprint]*memoryClaim               // apart from handled, so that none is evicted
 }
+
+// fingerprint stands for a key. It is smaller, and nothing for the garbage
+// collector to follow.
+type fingerprint [16]byte
 
 type memoryClaim struct {
 	store *memoryStore
-	key   string
+	key   fingerprint
 	ended chan struct{} // made by the first copy that waits
 }
 
 func newMemoryStore(size int, ttl time.Duration) *memoryStore {
-	handled, _ := simplelru.NewLRU[string, time.Duration](size, nil) // fails only on a size below 1
-	return &memoryStore{ttl: ttl, epoch: time.Now(), handled: handled, claims: map[string]*memoryClaim{}}
+	handled, _ := simplelru.NewLRU[fingerprint, time.Duration](size, nil) // fails only on a size below 1
+	return &memoryStore{ttl: ttl, epoch: time.Now(), handled: handled, claims: map[fingerprint]*memoryClaim{}}
 }
 
 func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, error) {
+	sum := sha256.Sum256([]byte(key))
 	for {
-		claim, wait := s.try(key)
+		claim, wait := s.try(fingerprint(sum[:16]))
 		switch {
 		case claim != nil:
 			return claim, false, nil
@@ -47,7 +53,7 @@ func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, 
 }
 
 // try returns neither for a key that was handled.
-func (s *memoryStore) try(key string) (claim *memoryClaim, wait <-chan struct{}) {
+func (s *memoryStore) try(key fingerprint) (claim *memoryClaim, wait <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if at, ok := s.handled.Peek(key); ok && time.Since(s.epoch)-at < s.ttl {

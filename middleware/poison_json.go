@@ -13,6 +13,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/santhosh-tekuri/jsonschema/v6"
+	"github.com/tidwall/gjson"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
@@ -74,7 +75,7 @@ func (c *jsonCheck) check(msg *message.Message) error {
 	case "null":
 		return errors.New("the body is null")
 	}
-	if !json.Valid(text) {
+	if !validJSON(text) {
 		return syntaxError(text)
 	}
 	if c.schema == nil {
@@ -88,6 +89,16 @@ func (c *jsonCheck) check(msg *message.Message) error {
 		return err
 	}
 	return c.schema.Validate(value)
+}
+
+// validJSON prefers gjson, which is several times as fast but recurses without
+// limit, wherever there are too few brackets for that to matter.
+func validJSON(text []byte) bool {
+	const safeDepth = 10_000 // also encoding/json's limit
+	if len(text) <= safeDepth || bytes.Count(text, []byte("["))+bytes.Count(text, []byte("{")) <= safeDepth {
+		return gjson.ValidBytes(text)
+	}
+	return json.Valid(text)
 }
 
 func syntaxError(text []byte) error {

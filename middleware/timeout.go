@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"sync/atomic"
 	"time"
 
@@ -74,8 +75,8 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	}
 	ctx, cancel := t.attemptContext(parent)
 	defer cancel()
-	own := copyOf(msg)
-	own.Payload = bytes.Clone(own.Payload)
+	own := message.NewMessage(msg.UUID, bytes.Clone(msg.Payload))
+	maps.Copy(own.Metadata, msg.Metadata)
 	own.SetContext(ctx)
 
 	began, r := time.Now(), &run{err: errGoexit, done: make(chan struct{})}

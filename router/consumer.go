@@ -85,6 +85,7 @@ func (r *Router) pool(c Consumer) (consume.Config, error) {
 	c.Park.Version = cmp.Or(c.Park.Version, r.config.Version)
 	pool := consume.Config{
 		Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce,
+		BodyIsSafe: true, // the stack gives the handler a copy
 		Stack: middleware.Config{
 			Queue: c.Queue, Name: cmp.Or(c.Name, c.Queue.Name), Publisher: r.publisher,
 			Timeout: c.Timeout, MaxAbandoned: c.MaxAbandoned, RetryIf: c.RetryIf,

@@ -142,6 +142,17 @@ func (r *Router) stackOfHandler(next message.HandlerFunc) message.HandlerFunc {
 				}
 			}
 		})
+		growStack(0)
 		return next(msg)
 	}
+}
+
+// growStack makes the message's new goroutine as large as the middlewares need,
+// while it has few frames to move. Growing in steps costs a tenth of the CPU time.
+//
+//go:noinline
+func growStack(i int) byte {
+	var room [5000]byte
+	room[i]++
+	return room[len(room)-1-i]
 }

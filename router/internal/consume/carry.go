@@ -78,7 +78,9 @@ func (c *Consumer) handOut(p *parcel) fate {
 // message has a body of its own, so that Original's stays as it arrived.
 func (p *parcel) message() (*message.Message, context.CancelFunc) {
 	p.msg = p.Original()
-	p.msg.Payload = bytes.Clone(p.msg.Payload)
+	if !p.consumer.config.BodyIsSafe {
+		p.msg.Payload = bytes.Clone(p.msg.Payload)
+	}
 	ctx, cancel := context.WithCancel(context.WithValue(p.consumer.values, delivery.Key{}, p))
 	p.msg.SetContext(ctx)
 	return p.msg, cancel

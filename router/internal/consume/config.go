@@ -29,6 +29,7 @@ type Config struct {
 
 	Workers, Prefetch int
 	AtMostOnce        bool
+	BodyIsSafe        bool // nothing that reads Messages writes to a body
 	NackDelay         time.Duration
 }
 
