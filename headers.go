@@ -45,6 +45,12 @@ const (
 	HeaderOriginalCC         = "x-original-cc"
 )
 
+// Headers by which a job overrides the limits of its type.
+const (
+	HeaderJobTimeout  = "x-job-timeout" // such as "90s"
+	HeaderJobAttempts = "x-job-attempts"
+)
+
 // Headers that a dead letter has besides. [FailureOf] reads them.
 const (
 	HeaderFailureReason   = "x-failure-reason"

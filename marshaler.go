@@ -38,6 +38,9 @@ func (Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
 		if key == metadataOrigin || key == metadataTypes {
 			continue // another marshaler sent them on; nested, they would double with each hop
 		}
+		if wire.IsLadder(key) {
+			continue
+		}
 		text, isString := value.(string)
 		if !isString {
 			text = wire.Text(value)
@@ -61,6 +64,9 @@ func (Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
 		md[metadataTypes] = wire.Encode(typed)
 	}
 	readProperties(&d, md)
+	if served := wire.Delay(md); served != "" {
+		md[wire.MetadataDelayServed] = served
+	}
 
 	origin.ID = msg.UUID
 	origin.Exchange, origin.Key = firstRoute(&d, md)
@@ -69,20 +75,27 @@ func (Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
 	return msg, nil
 }
 
-// firstRoute sees through the hop by which a retry returns to its queue.
+// firstRoute sees through a delay, and the hop by which a retry returns to its queue.
 func firstRoute(d *amqp.Delivery, md message.Metadata) (exchange, key string) {
-	if d.Exchange != "" {
-		return d.Exchange, d.RoutingKey
+	if exchange = beyondLadder(d.Exchange, d.Headers); exchange != "" {
+		return exchange, d.RoutingKey
 	}
 	if key, ok := md[HeaderOriginalRoutingKey]; ok && md[HeaderWorkQueue] == d.RoutingKey {
 		return md[HeaderOriginalExchange], key
 	}
 	for _, death := range wire.Deaths(d.Headers) {
 		if death.Queue == d.RoutingKey && death.Reason == wire.Rejected {
-			return death.Exchange, death.Key
+			return beyondLadder(death.Exchange, d.Headers), death.Key
 		}
 	}
-	return d.Exchange, d.RoutingKey
+	return "", d.RoutingKey
+}
+
+func beyondLadder(exchange string, headers amqp.Table) string {
+	if ladder, ok := headers[wire.HeaderLadder].(string); ok && strings.HasPrefix(exchange, ladder+".") {
+		return wire.Text(headers[wire.HeaderLadderExchange])
+	}
+	return exchange
 }
 
 // Marshal makes a persistent publishing. It fails on metadata that AMQP cannot

@@ -85,6 +85,15 @@ func (b *bench) workloads() []workload {
 			targets: []target{{rate, "1,000,000 keys", "10,000 keys", 0.67}, {p99, "1,000,000 keys", "", 1}},
 		},
 		{
+			name: "delay-lateness", title: "Lateness of random delays up to 3 s, 100 a second",
+			clients: []client{{ours, b.delays(300, 10*time.Millisecond)}},
+			targets: []target{{p99, ours, "", 200}},
+		},
+		{
+			name: "delay-rate", title: "Through the delay ladder, from the first send to the last handler",
+			clients: []client{{ours, b.delays(15_000, 0)}},
+		},
+		{
 			name: "recovery", title: "From the end of an outage to the first message handled",
 			clients: []client{{ours, b.recovery}},
 			targets: []target{{p50, ours, "", 5000}, {p50, ours, "", 1000}},

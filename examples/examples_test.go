@@ -32,6 +32,7 @@ func TestExamples(t *testing.T) {
 		"QuickstartHandlesItsOrderAndExits":          quickstartHandles,
 		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
+		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -115,6 +116,13 @@ func breakersFallBack(t *testing.T, bin programs, node *testbroker.Node) {
 		"[payments breaker is closed]",
 		"order 8: paid $22.00, shipping quoted",
 	)
+}
+
+func jobsRun(t *testing.T, bin programs, node *testbroker.Node) {
+	out := bin.run(t, 0, node.URL(), "jobs")
+	inOrder(t, out, "mailed a password reset", "mailed the reminder")
+	inOrder(t, out, "snoozing", "published the video on attempt 1")
+	inOrder(t, out, "ran report@")
 }
 
 func addressIsChecked(t *testing.T, bin programs, node *testbroker.Node) {

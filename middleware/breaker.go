@@ -78,6 +78,7 @@ type breaker struct {
 }
 
 func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	attempts := b.attemptsOf(msg, b.attempts)
 	done, err := b.admit(msg.Context(), f)
 	if err != nil {
 		return nil, err
@@ -87,7 +88,7 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 	finish := sync.OnceFunc(func() {
 		b.update(f, sign, func() {
 			b.record(done, began, sign)
-			outage = b.circuit.State() != gobreaker.StateClosed || b.unproven(f.past())
+			outage = b.circuit.State() != gobreaker.StateClosed || b.unproven(f.past(), attempts)
 		})
 	})
 	defer finish() // a probe that panics must not keep its place
@@ -119,9 +120,9 @@ func (b *breaker) record(done func(error), began time.Time, sign error) {
 
 // unproven reports whether this is a message's last attempt, and nothing shows
 // that the dependency has worked since the one before. The lock is held.
-func (b *breaker) unproven(past delivery.History) bool {
+func (b *breaker) unproven(past delivery.History, attempts int) bool {
 	failedBy := past.Last.Add(time.Millisecond) // the header is rounded down
-	return past.Failed+1 >= b.attempts && (past.Last.IsZero() || b.lastSuccess.Before(failedBy))
+	return past.Failed+1 >= attempts && (past.Last.IsZero() || b.lastSuccess.Before(failedBy))
 }
 
 // admit gives the message back to Millrace's subscriber, whose intake is

@@ -8,6 +8,8 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/ThreeDotsLabs/watermill/message"
+
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/topology"
@@ -41,6 +43,17 @@ type Config struct {
 	// It is not asked about a permanent error or the last attempt. Default: yes.
 	RetryIf func(err error, attempt int) bool
 
+	// RetryDelay gives the wait after a failed attempt, in place of the queue's
+	// Delays. A wait that has no retry queue goes by the publisher's ladder.
+	RetryDelay func(attempt int, err error) time.Duration
+
+	// Jitter lengthens each wait by a random part of itself, up to this much:
+	// 0.5 turns 10 s into 10 to 15 s. It uses the ladder too. Default: none.
+	Jitter float64
+
+	// Limits gives a message a timeout or attempts of its own. Default: none.
+	Limits func(*message.Message) Limits
+
 	// Poison says which messages never reach the handler. Default: those over 16 MiB.
 	Poison PoisonConfig
 
@@ -68,17 +81,26 @@ type Config struct {
 type base struct {
 	queue, name string
 	report      report.Reporter
+	limits      func(*message.Message) Limits
 }
 
 func (c Config) base() *base {
-	return &base{queue: c.Queue.Name, name: c.Name, report: report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent}}
+	return &base{queue: c.Queue.Name, name: c.Name, limits: c.Limits, report: report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent}}
 }
 
 func (b *base) handlerName(f *flight) string { return cmp.Or(b.name, f.handler, b.queue) }
 
+// workQueue is the priority level that the message came from.
+func (b *base) workQueue(f *flight) string {
+	if f.control != nil {
+		return f.control.Queue()
+	}
+	return b.queue
+}
+
 // emit fills in whom e is about.
 func (b *base) emit(f *flight, e millrace.Event) {
-	e.Queue, e.Handler, e.MessageID = b.queue, b.handlerName(f), f.uuid
+	e.Queue, e.Handler, e.MessageID = b.workQueue(f), b.handlerName(f), f.uuid
 	b.report.Emit(e)
 }
 

@@ -30,6 +30,7 @@ type destination struct {
 	publisher     Publisher
 	name          string
 	exchange, key string
+	delay         time.Duration // in the ladder, on the way there
 	pending       string        // how a copy on a detour names this destination
 	turn          chan struct{} // held by the one message that offers itself again
 }
@@ -47,7 +48,7 @@ func newDestination(c Config, name, exchange, key, pending string) *destination 
 // copyFor returns the message as it arrived, with its history brought up to date.
 func (d *destination) copyFor(f *flight, failed int) *message.Message {
 	msg := f.original()
-	delivery.Adopt(msg.Metadata, d.queue)
+	delivery.Adopt(msg.Metadata, d.workQueue(f))
 	stampFailure(msg.Metadata, f.past(), failed)
 	// It ran to its end, so it is no longer suspected of killing the process.
 	delete(msg.Metadata, millrace.HeaderDeliveryAttempt)
@@ -93,7 +94,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 func (d *destination) offer(ctx context.Context, msg *message.Message) error {
 	ctx, cancel := context.WithTimeout(ctx, sendTimeout)
 	defer cancel()
-	err := d.publisher.PublishTo(ctx, d.exchange, d.key, msg)
+	err := d.publish(ctx, msg)
 	repair, can := d.publisher.(declarer)
 	if !can || !errors.Is(err, publisher.ErrUnroutable) {
 		return err
@@ -102,10 +103,17 @@ func (d *destination) offer(ctx context.Context, msg *message.Message) error {
 		err = errors.Join(err, failure)
 	}
 	// What was declared before a failure may be enough.
-	if d.publisher.PublishTo(ctx, d.exchange, d.key, msg) == nil {
+	if d.publish(ctx, msg) == nil {
 		return nil
 	}
 	return err
+}
+
+func (d *destination) publish(ctx context.Context, msg *message.Message) error {
+	if ladder, ok := d.publisher.(delayer); ok && d.delay > 0 {
+		return ladder.PublishAfter(ctx, d.delay, d.exchange, d.key, msg)
+	}
+	return d.publisher.PublishTo(ctx, d.exchange, d.key, msg)
 }
 
 // hold keeps the delivery unacked until the queue takes its copy. The messages
@@ -142,7 +150,7 @@ func (d *destination) detour(ctx context.Context, msg *message.Message) bool {
 	ctx, cancel := context.WithTimeout(ctx, sendTimeout)
 	defer cancel()
 	msg.Metadata[wire.HeaderPending] = d.pending
-	tried := map[string]bool{d.name: true}
+	tried := map[string]bool{d.name: d.delay == 0}
 	for _, delay := range append(delaysOf(d.layout.Retry), 0) {
 		via := d.layout.RetryQueue(delay)
 		if tried[via] || fromOtherSource(ctx, msg) && delay > 0 {

@@ -130,6 +130,7 @@ func controlled(id string) *control {
 	return c
 }
 
+func (c *control) Topic() string              { return c.queue }
 func (c *control) Queue() string              { return c.queue }
 func (c *control) Message() *message.Message  { return c.msg }
 func (c *control) Original() *message.Message { return read(order(c.msg.UUID)) }

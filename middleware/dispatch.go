@@ -175,6 +175,9 @@ func verdict(routes []Route, errs []error) error {
 			transient = append(transient, fmt.Errorf("%s: %w", routes[i].Name, err))
 		}
 	}
+	if failures := slices.DeleteFunc(slices.Clone(transient), isSnooze); len(failures) > 0 {
+		transient = failures // one route's snooze must not excuse another's failure
+	}
 	if len(transient) == 0 || len(permanent) == 0 {
 		return cmp.Or(errors.Join(transient...), errors.Join(permanent...))
 	}

@@ -13,6 +13,8 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
+const maxJitter = 10
+
 var (
 	errDefaultMarshaler = errors.New("watermill-amqp's subscriber does not use Millrace's marshaler, " +
 		"so a retried message would loop for ever: set cfg.Marshaler = millrace.Marshaler{}")
@@ -23,7 +25,7 @@ var (
 
 // Retry sends a failed message to the retry queue for its attempt, from which
 // the broker returns it after the delay. It needs Config.Queue and Publisher,
-// and asks RetryIf.
+// and reads RetryIf, RetryDelay, Jitter and Limits.
 //
 // It acks once the broker has confirmed the copy. A permanent error passes
 // through, and so does the last attempt's, as a [millrace.PermanentError]; so
@@ -32,25 +34,32 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	if err := c.checkSending(); err != nil {
 		return nil, err
 	}
-	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, queues: map[string]*destination{}}
+	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, delayFunc: c.RetryDelay, jitter: c.Jitter, ways: map[string]*ways{}}
 	// What a classic queue dead-letters is lost if the retry queue is missing or down.
 	r.rejects = rejectsRetry(c.Queue) && c.Queue.Type == topology.Quorum
 	_, r.plain = c.Publisher.(adapter)
-	for _, delay := range append(delaysOf(r.policy), r.policy.Delay(1), 0) {
-		name := c.Queue.RetryQueue(delay)
-		r.queues[delay.String()] = newDestination(c, name, "", name, delay.String())
+	for _, level := range c.Queue.Levels() {
+		r.ways[level.Name] = newWays(c, level)
+	}
+	if !(c.Jitter >= 0 && c.Jitter <= maxJitter) {
+		return nil, fmt.Errorf("middleware: Jitter is %v: use a part of the delay, such as 0.5, up to %d", c.Jitter, maxJitter)
+	}
+	if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil {
+		return nil, errors.New("middleware: Jitter and RetryDelay need a delay ladder: set Config.Publisher to a *publisher.Publisher")
 	}
 	return r.middleware(r.handle), nil
 }
 
 type retrier struct {
 	*base
-	policy  topology.Retry
-	retryIf func(error, int) bool
-	queues  map[string]*destination // by delay
-	plain   bool
-	rejects bool
-	warn    sync.Once
+	policy    topology.Retry
+	retryIf   func(error, int) bool
+	delayFunc func(int, error) time.Duration
+	jitter    float64
+	ways      map[string]*ways // by work queue
+	plain     bool
+	rejects   bool
+	warn      sync.Once
 }
 
 func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
@@ -61,11 +70,15 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 			r.report.Log().Error("millrace: failed messages will be parked, not retried", "queue", r.queue, "error", errDefaultMarshaler)
 		})
 	}
-	if queue := r.queues[f.past().Pending]; queue != nil {
-		_, err := queue.divert(f, f.original())
-		return nil, err
+	if pending := f.past().Pending; pending != "" && r.ways[r.workQueue(f)] != nil {
+		if delay, err := time.ParseDuration(pending); err == nil && delay >= 0 && delay <= topology.MaxDelay {
+			queue, _ := r.ways[r.workQueue(f)].after(delay)
+			_, err := queue.divert(f, f.original())
+			return nil, err
+		}
 	}
 
+	attempts := r.attemptsOf(msg, r.policy.Attempts)
 	out, err := next(msg)
 	switch {
 	case err == nil:
@@ -78,7 +91,7 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, r.retry(f, err, 0)
 	case millrace.IsPermanent(err):
 		return nil, err
-	case f.attempt() >= r.policy.Attempts:
+	case f.attempt() >= attempts:
 		return nil, &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
 	case !r.worthRetrying(err, f.attempt()):
 		return nil, millrace.Permanent(err)
@@ -98,7 +111,7 @@ func (r *retrier) worthRetrying(err error, attempt int) bool {
 // retry spends 1 attempt, or 0.
 func (r *retrier) retry(f *flight, cause error, spent int) error {
 	past := f.past()
-	delay := r.policy.Delay(past.Failed + 1)
+	delay := r.delayAfter(cause, past.Failed+1)
 	switch obstacle := r.obstacle(f, delay); {
 	case obstacle == nil:
 	case spent == 0 && errors.Is(obstacle, errDefaultMarshaler):
@@ -108,18 +121,16 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	default:
 		return millrace.Permanent(millrace.Categorize(fmt.Errorf("not retried: %w; the failure: %w", obstacle, cause), millrace.CategoryConfiguration))
 	}
-	if spent == 0 && delay < backoff.Pause {
+	queue, delay := r.ways[r.workQueue(f)].after(delay)
+	if spent == 0 && delay < topology.DelayUnit || spent == 0 && delay < backoff.Pause && !isSnooze(cause) {
 		backoff.Sleep(f, backoff.Pause) // nothing else bounds these rounds
 	}
 
 	// A reject changes no header, so it serves only when there is nothing to record.
-	if r.rejects && spent == 1 && past.Handlers == "" && f.control.Reject() {
+	if r.rejects && delay == r.policy.Delay(1) && spent == 1 && past.Handlers == "" && f.control.Reject() {
 		f.diverted.Store(true)
-	} else {
-		queue := r.queues[delay.String()]
-		if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); err != nil {
-			return err
-		}
+	} else if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); err != nil {
+		return err
 	}
 	r.emit(f, millrace.Event{Kind: millrace.EventRetried, Attempt: past.Failed + 1, Category: millrace.CategoryOf(cause), Duration: delay, Err: cause})
 	return nil
@@ -128,7 +139,7 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 // obstacle says why a retry would not come back, if so.
 func (r *retrier) obstacle(f *flight, delay time.Duration) error {
 	switch {
-	case f.control != nil && f.control.Queue() != r.queue:
+	case r.ways[r.workQueue(f)] == nil:
 		return fmt.Errorf("it came from queue %q, but Config.Queue is %q: give each handler its own stack", f.control.Queue(), r.queue)
 	case f.control != nil:
 		return nil

@@ -30,7 +30,7 @@ func RetryCount(c Config) (message.HandlerMiddleware, error) {
 		}
 		out, err := next(msg)
 		if err != nil && !isKept(err) && !isExcused(err) {
-			delivery.Adopt(msg.Metadata, b.queue)
+			delivery.Adopt(msg.Metadata, b.workQueue(f))
 			stampFailure(msg.Metadata, f.past(), past.Failed+1)
 		}
 		return out, err

@@ -29,8 +29,8 @@ var (
 )
 
 // Timeout gives each attempt a context with a deadline of its own, and fails it
-// with [millrace.ErrTimeout] when that passes. It reads Config.Timeout and
-// MaxAbandoned.
+// with [millrace.ErrTimeout] when that passes. It reads Config.Timeout, Limits
+// and MaxAbandoned.
 //
 // The handler runs in its own goroutine, on a copy of the message. One that
 // ignores its context is abandoned, and whatever it does later is discarded.
@@ -73,7 +73,8 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 		backoff.Sleep(parent, backoff.Pause)
 		return nil, excusedError{fmt.Errorf("not started: %d handlers are still running after their timeout: make the handler honour its context", n)}
 	}
-	ctx, cancel := t.attemptContext(parent)
+	limit := t.timeoutOf(msg, t.limit)
+	ctx, cancel := attemptContext(parent, limit)
 	defer cancel()
 	own := message.NewMessage(msg.UUID, bytes.Clone(msg.Payload))
 	maps.Copy(own.Metadata, msg.Metadata)
@@ -81,7 +82,7 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 
 	began, r := time.Now(), &run{err: errGoexit, done: make(chan struct{})}
 	go t.call(ctx, r, own, next)
-	if !t.await(ctx, f, r, began) {
+	if !await(ctx, f, r, began, limit) {
 		t.abandoned.Add(1)
 		if r.over.CompareAndSwap(false, true) {
 			err := cmp.Or(context.Cause(ctx), errAttemptOver)
@@ -95,9 +96,9 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	switch {
 	case r.late && r.err != nil && !errors.Is(r.err, context.DeadlineExceeded):
 		// Only its text: a verdict reached after the deadline is not to be trusted.
-		return nil, fmt.Errorf("%w after %v: %v", errAttemptOver, t.limit, r.err) //nolint:errorlint // see above
+		return nil, fmt.Errorf("%w after %v: %v", errAttemptOver, limit, r.err) //nolint:errorlint // see above
 	case r.late:
-		return nil, fmt.Errorf("%w after %v", errAttemptOver, t.limit)
+		return nil, fmt.Errorf("%w after %v", errAttemptOver, limit)
 	}
 	msg.Metadata, msg.Payload = own.Metadata, own.Payload
 	if r.err == nil && isClosed(own.Nacked()) {
@@ -111,11 +112,11 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	return r.out, r.err
 }
 
-func (t *timer) attemptContext(parent context.Context) (context.Context, context.CancelFunc) {
-	if t.limit == NoTimeout {
+func attemptContext(parent context.Context, limit time.Duration) (context.Context, context.CancelFunc) {
+	if limit == NoTimeout {
 		return context.WithCancel(parent)
 	}
-	return context.WithTimeoutCause(parent, t.limit, errAttemptOver)
+	return context.WithTimeoutCause(parent, limit, errAttemptOver)
 }
 
 func (t *timer) call(ctx context.Context, r *run, msg *message.Message, next message.HandlerFunc) {
@@ -139,7 +140,7 @@ func timedOut(ctx context.Context) bool {
 }
 
 // await reports whether the handler returned.
-func (t *timer) await(ctx context.Context, f *flight, r *run, began time.Time) bool {
+func await(ctx context.Context, f *flight, r *run, began time.Time, limit time.Duration) bool {
 	select {
 	case <-r.done:
 		return true
@@ -149,10 +150,10 @@ func (t *timer) await(ctx context.Context, f *flight, r *run, began time.Time) b
 	switch {
 	case f.control != nil || errors.Is(ctx.Err(), context.DeadlineExceeded):
 		giveUp = time.After(windDown)
-	case t.limit != NoTimeout:
+	case limit != NoTimeout:
 		// Other subscribers cancel as soon as they begin to close, and the router
 		// then expects to wait for its handlers.
-		giveUp = time.After(t.limit - time.Since(began) + windDown)
+		giveUp = time.After(limit - time.Since(began) + windDown)
 	}
 	select {
 	case <-r.done:

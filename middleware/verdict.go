@@ -33,5 +33,5 @@ func (e excusedError) Unwrap() error { return e.error }
 
 func isExcused(err error) bool {
 	_, ok := errors.AsType[excusedError](err)
-	return ok
+	return ok || isSnooze(err)
 }

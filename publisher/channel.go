@@ -33,6 +33,9 @@ type channel struct {
 	probed  probed
 	settled bool // whether any flight has had its outcome
 
+	prepared   prepared
+	unprepared *delayed // what the first in the queue waits for
+
 	openedAt    time.Time
 	nackedAt    time.Time // of the first nack; zero if there was none
 	failingOver bool      // whether a nack is put down to an election, and sent again
@@ -70,7 +73,11 @@ func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (
 
 // publish fails only if the channel or its connection has.
 func (c *channel) publish(e *entry) error {
-	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory, false, e.publishing)
+	publishing := e.publishing
+	if e.delayed != nil {
+		publishing.Headers = e.headersNow()
+	}
+	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory, false, publishing)
 	if err != nil {
 		return err
 	}

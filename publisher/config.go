@@ -8,6 +8,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/topology"
 )
 
 // Config sets up a [Publisher]. Only Connection is required.
@@ -26,6 +27,10 @@ type Config struct {
 	// for, as suits events that may have no listener. A missing exchange is
 	// still an error. Default: such a message fails with [ErrUnroutable].
 	AllowUnroutable bool
+
+	// Ladder holds delayed messages. Nothing of it is declared until one is
+	// sent. Default: the one that the vhost's services share.
+	Ladder topology.Ladder
 
 	// CloseTimeout is how long [Publisher.Close] waits for messages in the
 	// buffer. Default: 5 s.
@@ -63,11 +68,12 @@ func (c Config) withDefaults() Config {
 	c.Buffer.Bytes = cmp.Or(c.Buffer.Bytes, 64<<20)
 	c.Buffer.MaxAge = cmp.Or(c.Buffer.MaxAge, 30*time.Second)
 	c.CloseTimeout = cmp.Or(c.CloseTimeout, 5*time.Second)
+	c.Ladder = c.Ladder.WithDefaults()
 	return c
 }
 
 func (c Config) validate() error {
-	if err := c.Connection.Validate(); err != nil {
+	if err := cmp.Or(c.Connection.Validate(), c.Ladder.Validate()); err != nil {
 		return err
 	}
 	if err := wire.CheckShort("Config.Exchange", c.Exchange); err != nil {

@@ -19,6 +19,8 @@ type entry struct {
 	deadline      time.Time
 	tooLate       error // the cause to give at the deadline
 	result        *Result
+	due           time.Time // zero unless it is delayed
+	delayed       *delayed  // then exchange is the ladder's
 
 	// The caller's until the entry is in a queue, then the lane's.
 	publishing  amqp.Publishing
@@ -42,7 +44,11 @@ type entry struct {
 // resolve tells the caller. It is called once; a nil outcome is success.
 func (e *entry) resolve(outcome, cause error) {
 	if outcome != nil {
-		e.result.err = &Error{Outcome: outcome, Exchange: e.exchange, Key: e.key, MessageID: e.id, Cause: cause}
+		exchange := e.exchange
+		if e.delayed != nil {
+			exchange = e.delayed.to.exchange
+		}
+		e.result.err = &Error{Outcome: outcome, Exchange: exchange, Key: e.key, MessageID: e.id, Cause: cause}
 	}
 	close(e.result.done)
 }

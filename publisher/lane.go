@@ -105,6 +105,13 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 		if !usable {
 			return
 		}
+		if d := ch.unprepared; d != nil {
+			if ch.unprepared = nil; !l.prepare(ch, d) {
+				return
+			}
+			ch.collect()
+			continue
+		}
 
 		var oldest, newest <-chan struct{}
 		var look <-chan time.Time

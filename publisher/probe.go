@@ -38,6 +38,10 @@ func (p probed) add(e *entry) {
 
 // admits reports whether e may be sent now.
 func (c *channel) admits(e *entry) bool {
+	if e.delayed != nil && !c.prepared.covers(e.delayed) {
+		c.unprepared = e.delayed
+		return false
+	}
 	n := len(c.flights)
 	if n == 0 {
 		return true

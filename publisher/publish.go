@@ -27,6 +27,9 @@ var (
 // there is no [Config.Exchange]; metadata can override both, as
 // [millrace.Marshaler.Destination] describes.
 //
+// A message with a delay from Watermill's components/delay waits in
+// [Config.Ladder]. One that only came with a delivery is not served again.
+//
 // The error is an [*Error] for one message, and a [*BatchError] for several: one
 // that fails does not stop the rest.
 //
@@ -75,7 +78,8 @@ func (p *Publisher) PublishAsync(topic string, msg *message.Message) *Result {
 // PublishTo sends a message to exactly this exchange and key, whatever the
 // config and the metadata say, and returns nil only if a queue took it. It
 // ignores [Config.AllowUnroutable] and [Buffer.FailWhenFull], and gives up when
-// ctx ends or after [Buffer.MaxAge]; the message's own context plays no part.
+// ctx ends or after [Buffer.MaxAge]; the message's own context and
+// delay play no part.
 func (p *Publisher) PublishTo(ctx context.Context, exchange, key string, msg *message.Message) error {
 	e := p.newEntry(exchange, key, time.Now())
 	p.submit(ctx, e, msg, true)
@@ -88,6 +92,12 @@ func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Resul
 	ctx := context.Background()
 	if msg != nil {
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
+		var err error
+		if e.due, err = dueOf(msg.Metadata, time.Now()); err != nil {
+			e.id = msg.UUID
+			e.resolve(ErrRefused, err)
+			return e.result, false
+		}
 		if own := msg.Context(); own.Err() == nil {
 			ctx = own
 		} else if spare := p.config.Buffer.MaxAge - grace; spare > 0 && !e.async {
@@ -107,11 +117,15 @@ func (p *Publisher) newEntry(exchange, key string, now time.Time) *entry {
 
 // submit puts msg in the buffer as e, or else answers e.
 func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, wait bool) (buffered bool) {
-	if err := e.fill(msg); err != nil {
+	err, lane := e.fill(msg), e.exchange
+	if err == nil && !e.due.IsZero() {
+		err, lane = e.enter(p.config.Ladder), p.config.Ladder.Name
+	}
+	if err != nil {
 		e.resolve(ErrRefused, err)
 		return false
 	}
-	l := p.laneFor(e.exchange)
+	l := p.laneFor(lane)
 	if l == nil {
 		e.resolve(ErrClosed, nil)
 		return false

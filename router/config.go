@@ -6,6 +6,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/publisher"
+	"github.com/millrace-go/millrace/topology"
 )
 
 // Config sets up a [Router]. Only Connection is required.
@@ -24,6 +25,10 @@ type Config struct {
 
 	// Buffer bounds what that publisher holds, retries and dead letters included.
 	Buffer publisher.Buffer
+
+	// Ladder holds that publisher's delayed messages, and retries whose delay has
+	// no retry queue. Default: the one that the vhost's services share.
+	Ladder topology.Ladder
 
 	// Version is the application's, for dead letters. Default: the main
 	// module's, from the build.

@@ -16,6 +16,8 @@ import (
 // NoTimeout is the [Consumer.Timeout] that lets an attempt take as long as it needs.
 const NoTimeout = middleware.NoTimeout
 
+const defaultTimeout = 30 * time.Second
+
 // longTimeout is where prefetched messages could wait out the broker's consumer
 // timeout, 30 minutes by default.
 const longTimeout = 5 * time.Minute
@@ -37,6 +39,10 @@ type Consumer struct {
 	// included. Default: 4 for each worker; 1 with a Timeout over 5 minutes or none.
 	Prefetch int
 
+	// Weights share the workers among the levels of a queue with Priorities, so
+	// that none starves. Default: a higher level always goes first.
+	Weights Weights
+
 	// Timeout bounds each attempt; [NoTimeout] turns it off. Default: 30 s.
 	Timeout time.Duration
 
@@ -50,6 +56,13 @@ type Consumer struct {
 	// RetryIf says whether a failed attempt, counted from 1, is worth another.
 	// Default: yes, unless the error is permanent.
 	RetryIf func(err error, attempt int) bool
+
+	// RetryDelay gives the wait after a failed attempt, in place of the queue's Delays.
+	RetryDelay func(attempt int, err error) time.Duration
+
+	// Jitter lengthens each wait by a random part of itself, up to this much:
+	// 0.5 turns 10 s into 10 to 15 s. Default: none.
+	Jitter float64
 
 	// Poison says which messages never reach the handler. Default: those over 16 MiB.
 	Poison middleware.PoisonConfig
@@ -69,11 +82,16 @@ type Consumer struct {
 	DeadLetters message.NoPublishHandlerFunc
 }
 
+// Weights are how many messages each level gets, in proportion, while all have a backlog.
+type Weights struct{ Critical, High, Normal, Low int }
+
 // pool checks c and returns how its queue is consumed.
 func (r *Router) pool(c Consumer) (consume.Config, error) {
 	switch {
 	case c.Ack < AckAuto || c.Ack > AckAtMostOnce:
 		return consume.Config{}, fmt.Errorf("field Ack is %d: use AckAuto, AckManual or AckAtMostOnce", c.Ack)
+	case c.Weights != Weights{} && !c.Queue.Priorities:
+		return consume.Config{}, errors.New("field Weights has no effect without Queue.Priorities: set that, or leave them out")
 	case c.Ack != AckAtMostOnce:
 	case c.Queue.Retry.Attempts > 1 || len(c.Queue.Retry.Delays) > 0 || c.Queue.Retry.Layout != topology.RetryByCopy:
 		return consume.Config{}, errors.New("field Ack is AckAtMostOnce, which never retries: leave Queue.Retry out")
@@ -85,10 +103,11 @@ func (r *Router) pool(c Consumer) (consume.Config, error) {
 	c.Park.Version = cmp.Or(c.Park.Version, r.config.Version)
 	pool := consume.Config{
 		Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce,
+		Weights:    [...]int{c.Weights.Critical, c.Weights.High, c.Weights.Normal, c.Weights.Low},
 		BodyIsSafe: true, // the stack gives the handler a copy
 		Stack: middleware.Config{
 			Queue: c.Queue, Name: cmp.Or(c.Name, c.Queue.Name), Publisher: r.publisher,
-			Timeout: c.Timeout, MaxAbandoned: c.MaxAbandoned, RetryIf: c.RetryIf,
+			Timeout: c.Timeout, MaxAbandoned: c.MaxAbandoned, RetryIf: c.RetryIf, RetryDelay: c.RetryDelay, Jitter: c.Jitter,
 			Poison: c.Poison, Park: c.Park, Dedup: c.Dedup, Breaker: c.Breaker,
 			Logger: r.config.Logger, OnEvent: r.config.OnEvent,
 		},

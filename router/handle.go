@@ -19,17 +19,17 @@ const deadLetterDelay = 5 * time.Second
 
 // handler is one consumed queue, and the subscriber that Watermill gets for it.
 type handler struct {
-	pool     consume.Config
-	stack    []message.HandlerMiddleware
-	handle   message.HandlerFunc
-	consumer *consume.Consumer
-	close    func()
+	pool   consume.Config
+	stack  []message.HandlerMiddleware
+	handle message.HandlerFunc
+	feed   *consume.Feed
+	close  func()
 }
 
 func (h *handler) name() string { return h.pool.Stack.Name }
 
 func (h *handler) Subscribe(context.Context, string) (<-chan *message.Message, error) {
-	return h.consumer.Messages(), nil
+	return h.feed.Messages(), nil
 }
 
 // Close is called when Watermill's router closes, as its signal plugin makes it.
@@ -44,7 +44,7 @@ func (h *handler) Close() error {
 // A handler's context ends with its timeout, or when a shutdown is forced. A
 // shutdown that drains leaves it alone.
 func (r *Router) Handle(c Consumer, handle message.NoPublishHandlerFunc) error {
-	return r.add(c, nil, withoutOutput(handle))
+	return r.add(c, extras{}, withoutOutput(handle))
 }
 
 // HandleWithOutput is [Router.Handle] for a handler that returns messages. They
@@ -54,7 +54,7 @@ func (r *Router) HandleWithOutput(c Consumer, to middleware.OutputConfig, handle
 	if to.Publisher == nil {
 		to.Publisher = r.publisher
 	}
-	return r.add(c, &to, handle)
+	return r.add(c, extras{output: &to}, handle)
 }
 
 func withoutOutput(handle message.NoPublishHandlerFunc) message.HandlerFunc {
@@ -64,8 +64,14 @@ func withoutOutput(handle message.NoPublishHandlerFunc) message.HandlerFunc {
 	return func(msg *message.Message) ([]*message.Message, error) { return nil, handle(msg) }
 }
 
-func (r *Router) add(c Consumer, output *middleware.OutputConfig, handle message.HandlerFunc) error {
-	handlers, err := r.build(c, output, handle)
+// extras are the stack's settings that no field of a [Consumer] gives.
+type extras struct {
+	output *middleware.OutputConfig
+	limits func(*message.Message) middleware.Limits
+}
+
+func (r *Router) add(c Consumer, more extras, handle message.HandlerFunc) error {
+	handlers, err := r.build(c, more, handle)
 	if err == nil {
 		err = r.register(handlers)
 	}
@@ -75,7 +81,7 @@ func (r *Router) add(c Consumer, output *middleware.OutputConfig, handle message
 	return nil
 }
 
-func (r *Router) build(c Consumer, output *middleware.OutputConfig, handle message.HandlerFunc) ([]*handler, error) {
+func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*handler, error) {
 	if handle == nil {
 		return nil, errors.New("the handler is nil")
 	}
@@ -83,7 +89,8 @@ func (r *Router) build(c Consumer, output *middleware.OutputConfig, handle messa
 	if err != nil {
 		return nil, err
 	}
-	pool.Stack.Output = cmp.Or(output, &middleware.OutputConfig{Publisher: noOutput{}})
+	pool.Stack.Limits = more.limits
+	pool.Stack.Output = cmp.Or(more.output, &middleware.OutputConfig{Publisher: noOutput{}})
 	stack, err := middleware.Stack(pool.Stack)
 	if err != nil {
 		return nil, err
@@ -100,6 +107,7 @@ func (r *Router) build(c Consumer, output *middleware.OutputConfig, handle messa
 	pool.DeadLetters, pool.AtMostOnce, pool.NackDelay = true, false, deadLetterDelay
 	pool.Stack.Name += ".dead-letters"
 	guards := pool.Stack
+	guards.Limits = nil
 	guards.Queue.Name = guards.Queue.DeadLetter.Queue
 	timeout, _ := middleware.Timeout(guards) // Stack accepted the same settings
 	isolate, _ := middleware.Isolate(guards)

@@ -52,7 +52,8 @@ func New(config Config) (*Router, error) {
 	}
 	r.watermill.AddMiddleware(r.stackOfHandler)
 	r.publisher, err = publisher.New(publisher.Config{
-		Connection: config.Connection, Exchange: config.Exchange, Buffer: config.Buffer, Logger: config.Logger, OnEvent: config.OnEvent,
+		Connection: config.Connection, Exchange: config.Exchange, Buffer: config.Buffer, Ladder: config.Ladder,
+		Logger: config.Logger, OnEvent: config.OnEvent,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("router: %w", err)

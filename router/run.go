@@ -70,12 +70,12 @@ func (r *Router) open(ctx context.Context) (err error) {
 		if _, taken := theirs[h.name()]; taken {
 			return fmt.Errorf("router: Watermill's router already has a handler named %q: set Consumer.Name", h.name())
 		}
-		if h.consumer, err = r.group.Open(ctx, h.pool); err != nil {
+		if h.feed, err = r.group.Open(ctx, h.pool); err != nil {
 			return fmt.Errorf("router: queue %q: %w", h.pool.Source(), err)
 		}
 	}
 	for _, h := range r.handlers {
-		if err := h.consumer.Begin(ctx); err != nil {
+		if err := h.feed.Begin(ctx); err != nil {
 			return fmt.Errorf("router: queue %q: %w", h.pool.Source(), err)
 		}
 	}

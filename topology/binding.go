@@ -28,6 +28,10 @@ type Binding struct {
 
 	// MatchAny makes one matching header enough. Default: all must match.
 	MatchAny bool
+
+	// Priority is the level that the messages go to, if the queue has
+	// Priorities. Default: [Normal].
+	Priority Priority
 }
 
 // ExchangeKind is how an exchange routes. The zero value stands for the default

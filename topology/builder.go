@@ -114,12 +114,12 @@ func (b *builder) bindAsConfigured(d *declarer, params wamqp.BuildTopologyParams
 		}
 		return explain("declaring "+exchange.String(), "configure on it", err)
 	}
-	return d.bind(params.QueueName, []PlannedBinding{{
+	return d.bindOne(PlannedBinding{
 		Exchange:  exchange.name,
 		Queue:     params.QueueName,
 		Key:       params.RoutingKey,
 		Arguments: config.QueueBind.Arguments,
-	}})
+	})
 }
 
 // warnOfBrokerLimits logs at Info, since Watermill's logger has no level for warnings.

@@ -22,6 +22,10 @@ func checkSubscriber(q Queue, config wamqp.Config) error {
 		problems = append(problems, fmt.Errorf("topology: queue %q: with Consume.NoRequeueOnNack a nack would delete "+
 			"a message that could be neither retried nor parked: set it to false", q.Name))
 	}
+	if q.Priorities {
+		problems = append(problems, fmt.Errorf("topology: queue %q: Priorities needs Millrace's subscriber, "+
+			"as this one would leave three of the levels unread: remove it, or consume with Millrace's router", q.Name))
+	}
 	if q.Retry.Layout == RetryByReject {
 		problems = append(problems, fmt.Errorf("topology: queue %q: Retry.Layout RetryByReject needs Millrace's subscriber: "+
 			"use RetryByCopy, or consume with Millrace's router", q.Name))

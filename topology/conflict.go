@@ -125,6 +125,8 @@ func queueFix(role Role, argument string) string {
 		fix = "give DeadLetter.Queue and DeadLetter.Exchange new names, or replay its messages and delete it so that it is declared anew"
 	case RoleRetry:
 		fix = "stop the consumers, let the queue run empty and delete it so that it is declared anew"
+	case RoleDelay:
+		fix = "give Ladder.Keep the value that the ladder's other users have, or set Ladder.Name"
 	case RoleSuspects:
 		fix = "it holds messages only after a crash: check that it is empty and delete it so that it is declared anew"
 	}

@@ -3,6 +3,7 @@ package topology
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/rabbitmq/amqp091-go"
 )
@@ -26,19 +27,22 @@ func (d *declarer) apply(plan Plan, mode DeclareMode) error {
 			return err
 		}
 	}
-	var work string
+	if err := d.bind(plan.Bindings, ""); err != nil { // those between exchanges
+		return err
+	}
+	var work []string
 	for _, queue := range plan.Queues {
 		if err := d.declareQueue(queue); err != nil {
 			return err
 		}
 		if queue.Role == RoleWork {
-			work = queue.Name
-		} else if err := d.bind(queue.Name, plan.Bindings); err != nil {
+			work = append(work, queue.Name)
+		} else if err := d.bind(plan.Bindings, queue.Name); err != nil {
 			return err
 		}
 	}
 	// Messages start to flow only when everything they may need is in place.
-	return d.bind(work, plan.Bindings)
+	return d.bind(plan.Bindings, work...)
 }
 
 // verify checks what must already exist, and reports all that is missing.
@@ -84,14 +88,18 @@ func (d *declarer) declareExchange(exchange PlannedExchange) error {
 	if exchange.Existing {
 		return nil
 	}
+	var arguments amqp091.Table
+	if exchange.Alternate != "" {
+		arguments = amqp091.Table{"alternate-exchange": exchange.Alternate}
+	}
 	err := d.call(func(ch *amqp091.Channel) error {
-		return ch.ExchangeDeclare(exchange.Name, string(exchange.Kind), true, false, false, false, nil)
+		return ch.ExchangeDeclare(exchange.Name, string(exchange.Kind), true, false, false, false, arguments)
 	})
 	conflict := asConflict(resource{exchangeResource, exchange.Name}, err)
 	switch {
 	case conflict == nil:
 		return explain(fmt.Sprintf("declaring exchange %q", exchange.Name), "configure on it", err)
-	case conflict.Argument == "alternate-exchange" && d.open != nil:
+	case conflict.Argument == "alternate-exchange" && exchange.Alternate == "" && d.open != nil:
 		// The broker compares this last, so all else agrees, and where the
 		// exchange's owner sends unroutable messages is no concern of ours.
 		return nil
@@ -123,21 +131,30 @@ func (d *declarer) declareQueue(queue PlannedQueue) error {
 	return explain(fmt.Sprintf("declaring queue %q", queue.Name), needs, err)
 }
 
-// bind makes those of the bindings that lead to queue.
-func (d *declarer) bind(queue string, bindings []PlannedBinding) error {
+// bind makes those of the bindings that lead to the queues.
+func (d *declarer) bind(bindings []PlannedBinding, queues ...string) error {
 	for _, b := range bindings {
-		if b.Queue != queue {
-			continue
-		}
-		err := d.call(func(ch *amqp091.Channel) error {
-			return ch.QueueBind(b.Queue, b.Key, b.Exchange, false, b.Arguments)
-		})
-		if err != nil {
-			return explain(fmt.Sprintf("binding queue %q to exchange %q", b.Queue, b.Exchange),
-				"write on the queue and read on the exchange", err)
+		if slices.Contains(queues, b.Queue) {
+			if err := d.bindOne(b); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
+}
+
+func (d *declarer) bindOne(b PlannedBinding) error {
+	to := resource{queueResource, b.Queue}
+	if b.ToExchange != "" {
+		to = resource{exchangeResource, b.ToExchange}
+	}
+	err := d.call(func(ch *amqp091.Channel) error {
+		if b.ToExchange != "" {
+			return ch.ExchangeBind(b.ToExchange, b.Key, b.Exchange, false, b.Arguments)
+		}
+		return ch.QueueBind(b.Queue, b.Key, b.Exchange, false, b.Arguments)
+	})
+	return explain(fmt.Sprintf("binding %v to exchange %q", to, b.Exchange), "write on the "+to.kind+" and read on exchange "+b.Exchange, err)
 }
 
 func (d *declarer) call(method func(*amqp091.Channel) error) error {

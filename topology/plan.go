@@ -22,6 +22,9 @@ type PlannedExchange struct {
 	Name string       `json:"name"`
 	Kind ExchangeKind `json:"kind"`
 
+	// Alternate gets the messages that no binding matches.
+	Alternate string `json:"alternate,omitempty"`
+
 	// Existing marks one of the broker's own exchanges, which is checked but
 	// never declared.
 	Existing bool `json:"existing,omitempty"`
@@ -42,10 +45,11 @@ type PlannedQueue struct {
 
 // PlannedBinding is a binding in a [Plan].
 type PlannedBinding struct {
-	Exchange  string         `json:"exchange"`
-	Queue     string         `json:"queue"`
-	Key       string         `json:"key"`
-	Arguments map[string]any `json:"arguments,omitempty"`
+	Exchange   string         `json:"exchange"`
+	Queue      string         `json:"queue,omitempty"`
+	ToExchange string         `json:"to_exchange,omitempty"` // in place of Queue
+	Key        string         `json:"key"`
+	Arguments  map[string]any `json:"arguments,omitempty"`
 }
 
 // Role is what a queue in a [Plan] is for.
@@ -57,6 +61,7 @@ const (
 	RoleRetry      Role = "retry"
 	RoleDeadLetter Role = "dead-letter"
 	RoleSuspects   Role = "suspects"
+	RoleDelay      Role = "delay" // a part of a [Ladder]
 )
 
 // Plan validates q and returns what it needs on the broker. Under [VerifyOnly]
@@ -65,15 +70,21 @@ func (q Queue) Plan() (Plan, error) {
 	if err := q.Validate(); err != nil {
 		return Plan{}, err
 	}
-	q = q.WithDefaults()
-	dead := q.DeadLetter
+	var plan Plan
+	for _, level := range q.Levels() {
+		plan.merge(level.plan())
+	}
+	return plan, nil
+}
 
+func (q Queue) plan() Plan {
+	dead := q.DeadLetter
 	plan := Plan{Queues: q.plannedQueues()}
 	plan.bind(dead.Queue, Binding{Exchange: dead.Exchange, Key: dead.Key, Kind: dead.Kind})
 	for _, b := range q.Bindings {
 		plan.bind(q.Name, b)
 	}
-	return plan, nil
+	return plan
 }
 
 // plannedQueues puts each queue after the one that it dead-letters to.

@@ -38,6 +38,11 @@ type Queue struct {
 	// refuses new messages and drops no old ones. Default: no limit.
 	MaxLength int
 
+	// Priorities adds the work queues "<Name>.critical", ".high" and ".low",
+	// which share this one's workers and dead-letter queue; see [Queue.Level].
+	// Default: one level.
+	Priorities bool
+
 	// MaxPriority is the highest message priority that the work queue tells
 	// apart. It needs Type [Classic]. Default: no priorities.
 	MaxPriority uint8

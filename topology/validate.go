@@ -23,24 +23,33 @@ func (q Queue) Validate() error {
 	if q.Name == "" {
 		return errors.New("topology: Queue.Name is empty: name the work queue")
 	}
-	v := validator{queue: q.WithDefaults()}
+	v := validator{subject: fmt.Sprintf("queue %q", q.Name), queue: q.WithDefaults()}
 	v.checkNames()
 	v.checkOptions()
 	v.checkRetry()
 	v.checkDeadLetter()
 	v.checkBindings()
+	v.checkPriorities()
+	if q.Priorities && len(v.problems) == 0 {
+		for _, level := range q.Levels() {
+			if err := level.Validate(); err != nil {
+				return err
+			}
+		}
+	}
 	return errors.Join(v.problems...)
 }
 
 // validator collects the problems of a queue whose defaults are filled in.
 type validator struct {
+	subject  string
 	queue    Queue
 	problems []error
 }
 
 func (v *validator) fail(field, format string, args ...any) {
 	v.problems = append(v.problems,
-		fmt.Errorf("topology: queue %q: %s %s", v.queue.Name, field, fmt.Sprintf(format, args...)))
+		fmt.Errorf("topology: %s: %s %s", v.subject, field, fmt.Sprintf(format, args...)))
 }
 
 // checkNames stops at the first bad name, since the derived ones would repeat it.

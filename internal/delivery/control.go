@@ -12,7 +12,9 @@ import (
 // Control is what Millrace's subscriber lets a middleware do with a delivery.
 // Its methods may be called from any goroutine, and none of them waits.
 type Control interface {
-	// Queue is the work queue's name.
+	// Topic is what was subscribed to, and Queue the priority level of it that
+	// the delivery came from.
+	Topic() string
 	Queue() string
 	// Message is the one that the subscriber handed out.
 	Message() *message.Message
@@ -53,7 +55,7 @@ func ControlOf(msg *message.Message) Control {
 		return nil
 	}
 	own := control.Message()
-	if own == msg || own.UUID == msg.UUID && message.SubscribeTopicFromCtx(ctx) == control.Queue() {
+	if own == msg || own.UUID == msg.UUID && message.SubscribeTopicFromCtx(ctx) == control.Topic() {
 		return control
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // Headers that are no part of the public vocabulary.
@@ -35,7 +36,7 @@ func IsLeftover(key string) bool {
 	case "x-death", "x-delivery-count", "x-acquired-count", MetadataRedelivered:
 		return true
 	}
-	return strings.HasPrefix(key, "x-first-death-") || strings.HasPrefix(key, "x-last-death-")
+	return IsLadder(key) || strings.HasPrefix(key, "x-first-death-") || strings.HasPrefix(key, "x-last-death-")
 }
 
 // IsHistory reports whether key tells what happened to one message on one queue.
@@ -48,6 +49,12 @@ func IsHistory(key string) bool {
 	}
 	return strings.HasPrefix(key, "x-failure-")
 }
+
+// The most that a job may ask for.
+const (
+	MaxJobTimeout  = 24 * time.Hour
+	MaxJobAttempts = 10_000
+)
 
 // MaxCount is where [Count] saturates, so that adding to a count cannot overflow.
 const MaxCount = 1 << 30

@@ -91,7 +91,7 @@ func (s *Subscriber) SubscribeInitialize(queue string) error {
 	return err
 }
 
-func (s *Subscriber) open(ctx context.Context, queue string) (*consume.Consumer, error) {
+func (s *Subscriber) open(ctx context.Context, queue string) (*consume.Feed, error) {
 	pool := s.pool
 	pool.Stack.Queue = s.queues[queue]
 	pool.Stack.Queue.Name = cmp.Or(pool.Stack.Queue.Name, queue)

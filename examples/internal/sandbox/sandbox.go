@@ -82,6 +82,13 @@ func (s *Sandbox) Own(queue topology.Queue) error {
 	return nil
 }
 
+// OwnLadder is [Sandbox.Own] for a delay ladder.
+func (s *Sandbox) OwnLadder(ladder topology.Ladder) error {
+	plan, err := ladder.Plan(topology.MaxDelay)
+	s.plans = append(s.plans, plan)
+	return err
+}
+
 // Take removes and returns the messages that are ready in a queue.
 func (s *Sandbox) Take(queue string) ([]*message.Message, error) {
 	ch, err := s.conn.Channel()

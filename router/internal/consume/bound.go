@@ -17,7 +17,7 @@ const (
 // bound cuts conn if it is not released in time. The client's calls take no
 // context, and nothing else ends one that the broker does not answer. A shutdown
 // shortens the time, unless handlers on the connection still have acks to send.
-func (c *Consumer) bound(conn *link.Conn) (release func()) {
+func (c *consumer) bound(conn *link.Conn) (release func()) {
 	var released atomic.Bool
 	deadline := time.Now().Add(patience)
 	var check func()

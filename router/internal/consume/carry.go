@@ -16,7 +16,7 @@ import (
 const maxNacks = 20
 
 // carry hands p to the reader of Messages and waits for the verdict.
-func (c *Consumer) carry(p *parcel) fate {
+func (c *consumer) carry(p *parcel) fate {
 	isolated := p.trial != nil && p.trial.endIsolation != nil
 	if !isolated {
 		if !process.enter(c.stopping) {
@@ -44,7 +44,7 @@ func (c *Consumer) carry(p *parcel) fate {
 	return again
 }
 
-func (c *Consumer) handOut(p *parcel) fate {
+func (c *consumer) handOut(p *parcel) fate {
 	msg, cancel := p.message()
 	defer cancel()
 	c.handling.Add(1)
@@ -54,7 +54,7 @@ func (c *Consumer) handOut(p *parcel) fate {
 		giveUp = c.aborted.Done() // it will not come again
 	}
 	select {
-	case c.out <- msg:
+	case c.feed.out <- msg:
 	case <-giveUp:
 		return returned
 	}

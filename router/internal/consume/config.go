@@ -2,8 +2,10 @@ package consume
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/millrace-go/millrace/internal/backoff"
@@ -19,13 +21,16 @@ const (
 	maxPrefetch       = math.MaxUint16 // AMQP's limit
 )
 
-// Config sets up a [Consumer].
+// Config sets up a [Feed].
 type Config struct {
 	// Stack gives the queue, and how to park a message that killed the process.
 	Stack middleware.Config
 
 	// DeadLetters consumes the queue's dead-letter queue instead.
 	DeadLetters bool
+
+	// Weights are the levels' shares of the workers, highest first, or all zero.
+	Weights [4]int
 
 	Workers, Prefetch int
 	AtMostOnce        bool
@@ -42,6 +47,8 @@ func (c *Config) Check() error {
 		return fmt.Errorf("field Prefetch is %d: use 1 to %d, or 0 for the default", c.Prefetch, maxPrefetch)
 	case c.Prefetch != 0 && c.Prefetch < c.Workers:
 		return fmt.Errorf("field Prefetch is %d, which would leave some of the %d workers idle: raise it, or lower Workers", c.Prefetch, c.Workers)
+	case c.Weights != [4]int{} && slices.Min(c.Weights[:]) < 1:
+		return errors.New("field Weights has a level below 1, which would starve: give all four a positive weight")
 	case c.NackDelay != 0 && c.NackDelay < time.Millisecond:
 		return fmt.Errorf("field NackDelay is %v: use a duration such as time.Second, or 0 for the default", c.NackDelay)
 	}

@@ -7,23 +7,23 @@ import (
 )
 
 // dispatch gives the head of the backlog to idle workers.
-func (c *Consumer) dispatch() error {
-	s := c.session
-	if s.window == 0 {
+func (c *consumer) dispatch() error {
+	c.short = false
+	defer func() {
+		if !c.short {
+			c.feed.pool.rest(c.rank)
+		}
+	}()
+	if c.session.window == 0 {
 		return nil
 	}
 	if due, err := c.startTrial(); due || err != nil {
 		return err
 	}
-	room := min(len(c.idle), len(c.backlog))
 	if c.config.AtMostOnce {
-		// The broker's prefetch does not count what is acked.
-		room = max(min(room, c.config.Prefetch-c.carried), 0)
-		if err := c.ackAhead(c.backlog[:room]); err != nil {
-			return err
-		}
+		return c.dispatchAcked()
 	}
-	for range room {
+	for len(c.backlog) > 0 {
 		p := c.backlog[0]
 		move := c.suspicionOf(p)
 		if move == nil && c.moving > 0 {
@@ -31,12 +31,14 @@ func (c *Consumer) dispatch() error {
 		}
 		if move == nil && c.trials.unsynced {
 			c.trials.unsynced = false
-			if err := s.sync(); err != nil {
+			if err := c.session.sync(); err != nil {
 				return err
 			}
 		}
+		if !c.assign(p) {
+			break
+		}
 		c.backlog[0], c.backlog = nil, c.backlog[1:]
-		c.assign(p)
 		if p.moving = move != nil; p.moving {
 			c.moving++
 			go func() { c.mail.post(p, c.move(p, *move)) }()
@@ -47,40 +49,50 @@ func (c *Consumer) dispatch() error {
 	return nil
 }
 
-// ackAhead acks the parcels that are about to be handed out.
-func (c *Consumer) ackAhead(next []*parcel) error {
+// dispatchAcked acks first. The broker's prefetch does not count what is acked,
+// so this has to.
+func (c *consumer) dispatchAcked() error {
+	var next []*parcel
+	for len(c.backlog) > 0 && c.carried < c.config.Prefetch && c.assign(c.backlog[0]) {
+		p := c.backlog[0]
+		p.answered = true
+		c.session.ledger.settle(p.raw.DeliveryTag, acked)
+		next, c.backlog[0], c.backlog = append(next, p), nil, c.backlog[1:]
+	}
 	if len(next) == 0 {
 		return nil
 	}
-	for _, p := range next {
-		p.answered = true
-		c.session.ledger.settle(p.raw.DeliveryTag, acked)
-	}
 	err := c.session.sync()
-	if err != nil {
-		for _, p := range next {
-			c.dropped(p, "the link failed as it was acked, so it may not come again")
+	for _, p := range next {
+		if err != nil {
+			c.mail.post(p, returned) // it may come again, or not
+		} else {
+			go func() { c.mail.post(p, c.carry(p)) }()
 		}
 	}
 	return err
 }
 
-func (c *Consumer) assign(p *parcel) {
-	last := len(c.idle) - 1
-	p.worker, c.idle = c.idle[last], c.idle[:last]
+// assign gives p a worker, if it is this level's turn and one is idle.
+func (c *consumer) assign(p *parcel) bool {
+	if p.worker = c.feed.pool.take(c.rank); p.worker == 0 {
+		c.short = true
+		return false
+	}
 	p.stage = working
 	c.carried++
 	c.active++
+	return true
 }
 
 // readMail returns the slice for its next call.
-func (c *Consumer) readMail(spare []notice) []notice {
+func (c *consumer) readMail(spare []notice) []notice {
 	notices := c.mail.take(spare)
 	for _, n := range notices {
 		p := n.parcel
 		if p.stage == working {
 			p.stage = waiting
-			c.idle = append(c.idle, p.worker)
+			c.feed.pool.give(c.rank, p.worker)
 		}
 		switch {
 		case p.stage == finished: // an abandoned handler spoke late
@@ -94,7 +106,7 @@ func (c *Consumer) readMail(spare []notice) []notice {
 	return notices
 }
 
-func (c *Consumer) countHeld(p *parcel, n int) {
+func (c *consumer) countHeld(p *parcel, n int) {
 	c.active -= n
 	c.heldBytes += n * len(p.raw.Body)
 	if p.trial != nil {
@@ -107,7 +119,7 @@ func (c *Consumer) countHeld(p *parcel, n int) {
 	}
 }
 
-func (c *Consumer) finish(p *parcel, f fate) {
+func (c *consumer) finish(p *parcel, f fate) {
 	if p.stage == holding {
 		c.countHeld(p, -1)
 	}
@@ -142,7 +154,7 @@ func (c *Consumer) finish(p *parcel, f fate) {
 	}
 }
 
-func (c *Consumer) dropped(p *parcel, why string) {
+func (c *consumer) dropped(p *parcel, why string) {
 	c.emit(millrace.Event{Kind: millrace.EventDropped, MessageID: p.Original().UUID, Err: atMostOnceError(why)})
 }
 

@@ -3,8 +3,9 @@
 //
 // # Goroutines
 //
-// A [Group] has one connection and any number of consumers. Each [Consumer] has
-// an owner goroutine (loop.go), which alone touches its channel, backlog and
+// A [Group] has one connection and any number of feeds. A [Feed] has a pool of
+// workers, and a consumer for each priority level. Each consumer has an owner
+// goroutine (loop.go), which alone touches its channel, backlog and
 // counters. The owner starts a goroutine for each delivery that a worker takes
 // (carry.go), one for a suspect's solitary run (trial.go), and one that checks
 // the topology (watch.go), and waits for them all before it ends. They, and

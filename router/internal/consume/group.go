@@ -6,7 +6,8 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/link"
@@ -24,7 +25,7 @@ type Group struct {
 
 	mu              sync.Mutex
 	link            *link.Link
-	consumers       []*Consumer
+	feeds           []*Feed
 	paused, stopped bool
 }
 
@@ -33,27 +34,38 @@ func NewGroup(connection millrace.Connection, r report.Reporter) *Group {
 	return &Group{connection: connection, report: r}
 }
 
-// Open declares the consumer's topology, waiting for a broker that is down until
-// ctx ends. The consumer takes no message before [Consumer.Begin]. Messages get
-// ctx's values. The config must have been checked.
-func (g *Group) Open(ctx context.Context, config Config) (*Consumer, error) {
-	c, err := newConsumer(ctx, config, g.report)
-	if err != nil {
+// Open declares the queue's topology, waiting for a broker that is down until
+// ctx ends. The feed takes no message before [Feed.Begin]. Messages get ctx's
+// values. The config must have been checked.
+func (g *Group) Open(ctx context.Context, config Config) (*Feed, error) {
+	if err := config.Stack.Queue.Validate(); err != nil {
 		return nil, err
 	}
-	if !g.add(c) {
+	f := &Feed{topic: config.Source(), pool: newPool(config.Workers), out: make(chan *message.Message), done: make(chan struct{})}
+	levels := config.Stack.Queue.Levels()
+	if config.DeadLetters {
+		levels = levels[:1] // they all have the same
+	}
+	for i, level := range levels {
+		config.Stack.Queue = level
+		c, err := newConsumer(ctx, f, config, g.report)
+		if err != nil {
+			return nil, err
+		}
+		c.rank = f.pool.join(&c.mail, config.Weights[i])
+		f.levels = append(f.levels, c)
+	}
+	if !g.add(f) {
 		return nil, ErrStopped
 	}
-	defer context.AfterFunc(ctx, c.Stop)()
-	go c.run()
-	if err := <-c.started; err != nil {
-		<-c.done
-		return nil, err
+	f.running.Store(int32(len(f.levels)))
+	for _, c := range f.levels {
+		go c.run()
 	}
-	return c, nil
+	return f, f.step(ctx, func(*consumer) {})
 }
 
-func (g *Group) add(c *Consumer) bool {
+func (g *Group) add(f *Feed) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.stopped {
@@ -62,9 +74,11 @@ func (g *Group) add(c *Consumer) bool {
 	if g.link == nil {
 		g.link = link.Open(g.connection, "consumer", g.report)
 	}
-	c.link, c.handling = g.link, &g.handling
-	c.mail.paused.Store(g.paused)
-	g.consumers = append(slices.DeleteFunc(g.consumers, (*Consumer).finished), c)
+	for _, c := range f.levels {
+		c.link, c.handling = g.link, &g.handling
+		c.mail.paused.Store(g.paused)
+	}
+	g.feeds = append(slices.DeleteFunc(g.feeds, (*Feed).finished), f)
 	return true
 }
 
@@ -73,41 +87,46 @@ func (g *Group) SetPaused(paused bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.paused = paused
-	for _, c := range g.consumers {
-		c.mail.paused.Store(paused)
-		c.mail.ring()
+	for _, f := range g.feeds {
+		for _, c := range f.levels {
+			c.mail.paused.Store(paused)
+			c.mail.ring()
+		}
 	}
 }
 
 // Stop ends the intake for good. Running handlers finish and are acked.
 func (g *Group) Stop() {
-	consumers, _ := g.stop()
-	for _, c := range consumers {
-		c.Stop()
+	feeds, _ := g.stop()
+	for _, f := range feeds {
+		f.Stop()
 	}
 }
 
-func (g *Group) stop() ([]*Consumer, *link.Link) {
+func (g *Group) stop() ([]*Feed, *link.Link) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.stopped = true
-	return slices.Clone(g.consumers), g.link
+	return slices.Clone(g.feeds), g.link
 }
 
 // Shutdown stops the intake, waits for running handlers until ctx ends, and
 // closes the connection. The error is a [*millrace.DrainError].
 func (g *Group) Shutdown(ctx context.Context) error {
 	g.Stop()
-	consumers, l := g.stop()
+	feeds, l := g.stop()
 	defer context.AfterFunc(ctx, func() {
-		for _, c := range consumers {
-			c.Abort()
+		for _, f := range feeds {
+			f.abort()
 		}
 	})()
 	unfinished := map[string]int{}
-	for _, c := range consumers {
-		if <-c.done; c.unfinished > 0 {
-			unfinished[c.source] += c.unfinished
+	for _, f := range feeds {
+		<-f.done
+		for _, c := range f.levels {
+			if c.unfinished > 0 {
+				unfinished[c.source] += c.unfinished
+			}
 		}
 	}
 	if l != nil {
@@ -117,17 +136,4 @@ func (g *Group) Shutdown(ctx context.Context) error {
 		return &millrace.DrainError{Unfinished: unfinished}
 	}
 	return nil
-}
-
-// DrainWhen stops the consumer when ctx ends, and aborts it after the timeout.
-// It returns when the consumer is done.
-func (c *Consumer) DrainWhen(ctx context.Context, timeout time.Duration) {
-	select {
-	case <-c.done:
-		return
-	case <-ctx.Done():
-	}
-	c.Stop()
-	defer time.AfterFunc(timeout, c.Abort).Stop()
-	<-c.done
 }

@@ -13,7 +13,7 @@ const (
 )
 
 // wantedWindow is the prefetch that the consumer should have now.
-func (c *Consumer) wantedWindow() int {
+func (c *consumer) wantedWindow() int {
 	c.session.suspendedUntil = time.Time{}
 	until := c.mail.suspendedUntil.Load()
 	switch {
@@ -31,7 +31,7 @@ func (c *Consumer) wantedWindow() int {
 
 // adjustIntake replaces the broker's consumer when its prefetch is to change,
 // which a live one's cannot, or when held deliveries have used up half of it.
-func (c *Consumer) adjustIntake() error {
+func (c *consumer) adjustIntake() error {
 	s, window := c.session, c.wantedWindow()
 	// A single active consumer that cancelled would lose its place.
 	clogged := s.held > 0 && s.held*2 >= s.window && !c.layout.SingleActiveConsumer &&
@@ -51,7 +51,7 @@ func (c *Consumer) adjustIntake() error {
 	return nil
 }
 
-func (c *Consumer) reconsume(window int) (err error) {
+func (c *consumer) reconsume(window int) (err error) {
 	s := c.session
 	defer c.bound(s.conn)()
 	if s.window > 0 {
@@ -75,7 +75,7 @@ func (c *Consumer) reconsume(window int) (err error) {
 }
 
 // giveBack requeues p. The broker counts that as it would a crash.
-func (c *Consumer) giveBack(p *parcel) {
+func (c *consumer) giveBack(p *parcel) {
 	c.session.ledger.settle(p.raw.DeliveryTag, returned)
 	c.excusedUntil = time.Now().Add(excuse)
 }

@@ -30,11 +30,11 @@ var errCancelled = errors.New("the broker cancelled the consumer: its queue was 
 //	                                   +-> waiting for handlers -> done
 //
 // Only a refusal before the first serving is final.
-func (c *Consumer) run() {
-	defer close(c.done)
-	defer close(c.out)
+func (c *consumer) run() {
+	defer c.feed.levelDone()
 	defer c.tasks.Wait()
-	defer c.Abort() // frees the contexts
+	defer c.abort() // frees the contexts
+	defer c.stop()
 	if err := c.start(); err != nil {
 		c.endSession()
 		c.started <- err
@@ -64,7 +64,7 @@ func (c *Consumer) run() {
 	}
 }
 
-func (c *Consumer) start() error {
+func (c *consumer) start() error {
 	if err := c.open(true, false); err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ func (c *Consumer) start() error {
 }
 
 // serve returns when the session has failed, or with nil when it has drained.
-func (c *Consumer) serve() error {
+func (c *consumer) serve() error {
 	s := c.session
 	c.tasks.Go(func() { c.watch(s) })
 	alarm := time.NewTimer(time.Hour)
@@ -131,7 +131,7 @@ func (c *Consumer) serve() error {
 }
 
 // nextAlarm is the earliest time at which there is work to do unasked, or zero.
-func (c *Consumer) nextAlarm() time.Time {
+func (c *consumer) nextAlarm() time.Time {
 	if due := c.session.acksDue; !due.IsZero() {
 		return due // the others can wait that long
 	}
@@ -150,7 +150,7 @@ func (c *Consumer) nextAlarm() time.Time {
 
 // receive takes raw and all that are ready behind it. It reports false if the
 // deliveries have ended.
-func (c *Consumer) receive(raw amqp.Delivery, open bool) bool {
+func (c *consumer) receive(raw amqp.Delivery, open bool) bool {
 	for open {
 		c.accept(raw)
 		select {
@@ -162,7 +162,7 @@ func (c *Consumer) receive(raw amqp.Delivery, open bool) bool {
 	return false
 }
 
-func (c *Consumer) accept(raw amqp.Delivery) {
+func (c *consumer) accept(raw amqp.Delivery) {
 	s := c.session
 	s.ledger.open(raw.DeliveryTag)
 	c.backlog = append(c.backlog, &parcel{consumer: c, session: s, generation: s.generation, raw: raw})
@@ -170,10 +170,11 @@ func (c *Consumer) accept(raw amqp.Delivery) {
 
 // endSession closes the channel, which returns what is unacked. Handlers that
 // are running finish, but nothing they do is sent to a later channel.
-func (c *Consumer) endSession() {
+func (c *consumer) endSession() {
 	if c.session == nil {
 		return
 	}
+	c.feed.pool.rest(c.rank)
 	c.session.close()
 	c.session, c.backlog = nil, nil
 }

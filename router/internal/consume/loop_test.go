@@ -8,7 +8,7 @@ import (
 // Only dispatching ends a rest, so an alarm for one would ring without end.
 func TestAPausedConsumerSetsNoAlarmForTheEndOfARest(t *testing.T) {
 	rest := time.Now()
-	c := &Consumer{session: &session{}, trials: trials{restUntil: rest}}
+	c := &consumer{session: &session{}, trials: trials{restUntil: rest}}
 	if alarm := c.nextAlarm(); !alarm.IsZero() {
 		t.Errorf("paused: %v", alarm)
 	}

@@ -18,7 +18,7 @@ import (
 // parcel is one handing-out of a delivery, and the middlewares' control over it.
 type parcel struct {
 	// Fixed before a handler sees it.
-	consumer   *Consumer
+	consumer   *consumer
 	session    *session
 	generation int
 	raw        amqp.Delivery
@@ -56,6 +56,7 @@ func (p *parcel) anew() *parcel {
 	return next
 }
 
+func (p *parcel) Topic() string             { return p.consumer.feed.topic }
 func (p *parcel) Queue() string             { return p.consumer.source }
 func (p *parcel) Message() *message.Message { return p.msg }
 func (p *parcel) Worker() int               { return p.worker }

@@ -16,7 +16,7 @@ import (
 
 // session is one channel. Its delivery tags mean nothing on any other.
 type session struct {
-	consumer *Consumer
+	consumer *consumer
 	conn     *link.Conn
 	channel  *amqp.Channel
 	ctx      context.Context // ends with the channel, and has the broker's reason
@@ -33,7 +33,7 @@ type session struct {
 }
 
 // open tries until it has a session. At start-up it gives up on a refusal.
-func (c *Consumer) open(startUp, consume bool) error {
+func (c *consumer) open(startUp, consume bool) error {
 	var last string
 	for failures := 1; ; failures++ {
 		conn, err := c.link.Conn(c.stopping)
@@ -50,6 +50,7 @@ func (c *Consumer) open(startUp, consume bool) error {
 			return nil
 		}
 		c.endSession()
+		c.readMail(nil) // other levels may need the workers
 		if startUp && isRefusal(err) {
 			return err
 		}
@@ -61,7 +62,7 @@ func (c *Consumer) open(startUp, consume bool) error {
 	}
 }
 
-func (c *Consumer) openOn(conn *link.Conn) (err error) {
+func (c *consumer) openOn(conn *link.Conn) (err error) {
 	release := c.bound(conn)
 	defer release()
 	if err := c.layout.DeclareOn(conn.Channel); err != nil {
@@ -74,7 +75,7 @@ func (c *Consumer) openOn(conn *link.Conn) (err error) {
 	return err
 }
 
-func (c *Consumer) newSession(conn *link.Conn) (*session, error) {
+func (c *consumer) newSession(conn *link.Conn) (*session, error) {
 	channel, err := conn.Channel()
 	if err != nil {
 		return nil, fmt.Errorf("opening a channel for queue %q: %w", c.source, err)

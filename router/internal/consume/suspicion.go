@@ -26,7 +26,7 @@ type suspicion struct {
 }
 
 // suspicionOf returns nil for a message that is to run now.
-func (c *Consumer) suspicionOf(p *parcel) *suspicion {
+func (c *consumer) suspicionOf(p *parcel) *suspicion {
 	if !p.raw.Redelivered || p.nacks > 0 || c.config.AtMostOnce || c.config.DeadLetters || time.Now().Before(c.excusedUntil) {
 		return nil
 	}
@@ -60,7 +60,7 @@ func (p *parcel) brokerCount() int {
 }
 
 // move copies p, to be acked. If the copy fails, p runs like any other message.
-func (c *Consumer) move(p *parcel, to suspicion) fate {
+func (c *consumer) move(p *parcel, to suspicion) fate {
 	msg := p.Original()
 	delivery.Adopt(msg.Metadata, c.source)
 	msg.Metadata[millrace.HeaderDeliveryAttempt] = strconv.Itoa(to.redeliveries)
@@ -80,7 +80,7 @@ func (c *Consumer) move(p *parcel, to suspicion) fate {
 	return acked
 }
 
-func (c *Consumer) endMove(f fate) {
+func (c *consumer) endMove(f fate) {
 	c.moving--
 	c.trials.unsynced = true
 	if f != acked {

@@ -35,7 +35,7 @@ type scope int
 
 const (
 	queueOnly      scope = iota
-	processIfQuiet       // at start-up, when the first suspect is likely the cause
+	processIfQuiet       // at start-up and after a suspect with a death, when the next may have one too
 	wholeProcess
 )
 
@@ -59,7 +59,7 @@ type trial struct {
 }
 
 // startTrial reports whether the backlog must wait.
-func (c *Consumer) startTrial() (bool, error) {
+func (c *consumer) startTrial() (bool, error) {
 	t := &c.trials
 	if !t.restUntil.IsZero() && !time.Now().Before(t.restUntil) {
 		t.restUntil = time.Time{}
@@ -84,23 +84,26 @@ func (c *Consumer) startTrial() (bool, error) {
 		}
 		return true, nil
 	}
+	p := &parcel{consumer: c, trial: &trial{scope: t.scope, excused: time.Now().Before(c.excusedUntil)}}
+	if !c.assign(p) {
+		return true, nil
+	}
 	t.unsynced = false
 	if err := c.session.sync(); err != nil {
+		c.mail.post(p, returned)
 		return true, err
 	}
 	if t.stintBegan.IsZero() {
 		t.stintBegan = time.Now()
 	}
 	c.mail.suspects.Store(false)
-	t.current = &trial{scope: t.scope, excused: time.Now().Before(c.excusedUntil)}
-	p := &parcel{consumer: c, trial: t.current}
-	c.assign(p)
+	t.current = p.trial
 	conn := c.session.conn
 	go func() { c.mail.post(p, c.try(conn, p)) }()
 	return true, nil
 }
 
-func (c *Consumer) endTrial(ended *trial) {
+func (c *consumer) endTrial(ended *trial) {
 	t := &c.trials
 	if t.current != ended {
 		return
@@ -119,7 +122,7 @@ func (c *Consumer) endTrial(ended *trial) {
 }
 
 // try fetches one suspect on a channel of its own, and answers for it.
-func (c *Consumer) try(conn *link.Conn, p *parcel) fate {
+func (c *consumer) try(conn *link.Conn, p *parcel) fate {
 	t := p.trial
 	span := max(longQuiet, c.config.Stack.Timeout+moveTimeout)
 	switch t.scope {
@@ -159,7 +162,7 @@ func (c *Consumer) try(conn *link.Conn, p *parcel) fate {
 	return f
 }
 
-func (c *Consumer) fetch(conn *link.Conn, p *parcel) (found bool, err error) {
+func (c *consumer) fetch(conn *link.Conn, p *parcel) (found bool, err error) {
 	defer c.bound(conn)()
 	if p.session, err = c.newSession(conn); err != nil {
 		return false, err
@@ -168,18 +171,19 @@ func (c *Consumer) fetch(conn *link.Conn, p *parcel) (found bool, err error) {
 	return found, err
 }
 
-func (c *Consumer) judge(p *parcel, deaths int) fate {
+func (c *consumer) judge(p *parcel, deaths int) fate {
 	t := p.trial
 	switch {
 	case t.excused && p.raw.Redelivered:
 		return again // its count is tainted
 	case deaths >= convictAfter:
+		t.scope = max(t.scope, processIfQuiet)
 		return c.park(p)
 	case deaths > 0 && t.endIsolation == nil:
 		t.scope = wholeProcess
 		return again
 	case deaths > 0:
-		t.scope = queueOnly
+		t.scope = processIfQuiet
 	case t.endIsolation != nil:
 		t.endIsolation()
 		t.endIsolation = nil
@@ -187,7 +191,7 @@ func (c *Consumer) judge(p *parcel, deaths int) fate {
 	return c.carry(p)
 }
 
-func (c *Consumer) park(p *parcel) fate {
+func (c *consumer) park(p *parcel) fate {
 	msg, cancel := p.message()
 	defer cancel()
 	defer context.AfterFunc(c.aborted, func() { p.session.end(context.Canceled) })()
@@ -199,7 +203,7 @@ func (c *Consumer) park(p *parcel) fate {
 
 // recopy puts the suspect back with exactly this many deaths. Requeueing it
 // would add one.
-func (c *Consumer) recopy(p *parcel, deaths int) fate {
+func (c *consumer) recopy(p *parcel, deaths int) fate {
 	t := p.trial
 	defer c.mail.suspects.Store(true)
 	msg := p.Original()

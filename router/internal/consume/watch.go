@@ -16,7 +16,7 @@ const watchEvery = 5 * time.Second
 
 // watch does what the broker sends no notice for: it finds suspects that another
 // replica left, and side queues that were deleted.
-func (c *Consumer) watch(s *session) {
+func (c *consumer) watch(s *session) {
 	if c.config.DeadLetters {
 		return
 	}
@@ -37,7 +37,7 @@ func (c *Consumer) watch(s *session) {
 	}
 }
 
-func (c *Consumer) repair(conn *link.Conn, queues []string) error {
+func (c *consumer) repair(conn *link.Conn, queues []string) error {
 	defer c.bound(conn)()
 	if e, ok := errors.AsType[*amqp.Error](c.inspect(conn, queues...)); ok && e.Code == amqp.NotFound {
 		return c.layout.DeclareOn(conn.Channel)
@@ -46,7 +46,7 @@ func (c *Consumer) repair(conn *link.Conn, queues []string) error {
 }
 
 // inspect checks that the queues exist, and notes whether there are suspects.
-func (c *Consumer) inspect(conn *link.Conn, queues ...string) error {
+func (c *consumer) inspect(conn *link.Conn, queues ...string) error {
 	channel, err := conn.Channel()
 	if err != nil {
 		return err
@@ -68,7 +68,7 @@ func (c *Consumer) inspect(conn *link.Conn, queues ...string) error {
 	return nil
 }
 
-func (c *Consumer) warnOfBrokerLimits() {
+func (c *consumer) warnOfBrokerLimits() {
 	if c.layout.Declare != topology.Everything && c.layout.Type == topology.Quorum && !c.config.DeadLetters {
 		c.report.Log().Warn(wire.BrokerLimitsWarning, "queue", c.source, "policy", wire.DeliveryLimitPolicy(c.source))
 	}

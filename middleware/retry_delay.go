@@ -1,0 +1,77 @@
+package middleware
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// delayer is a [Publisher] that has a delay ladder.
+type delayer interface {
+	PublishAfter(ctx context.Context, delay time.Duration, exchange, key string, msg *message.Message) error
+}
+
+// delayAfter is the wait after this failure of this attempt.
+func (r *retrier) delayAfter(err error, attempt int) time.Duration {
+	if asked, ok := errors.AsType[*millrace.RetryError](err); ok {
+		return min(max(asked.Delay, 0), topology.MaxDelay)
+	}
+	delay := r.policy.Delay(attempt)
+	if r.delayFunc == nil && r.jitter == 0 {
+		return delay
+	}
+	if r.delayFunc != nil {
+		r.report.Hook("RetryDelay", func() { delay = r.delayFunc(attempt, err) })
+	}
+	delay = min(max(delay, 0), topology.MaxDelay)
+	return min(delay+time.Duration(rand.Float64()*r.jitter*float64(delay)), topology.MaxDelay)
+}
+
+// ways are the routes back to one work queue.
+type ways struct {
+	queues map[time.Duration]*destination // the retry queues, and for zero the tail
+	delays []time.Duration                // their keys, ascending
+	ladder *destination                   // nil if the publisher has none
+}
+
+func newWays(c Config, level topology.Queue) *ways {
+	c.Queue = level
+	w := &ways{queues: map[time.Duration]*destination{}}
+	for _, delay := range append(delaysOf(level.Retry), level.Retry.Delay(1), 0) {
+		name := level.RetryQueue(delay)
+		if delay == 0 {
+			name = level.Name
+		}
+		w.queues[delay], w.delays = newDestination(c, name, "", name, delay.String()), append(w.delays, delay)
+	}
+	slices.Sort(w.delays)
+	if _, ok := c.Publisher.(delayer); ok {
+		w.ladder = newDestination(c, level.Name, "", level.Name, "")
+	}
+	return w
+}
+
+// after returns the way that takes delay, and how long it really takes. Without a
+// ladder that is the shortest retry queue that is long enough, else the longest.
+func (w *ways) after(delay time.Duration) (*destination, time.Duration) {
+	i, exact := slices.BinarySearch(w.delays, delay)
+	if exact || w.ladder == nil {
+		delay = w.delays[min(i, len(w.delays)-1)]
+		return w.queues[delay], delay
+	}
+	d := *w.ladder
+	d.delay, d.pending = delay, delay.String()
+	return &d, delay
+}
+
+func isSnooze(err error) bool {
+	asked, ok := errors.AsType[*millrace.RetryError](err)
+	return ok && asked.Err == nil
+}
