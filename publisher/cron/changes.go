@@ -1,0 +1,178 @@
+package cron
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+)
+
+// What a request asks for.
+const (
+	opJoin   = "join" // a replica arrives; in an empty queue this is what wakes the leader
+	opSet    = "set"
+	opPause  = "pause"
+	opResume = "resume"
+	opRemove = "remove"
+	opList   = "list"
+)
+
+const (
+	// maxBatch requests are applied in one write. A crash can return them all, so
+	// the state remembers more than that.
+	maxBatch   = 32
+	maxApplied = 4 * maxBatch
+
+	// keepRemoved is how long a removed schedule is remembered if the leader's
+	// Config does not have it, for the sake of replicas whose Config does.
+	keepRemoved = 30 * 24 * time.Hour
+)
+
+// request is a message to the leader.
+type request struct {
+	Version   int        `json:"version"`
+	ID        string     `json:"id"`
+	Op        string     `json:"op"`
+	Name      string     `json:"name,omitempty"`
+	Schedules []Schedule `json:"schedules,omitempty"`
+	State     []byte     `json:"state,omitempty"` // the last that a joining replica stored as leader
+}
+
+// answer is the leader's reply.
+type answer struct {
+	Error     string   `json:"error,omitempty"`
+	NotFound  bool     `json:"not_found,omitempty"`
+	Schedules []Status `json:"schedules,omitempty"`
+}
+
+// apply carries out a request, unless it already has.
+func (s *state) apply(r request, now time.Time) error {
+	if r.Op == opList || slices.Contains(s.Applied, r.ID) {
+		return nil
+	}
+	var err error
+	switch r.Op {
+	case opJoin:
+		s.restore(r.State)
+		for _, schedule := range r.Schedules {
+			if s.Entries[schedule.Name] == nil {
+				err = errors.Join(err, s.declare(schedule, schedule.digest(), now))
+			}
+		}
+	case opSet:
+		if len(r.Schedules) != 1 || r.Schedules[0].Name != r.Name {
+			return errors.New("the request does not hold its schedule")
+		}
+		if err = s.put(r.Schedules[0], now); err == nil {
+			s.Entries[r.Name].Edited = true
+		}
+	case opPause, opResume, opRemove:
+		err = s.edit(r.Op, r.Name, now)
+	default:
+		err = fmt.Errorf("the leader does not know the request %.40q", r.Op)
+	}
+	if err == nil {
+		s.Applied = append(s.Applied[max(0, len(s.Applied)+1-maxApplied):], r.ID)
+	}
+	return err
+}
+
+func (s *state) edit(op, name string, now time.Time) error {
+	e := s.Entries[name]
+	if e == nil || e.Removed != 0 {
+		return ErrNotFound
+	}
+	e.Edited = true
+	switch {
+	case op == opRemove:
+		if n := len(e.Owed); n > 0 {
+			s.skipped(e, time.Unix(e.Owed[0], 0), time.Unix(e.Owed[n-1], 0), "owed when the schedule was removed")
+		}
+		s.forward(e, now, "waiting when the schedule was removed")
+		e.Removed, e.Owed, e.Paused = now.Unix(), nil, false
+		if e.Declared == "" {
+			delete(s.Entries, name)
+		}
+	case e.Paused != (op == opPause):
+		s.forward(e, now, "waiting when the schedule was paused")
+		e.Paused = !e.Paused
+	}
+	return nil
+}
+
+// put adds or replaces a schedule. A pause stays, and so do owed ticks, which go
+// to the new destination.
+func (s *state) put(schedule Schedule, now time.Time) error {
+	table, err := schedule.compile()
+	if err != nil {
+		return err
+	}
+	size := len(encode(schedule))
+	count, total := 1, size
+	for name, other := range s.Entries {
+		if name != schedule.Name {
+			count, total = count+1, total+other.size
+		}
+	}
+	if count > maxSchedules || total > maxBytes {
+		return fmt.Errorf("schedule %q: one queue holds %d schedules and %d bytes, and this makes %d and %d: "+
+			"use smaller bodies, or another Config.Queue", schedule.Name, maxSchedules, maxBytes, count, total)
+	}
+	e := s.Entries[schedule.Name]
+	switch {
+	case e == nil:
+		e = &entry{Cursor: now.Unix()}
+		s.Entries[schedule.Name] = e
+	case e.Removed != 0 || e.Schedule.Spec != schedule.Spec || e.Schedule.Location != schedule.Location:
+		s.forward(e, now, "waiting when the schedule's times were changed")
+	}
+	e.Schedule, e.table, e.broken, e.size, e.Removed = schedule, table, nil, size, 0
+	return nil
+}
+
+// declare takes a schedule from a Config, unless that version was taken before:
+// what requests have done to it since then stands.
+func (s *state) declare(schedule Schedule, digest string, now time.Time) error {
+	if e := s.Entries[schedule.Name]; e != nil && e.Declared == digest {
+		return nil
+	}
+	if err := s.put(schedule, now); err != nil {
+		return err
+	}
+	s.Entries[schedule.Name].Declared = digest
+	return nil
+}
+
+// restore takes back what a former leader remembers, if the queue has lost it.
+// A schedule that was edited since the loss stays as it is.
+func (s *state) restore(remembered []byte) {
+	old, err := decodeState(remembered)
+	if err != nil || old.Lineage == s.Lineage {
+		return
+	}
+	for name, e := range old.Entries {
+		if present := s.Entries[name]; present == nil || !present.Edited {
+			s.Entries[name] = e
+		}
+	}
+}
+
+func (s *state) list() []Status {
+	var list []Status
+	for _, name := range slices.Sorted(maps.Keys(s.Entries)) {
+		e := s.Entries[name]
+		if e.Removed != 0 {
+			continue
+		}
+		status := Status{Schedule: e.Schedule, Paused: e.Paused, Owed: len(e.Owed)}
+		if e.Last != 0 {
+			status.Last = time.Unix(e.Last, 0).UTC()
+		}
+		if e.active() && e.broken == nil {
+			status.Next = e.next().UTC()
+		}
+		list = append(list, status)
+	}
+	return list
+}

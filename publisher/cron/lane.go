@@ -1,0 +1,136 @@
+package cron
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+)
+
+// maxRetryDelay is the longest that a refused tick waits for its next attempt.
+const maxRetryDelay = 30 * time.Second
+
+// lane is a schedule that is sending, or waiting to try again. Each sends from a
+// goroutine of its own, so a slow destination holds up no other.
+type lane struct {
+	sending  bool
+	stop     atomic.Bool // asks the sender to start no further tick
+	failures int
+	retryAt  time.Time
+}
+
+// result is how far a sender got.
+type result struct {
+	name string
+	sent []int64
+	id   string // of the tick that failed
+	err  error
+}
+
+// dispatch starts sending the owed ticks. It follows a write, and leaves every
+// active schedule that owes ticks or is broken with a lane.
+func (l *leader) dispatch(ctx context.Context) {
+	now := time.Now()
+	for name, waiting := range l.lanes {
+		if e := l.state.Entries[name]; !waiting.sending && (e == nil || !e.needsLane()) {
+			delete(l.lanes, name)
+		}
+	}
+	for name, e := range l.state.Entries {
+		if !e.needsLane() {
+			continue
+		}
+		ln := cmp.Or(l.lanes[name], &lane{})
+		l.lanes[name] = ln
+		switch {
+		case ln.sending || ln.retryAt.After(now):
+		case e.broken != nil:
+			l.fail(ln, result{name: name, err: e.broken})
+		default:
+			ln.sending = true
+			ln.stop.Store(false)
+			schedule, ticks := e.Schedule, slices.Clone(e.Owed)
+			l.senders.Go(func() {
+				select {
+				case l.results <- l.sendTicks(ctx, schedule, ticks, &ln.stop):
+				case <-ctx.Done():
+				}
+			})
+		}
+	}
+}
+
+func (e *entry) needsLane() bool { return e.active() && (len(e.Owed) > 0 || e.broken != nil) }
+
+// sendTicks publishes in order, up to the first failure.
+func (l *leader) sendTicks(ctx context.Context, s Schedule, ticks []int64, stop *atomic.Bool) result {
+	r := result{name: s.Name}
+	for _, second := range ticks {
+		if stop.Load() {
+			break
+		}
+		tick := time.Unix(second, 0)
+		msg := s.message(tick)
+		if err := l.send(ctx, s.Exchange, cmp.Or(s.Queue, s.Key), msg); err != nil {
+			r.id, r.err = msg.UUID, err
+			break
+		}
+		r.sent = append(r.sent, second)
+		l.emit(millrace.Event{Kind: EventTick, Handler: s.Name, MessageID: msg.UUID, Duration: time.Since(tick)})
+	}
+	return r
+}
+
+func (l *leader) settle(r result) {
+	ln := l.lanes[r.name]
+	ln.sending = false
+	if e := l.state.Entries[r.name]; e != nil && len(r.sent) > 0 {
+		e.Owed = slices.DeleteFunc(e.Owed, func(tick int64) bool { return slices.Contains(r.sent, tick) })
+		e.Last, ln.failures = r.sent[len(r.sent)-1], 0
+	}
+	if r.err != nil {
+		l.fail(ln, r)
+	}
+}
+
+func (l *leader) fail(ln *lane, r result) {
+	ln.failures++
+	delay := backoff.Exponential(ln.failures, backoff.Pause, maxRetryDelay)
+	ln.retryAt = time.Now().Add(delay)
+	l.emit(millrace.Event{
+		Kind: EventTickFailed, Handler: r.name, MessageID: r.id, Attempt: ln.failures, Duration: delay, Err: r.err,
+	})
+}
+
+// changed stops sending what a request has just altered, and forgets its
+// failures, which the change may have cured.
+func (l *leader) changed(name string) {
+	if ln := l.lanes[name]; ln != nil {
+		ln.stop.Store(true)
+		ln.failures, ln.retryAt = 0, time.Time{}
+	}
+}
+
+// finishSending waits for the ticks that are on their way, so that the next
+// leader need not repeat them.
+func (l *leader) finishSending(ctx context.Context) {
+	for _, ln := range l.lanes {
+		ln.stop.Store(true)
+	}
+	ctx, cancel := context.WithTimeout(ctx, stopTimeout/2) // the rest is for the last write
+	defer cancel()
+	for _, ln := range l.lanes {
+		for ln.sending {
+			select {
+			case r := <-l.results:
+				l.settle(r)
+			case <-ctx.Done():
+				return
+			}
+		}
+	}
+}

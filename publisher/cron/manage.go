@@ -1,0 +1,155 @@
+package cron
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/link"
+)
+
+// ErrNotFound means that no schedule has the name.
+var ErrNotFound = errors.New("cron: no such schedule")
+
+var errNoLeader = errors.New("no scheduler is running on it")
+
+const (
+	callTimeout = 30 * time.Second
+	replyQueue  = "amq.rabbitmq.reply-to"
+)
+
+// Status is a schedule as the leader has it.
+type Status struct {
+	Schedule Schedule `json:"schedule"`
+	Paused   bool     `json:"paused,omitempty"`
+
+	// Last is the latest tick published, and Next the one that follows any that
+	// are owed. Each is in UTC, and zero if there is none.
+	Last time.Time `json:"last,omitzero"`
+	Next time.Time `json:"next,omitzero"`
+
+	// Owed counts ticks that are due and that the destination has not yet taken.
+	Owed int `json:"owed,omitempty"`
+}
+
+// Set adds a schedule, or replaces the one of that name. New times count from
+// now; a pause stays.
+//
+// Like Pause, Resume, Remove and List, it asks the leader over a connection of
+// its own, so some replica must be running, but not this one. Nil means that the
+// change is stored. It gives up when ctx ends or after 30 s, and a change that
+// was sent by then may still take effect.
+func (s *Scheduler) Set(ctx context.Context, schedule Schedule) error {
+	if err := newState().put(schedule, time.Now()); err != nil {
+		return fmt.Errorf("cron: %w", err)
+	}
+	if err := s.config.checkDestination(schedule); err != nil {
+		return fmt.Errorf("cron: %w", err)
+	}
+	_, err := s.call(ctx, request{Op: opSet, Name: schedule.Name, Schedules: []Schedule{schedule}})
+	return err
+}
+
+// Pause stops a schedule until Resume. A tick that is on its way may still
+// arrive. It fails with [ErrNotFound], and otherwise as [Scheduler.Set] does.
+func (s *Scheduler) Pause(ctx context.Context, name string) error {
+	_, err := s.call(ctx, request{Op: opPause, Name: name})
+	return err
+}
+
+// Resume ends a pause, whose ticks are not made up for. It fails as
+// [Scheduler.Pause] does.
+func (s *Scheduler) Resume(ctx context.Context, name string) error {
+	_, err := s.call(ctx, request{Op: opResume, Name: name})
+	return err
+}
+
+// Remove deletes a schedule and the ticks that it owes. One from
+// [Config.Schedules] stays away until it is edited there, or Set. It fails as
+// [Scheduler.Pause] does.
+func (s *Scheduler) Remove(ctx context.Context, name string) error {
+	_, err := s.call(ctx, request{Op: opRemove, Name: name})
+	return err
+}
+
+// List returns every schedule, by name. It waits as [Scheduler.Set] does.
+func (s *Scheduler) List(ctx context.Context) ([]Status, error) {
+	return s.call(ctx, request{Op: opList})
+}
+
+// call asks until it has an answer. The id stays, so a repeat changes nothing.
+func (s *Scheduler) call(ctx context.Context, r request) ([]Status, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	r.Version, r.ID = version, rand.Text()
+	var cause error
+	for failures := 1; ; failures++ {
+		a, err := s.ask(ctx, r)
+		switch {
+		case errors.Is(err, millrace.ErrAccessRefused) || isRefusal(err):
+			return nil, fmt.Errorf("cron: %s on queue %q: %w", r.Op, s.config.Queue, err)
+		case err != nil:
+		case a.NotFound:
+			return nil, fmt.Errorf("%w: %q", ErrNotFound, r.Name)
+		case a.Error != "":
+			return nil, errors.New("cron: " + a.Error)
+		default:
+			return a.Schedules, nil
+		}
+		if cause == nil || ctx.Err() == nil {
+			cause = err // an attempt that was cut short says less than the one before
+		}
+		if !backoff.Sleep(ctx, backoff.Exponential(failures, 50*time.Millisecond, time.Second)) {
+			return nil, fmt.Errorf("cron: %s on queue %q: %w: %w", r.Op, s.config.Queue, ctx.Err(), cause)
+		}
+	}
+}
+
+func (s *Scheduler) ask(ctx context.Context, r request) (a answer, err error) {
+	conn, err := link.Dial(ctx, s.config.Connection)
+	if err != nil {
+		return a, err
+	}
+	defer context.AfterFunc(ctx, conn.Abort)()
+	defer conn.Close()
+	c, err := openChannel(conn, s.config.Queue)
+	if err != nil {
+		return a, err
+	}
+
+	// Left in a queue that nobody reads, a request would take effect at any later time.
+	queue, err := c.ch.QueueDeclarePassive(c.queue, true, false, false, false, nil)
+	if e, ok := errors.AsType[*amqp.Error](err); ok && e.Code == amqp.NotFound || err == nil && queue.Consumers == 0 {
+		return a, errNoLeader
+	}
+	if err != nil {
+		return a, err
+	}
+	replies, err := c.ch.Consume(replyQueue, "", true, false, false, false, nil)
+	if err != nil {
+		return a, err
+	}
+	closed := c.ch.NotifyClose(make(chan *amqp.Error, 1))
+	if err = c.post(amqp.Publishing{Type: typeRequest, ReplyTo: replyQueue, Body: encode(r)}); err != nil {
+		if len(closed) > 0 {
+			err = <-closed
+		}
+		return a, err
+	}
+	select {
+	case d, open := <-replies:
+		if open {
+			err = json.Unmarshal(d.Body, &a)
+			return a, err
+		}
+	case <-time.After(callTimeout / 6): // replies can be lost
+	}
+	return a, errors.New("the leader did not answer")
+}

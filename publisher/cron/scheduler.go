@@ -1,0 +1,161 @@
+package cron
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/publisher"
+)
+
+const (
+	// stopTimeout is how long a leader has to hand over in good order.
+	stopTimeout = 2 * time.Second
+
+	// steady is how long a turn must last for its end to be a new failure, rather
+	// than one more of a series.
+	steady       = time.Second
+	maxJoinDelay = 5 * time.Second
+)
+
+// Scheduler is one replica. It is safe for concurrent use, and holds nothing
+// that needs closing.
+type Scheduler struct {
+	config  Config
+	running atomic.Bool
+}
+
+// New checks the config. It does not connect.
+func New(config Config) (*Scheduler, error) {
+	config = config.withDefaults()
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	return &Scheduler{config: config}, nil
+}
+
+// Run publishes ticks while this replica leads, and stands by while another
+// does. When ctx ends it hands over and returns nil, within about 2 s even if
+// the broker is gone.
+//
+// It rides out every outage, and fails only at the start: if the broker refuses
+// the login ([millrace.ErrAccessRefused]) or the declaration of [Config.Queue].
+func (s *Scheduler) Run(ctx context.Context) error {
+	if !s.running.CompareAndSwap(false, true) {
+		return errors.New("cron: this Scheduler is already running")
+	}
+	defer s.running.Store(false)
+
+	life, end := outlive(ctx, stopTimeout)
+	defer end()
+	c := s.config
+	pub, err := publisher.New(publisher.Config{Connection: c.Connection, Logger: c.Logger, OnEvent: c.OnEvent})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = pub.Shutdown(life) }() // a tick that is left is still owed
+	r := replica{config: c, link: link.Open(c.Connection, "cron", c.reporter()), send: pub.PublishTo}
+	defer r.link.Close()
+	return r.run(ctx, life)
+}
+
+// outlive returns a context that ends d after ctx does.
+func outlive(ctx context.Context, d time.Duration) (_ context.Context, end func()) {
+	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		select {
+		case <-ctx.Done():
+			backoff.Sleep(life, d)
+			cancel()
+		case <-life.Done():
+		}
+	}()
+	return life, func() { cancel(); <-done }
+}
+
+// replica is what lasts from one turn to the next.
+type replica struct {
+	config Config
+	link   *link.Link
+	send   sendFunc
+
+	joined     bool
+	remembered []byte // the state of the last turn, until it has been offered to the queue
+}
+
+func (r *replica) run(ctx, life context.Context) error {
+	for failures := 0; ; {
+		conn, err := r.link.Writable(ctx)
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("cron: %w", err)
+		}
+		// After the last turn this stays in place, to bound the goodbye too.
+		release := context.AfterFunc(life, conn.Abort)
+		began := time.Now()
+		err = r.turn(ctx, life, conn)
+		if ctx.Err() != nil {
+			return nil
+		}
+		release()
+		if !r.joined && isRefusal(err) {
+			return fmt.Errorf("cron: queue %q: %w", r.config.Queue, err)
+		}
+		r.config.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
+
+		if time.Since(began) > steady {
+			failures = 0
+		}
+		// A former leader returns first: if the queue was deleted, it has the state.
+		if failures++; failures > 1 || r.remembered == nil {
+			backoff.Sleep(ctx, backoff.Exponential(failures, backoff.Pause, maxJoinDelay))
+		}
+	}
+}
+
+// turn stands for the lead on one channel, and leads if it comes to that.
+func (r *replica) turn(ctx, life context.Context, conn *link.Conn) error {
+	release := bound(conn.Abort)
+	defer release()
+	c, err := openChannel(conn, r.config.Queue)
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	if err := c.stand(); err != nil {
+		return err
+	}
+	join := request{Version: version, ID: rand.Text(), Op: opJoin, Schedules: r.config.Schedules, State: r.remembered}
+	if err := c.post(amqp.Publishing{Type: typeRequest, Body: encode(join)}); err != nil {
+		return err
+	}
+	release()
+	r.joined = true
+	r.config.emit(millrace.Event{Kind: EventJoined})
+
+	l, began := newLeader(r.config, c, r.send), time.Now()
+	err = l.run(ctx, life)
+	// A turn that ends at once may have offered the state to a queue that was being deleted.
+	if l.stored != nil || time.Since(began) > steady {
+		r.remembered = l.stored
+	}
+	return err
+}
+
+// isRefusal reports whether trying again would get the same answer.
+func isRefusal(err error) bool {
+	e, ok := errors.AsType[*amqp.Error](err)
+	return ok && (e.Code == amqp.AccessRefused || e.Code == amqp.PreconditionFailed || e.Code == amqp.ResourceLocked)
+}
