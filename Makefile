@@ -53,6 +53,7 @@ soak: ## Watch memory through failures and reconnects: make soak ARGS='-for 24h'
 test: ## Run the tests, on private RabbitMQ nodes and with the race detector
 	@scripts/install-cc
 	@scripts/install-rabbitmq
+	@scripts/install-promtool
 	$(GO_TEST) $(TESTFLAGS) $(PKG)
 
 test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (needs root)

@@ -7,7 +7,7 @@ type EventKind string
 
 // Events about connections and consumers.
 const (
-	EventConnected     EventKind = "connected"
+	EventConnected     EventKind = "connected"      // after a loss, Duration is the gap
 	EventConnectFailed EventKind = "connect_failed" // one round over all URLs failed
 	EventDisconnected  EventKind = "disconnected"
 	EventBlocked       EventKind = "blocked" // the broker is short of memory or disk and reads no publishes
@@ -18,7 +18,8 @@ const (
 
 // Events about one message.
 const (
-	EventRetried   EventKind = "retried" // Duration is the delay
+	EventProcessed EventKind = "processed" // an attempt has ended; Duration is the handler's time, and Err its failure
+	EventRetried   EventKind = "retried"   // Duration is the delay
 	EventParked    EventKind = "parked"
 	EventDropped   EventKind = "dropped"  // given up, as configured
 	EventRejected  EventKind = "rejected" // left to the queue's own dead-letter exchange, as configured

@@ -36,6 +36,8 @@ const (
 	HeaderLastFailure     = "x-last-failure"
 	HeaderDeliveryAttempt = "x-delivery-attempt" // redeliveries on a classic queue, which keeps no count
 
+	HeaderReplayCount = "x-replay-count" // times that it was sent back from the dead-letter queue
+
 	HeaderOriginalExchange   = "x-original-exchange"
 	HeaderOriginalRoutingKey = "x-original-routing-key"
 

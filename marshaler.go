@@ -182,7 +182,7 @@ func restoreTypes(headers amqp.Table, encoded string) {
 // watermill-amqp replaces a message's context after Unmarshal, so what Marshal
 // must know of the delivery has to travel in the metadata.
 const (
-	metadataOrigin = "_amqp_origin"
+	metadataOrigin = wire.MetadataOrigin
 	metadataTypes  = "_amqp_header_types"
 )
 

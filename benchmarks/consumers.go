@@ -21,7 +21,7 @@ import (
 // fullStack is the front door, with the JSON check and dedup on.
 func (b *bench) fullStack(workers int) consumer {
 	return func(ctx context.Context, queue topology.Queue, handle func(string) error) error {
-		r, err := router.New(router.Config{Connection: b.Connection(), Logger: bed.Quiet})
+		r, err := router.New(router.Config{Connection: b.Connection(), Telemetry: b.telemetry, Logger: bed.Quiet})
 		if err != nil {
 			return err
 		}

@@ -3,6 +3,7 @@ package main
 import (
 	"time"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/benchmarks/internal/bed"
 )
 
@@ -10,8 +11,9 @@ import (
 type bench struct {
 	options
 	*bed.Broker
-	body []byte
-	fed  int // messages made for the runs without a broker
+	body      []byte
+	telemetry millrace.Telemetry
+	fed       int // messages made for the runs without a broker
 }
 
 // count scales a run's number of messages.
@@ -68,6 +70,14 @@ func (b *bench) workloads() []workload {
 			name: "retry", title: "Healthy messages, while a tenth fail once and wait 1 s",
 			clients: []client{{ours, b.drainFailing(40_000, 10)}, {"Millrace, none failing", b.drainFailing(40_000, 0)}},
 			targets: []target{{rate, ours, "Millrace, none failing", 0.6}},
+		},
+		{
+			name: "telemetry", title: "Drain, empty handler, with OpenTelemetry's SDK",
+			clients: []client{
+				{"no provider", b.drain(30_000, 0, b.fullStack(many))},
+				{"metrics", b.drain(30_000, 0, b.observed(false))},
+				{"metrics and every span", b.drain(30_000, 0, b.observed(true))},
+			},
 		},
 		{
 			name: "settle", title: "One worker: from a handler's return to the next call",

@@ -33,6 +33,7 @@ func TestExamples(t *testing.T) {
 		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
+		"ObservabilityServesWhatItsAlertRulesName":   scrapeHasEveryNameOfTheRules,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -12,12 +12,13 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/topology"
 )
 
 // Config sets up the middlewares of one queue. [Stack] needs Queue and
 // Publisher; a single middleware reads only the fields that its comment names,
-// and Name, Logger and OnEvent.
+// and Name, Telemetry, Logger and OnEvent.
 type Config struct {
 	// Queue is the queue that the handler consumes. It gives the attempts, the
 	// delays and the dead-letter queue.
@@ -70,6 +71,9 @@ type Config struct {
 	// left to Watermill.
 	Output *OutputConfig
 
+	// Telemetry says where spans and metrics go. Default: the global providers.
+	Telemetry millrace.Telemetry
+
 	// Logger receives every event. Default: slog's default logger.
 	Logger *slog.Logger
 
@@ -85,7 +89,7 @@ type base struct {
 }
 
 func (c Config) base() *base {
-	return &base{queue: c.Queue.Name, name: c.Name, limits: c.Limits, report: report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent}}
+	return &base{queue: c.Queue.Name, name: c.Name, limits: c.Limits, report: report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent, Telemetry: telemetry.New(c.Telemetry)}}
 }
 
 func (b *base) handlerName(f *flight) string { return cmp.Or(b.name, f.handler, b.queue) }
@@ -101,6 +105,7 @@ func (b *base) workQueue(f *flight) string {
 // emit fills in whom e is about.
 func (b *base) emit(f *flight, e millrace.Event) {
 	e.Queue, e.Handler, e.MessageID = b.workQueue(f), b.handlerName(f), f.uuid
+	f.note(e)
 	b.report.Emit(e)
 }
 

@@ -11,7 +11,6 @@ import (
 	wmiddleware "github.com/ThreeDotsLabs/watermill/message/router/middleware"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -96,15 +95,15 @@ func (p *parker) park(f *flight, cause error, attempts int) error {
 	msg := p.copyFor(f, attempts)
 	md := msg.Metadata
 	for key, value := range map[string]string{
-		millrace.HeaderFailureReason:   report.Clip(string(reasonOf(cause)), maxLabel),
-		millrace.HeaderFailureCategory: report.Clip(string(p.classify(cause)), maxLabel),
-		millrace.HeaderFailureError:    report.ErrorText(cause),
-		millrace.HeaderFailureStack:    report.Clip(stackOf(cause), maxStack),
+		millrace.HeaderFailureReason:   wire.Clip(string(reasonOf(cause)), maxLabel),
+		millrace.HeaderFailureCategory: wire.Clip(string(classify(p.base, p.Classify, cause)), maxLabel),
+		millrace.HeaderFailureError:    wire.ErrorText(cause),
+		millrace.HeaderFailureStack:    wire.Clip(stackOf(cause), maxStack),
 		millrace.HeaderFailureAttempts: strconv.Itoa(attempts),
-		millrace.HeaderFailureHandler:  report.Clip(p.handlerName(f), maxLabel),
+		millrace.HeaderFailureHandler:  wire.Clip(p.handlerName(f), maxLabel),
 		millrace.HeaderFailureHost:     p.host,
 		millrace.HeaderFailureWorker:   worker,
-		millrace.HeaderFailureVersion:  report.Clip(p.Version, maxLabel),
+		millrace.HeaderFailureVersion:  wire.Clip(p.Version, maxLabel),
 		// A replay is to run the handlers that failed, for good or not.
 		wire.HeaderHandlers: readProgress(md[wire.HeaderHandlers]).successes().String(),
 	} {
@@ -131,9 +130,9 @@ func (p *parker) send(f *flight, msg *message.Message, cause error) error {
 	return nil
 }
 
-func (p *parker) classify(err error) (category millrace.Category) {
-	if p.Classify != nil {
-		p.report.Hook("Classify", func() { category = p.Classify(err) })
+func classify(b *base, own func(error) millrace.Category, err error) (category millrace.Category) {
+	if own != nil {
+		b.report.Hook("Classify", func() { category = own(err) })
 	}
 	return cmp.Or(category, millrace.CategoryOf(err))
 }

@@ -109,7 +109,7 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 		backoff.Sleep(ctx, backoff.Pause)
 		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
 	}
-	if duplicate {
+	if d.report.Telemetry.Lookup(d.workQueue(f), d.handlerName(f), duplicate); duplicate {
 		d.emit(f, millrace.Event{Kind: millrace.EventDuplicate})
 		return nil, nil
 	}

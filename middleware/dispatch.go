@@ -13,7 +13,6 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -65,7 +64,7 @@ func Dispatch(c Config, d DispatchConfig) (message.NoPublishHandlerFunc, error) 
 	d.Routes = slices.Clone(d.Routes)
 	for i, route := range d.Routes {
 		switch {
-		case route.Name == "" || len(route.Name) > maxLabel || report.Clip(route.Name, maxLabel) != route.Name:
+		case route.Name == "" || len(route.Name) > maxLabel || wire.Clip(route.Name, maxLabel) != route.Name:
 			return nil, fmt.Errorf("middleware: Routes[%d].Name is %.40q: use 1 to %d bytes of UTF-8", i, route.Name, maxLabel)
 		case slices.ContainsFunc(d.Routes[:i], func(r Route) bool { return r.Name == route.Name }):
 			return nil, fmt.Errorf("middleware: Routes[%d].Name is %q, like an earlier one: give each route its own", i, route.Name)
@@ -181,7 +180,7 @@ func verdict(routes []Route, errs []error) error {
 	if len(transient) == 0 || len(permanent) == 0 {
 		return cmp.Or(errors.Join(transient...), errors.Join(permanent...))
 	}
-	return errors.Join(append(transient, errors.New(report.ErrorText(errors.Join(permanent...))))...)
+	return errors.Join(append(transient, errors.New(wire.ErrorText(errors.Join(permanent...))))...)
 }
 
 // matchTopic matches as a topic exchange does.

@@ -3,7 +3,7 @@
 //
 // [Stack] returns the middlewares in the order that suits them:
 //
-//	RetryCount, DeadLetter, Retry, PoisonGuard, Dedup, Breaker, Output, Timeout, Isolate
+//	Observe, RetryCount, DeadLetter, Retry, PoisonGuard, Dedup, Breaker, Output, Timeout, Isolate
 //
 // Each is a plain Watermill middleware that also works alone, and all take the
 // same [Config]. No order of them loses a message. All but [Retry] with a delay

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/delivery"
 )
@@ -27,6 +28,11 @@ type flight struct {
 
 	paced    atomic.Bool // an error is to wait before it becomes a nack
 	diverted atomic.Bool // it was retried, parked or dropped, so its ack is no success
+
+	// For Observe.
+	traced  atomic.Pointer[context.Context] // has the attempt's span
+	outcome atomic.Pointer[millrace.Event]
+	took    atomic.Int64 // by the handler
 
 	mu      sync.Mutex
 	queue   string // the first that a middleware named
@@ -155,7 +161,11 @@ func (f *flight) returning(ctx context.Context) bool {
 // sendContext lasts as long as a copy is of use. A deadline that was meant for
 // the handler does not end it.
 func (f *flight) sendContext() (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(context.WithoutCancel(f.Context))
+	values := f.Context
+	if traced := f.traced.Load(); traced != nil {
+		values = *traced
+	}
+	ctx, cancel := context.WithCancel(context.WithoutCancel(values))
 	source := f.Context
 	if f.control != nil {
 		source = f.control.Context()

@@ -9,7 +9,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // PanicError is a panic that was caught. It is retried like any other error,
@@ -69,7 +69,7 @@ func usable(err error) (safe error) {
 	}
 	defer func() {
 		if value := recover(); value != nil {
-			safe = fmt.Errorf("%s (inspecting this error panicked: %v)", report.ErrorText(err), value)
+			safe = fmt.Errorf("%s (inspecting this error panicked: %v)", wire.ErrorText(err), value)
 		}
 	}()
 	// Between them these walk the whole chain, and call what the middlewares call.

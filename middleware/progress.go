@@ -7,7 +7,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
-	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // progress names the routes that need not run again. The value is "" for a
@@ -52,7 +52,7 @@ func (p progress) successes() progress {
 func (f *flight) finishRoute(name string, err error) {
 	failure := ""
 	if err != nil {
-		failure = cmp.Or(report.Clip(report.ErrorText(err), maxLabel), "failed")
+		failure = cmp.Or(wire.Clip(wire.ErrorText(err), maxLabel), "failed")
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -34,7 +34,7 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	if err := c.checkSending(); err != nil {
 		return nil, err
 	}
-	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, delayFunc: c.RetryDelay, jitter: c.Jitter, ways: map[string]*ways{}}
+	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, classifier: c.Park.Classify, delayFunc: c.RetryDelay, jitter: c.Jitter, ways: map[string]*ways{}}
 	// What a classic queue dead-letters is lost if the retry queue is missing or down.
 	r.rejects = rejectsRetry(c.Queue) && c.Queue.Type == topology.Quorum
 	_, r.plain = c.Publisher.(adapter)
@@ -52,14 +52,15 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 
 type retrier struct {
 	*base
-	policy    topology.Retry
-	retryIf   func(error, int) bool
-	delayFunc func(int, error) time.Duration
-	jitter    float64
-	ways      map[string]*ways // by work queue
-	plain     bool
-	rejects   bool
-	warn      sync.Once
+	policy     topology.Retry
+	classifier func(error) millrace.Category
+	retryIf    func(error, int) bool
+	delayFunc  func(int, error) time.Duration
+	jitter     float64
+	ways       map[string]*ways // by work queue
+	plain      bool
+	rejects    bool
+	warn       sync.Once
 }
 
 func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
@@ -132,7 +133,7 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	} else if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); err != nil {
 		return err
 	}
-	r.emit(f, millrace.Event{Kind: millrace.EventRetried, Attempt: past.Failed + 1, Category: millrace.CategoryOf(cause), Duration: delay, Err: cause})
+	r.emit(f, millrace.Event{Kind: millrace.EventRetried, Attempt: past.Failed + 1, Category: classify(r.base, r.classifier, cause), Duration: delay, Err: cause})
 	return nil
 }
 

@@ -17,7 +17,7 @@ import (
 // When an error passes on the way out, it counts the failure in the message's
 // metadata, for whatever retries or parks it further out.
 //
-// It acks nothing and leaves the context's deadline alone. It goes first.
+// It acks nothing and leaves the context's deadline alone. It goes outside the rest.
 func RetryCount(c Config) (message.HandlerMiddleware, error) {
 	b := c.base()
 	return b.middleware(func(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {

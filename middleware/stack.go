@@ -13,6 +13,7 @@ func Stack(c Config) ([]message.HandlerMiddleware, error) {
 		build func(Config) (message.HandlerMiddleware, error)
 		on    bool
 	}{
+		{Observe, true},
 		{RetryCount, true},
 		{DeadLetter, true},
 		{Retry, true},

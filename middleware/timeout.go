@@ -19,6 +19,9 @@ import (
 // NoTimeout is the Timeout that lets an attempt take as long as it needs.
 const NoTimeout time.Duration = -1
 
+// DefaultTimeout is that of an attempt.
+const DefaultTimeout = 30 * time.Second
+
 // windDown is how long a handler has to notice that its context has ended,
 // before it counts as abandoned.
 const windDown = 100 * time.Millisecond
@@ -47,7 +50,7 @@ func Timeout(c Config) (message.HandlerMiddleware, error) {
 	if err := checkCount("MaxAbandoned", c.MaxAbandoned); err != nil {
 		return nil, err
 	}
-	t := &timer{base: c.base(), limit: cmp.Or(c.Timeout, 30*time.Second), maxAbandoned: int64(cmp.Or(c.MaxAbandoned, 256))}
+	t := &timer{base: c.base(), limit: cmp.Or(c.Timeout, DefaultTimeout), maxAbandoned: int64(cmp.Or(c.MaxAbandoned, 256))}
 	return t.middleware(t.handle), nil
 }
 
@@ -82,7 +85,8 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 
 	began, r := time.Now(), &run{err: errGoexit, done: make(chan struct{})}
 	go t.call(ctx, r, own, next)
-	if !await(ctx, f, r, began, limit) {
+	returned := await(ctx, f, r, began, limit)
+	if f.took.Store(int64(time.Since(began))); !returned {
 		t.abandoned.Add(1)
 		if r.over.CompareAndSwap(false, true) {
 			err := cmp.Or(context.Cause(ctx), errAttemptOver)

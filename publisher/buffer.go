@@ -44,6 +44,12 @@ func newBuffer(limits Buffer, trouble func() error) *buffer {
 	return b
 }
 
+func (b *buffer) depth() int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.pending)
+}
+
 // add puts e at the end of q, or else answers it. From then on e is given up
 // when ctx ends or its deadline passes.
 func (b *buffer) add(ctx context.Context, e *entry, q *queue, wait bool) (added bool) {

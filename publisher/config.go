@@ -36,6 +36,9 @@ type Config struct {
 	// buffer. Default: 5 s.
 	CloseTimeout time.Duration
 
+	// Telemetry says where spans and metrics go. Default: the global providers.
+	Telemetry millrace.Telemetry
+
 	// Logger receives the connection's events. Default: slog's default logger.
 	Logger *slog.Logger
 

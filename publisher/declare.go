@@ -62,14 +62,10 @@ func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
 		}
 		done <- q.DeclareOn(conn.Channel)
 	}
-	p.mu.Lock()
-	if p.closing {
-		p.mu.Unlock()
+	if !p.spawn(work) {
 		<-p.declaring
 		return ErrClosed
 	}
-	p.workers.Go(work)
-	p.mu.Unlock()
 
 	select {
 	case err := <-done:

@@ -13,6 +13,7 @@ type entry struct {
 	// Fixed before the entry is in the buffer.
 	id            string
 	exchange, key string
+	exact         bool // from PublishTo or PublishAfter
 	mandatory     bool
 	async         bool // once in its queue, it outlives the caller's context
 	size          int64

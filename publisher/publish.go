@@ -72,6 +72,9 @@ func (p *Publisher) PublishAsync(topic string, msg *message.Message) *Result {
 	e := p.newEntry(p.config.Exchange, topic, time.Now())
 	e.async = true
 	result, _ := p.publish(e, msg, !p.config.Buffer.FailWhenFull)
+	if result.send != nil && !p.spawn(func() { _ = result.outcome() }) {
+		_ = result.outcome() // closing gives it one
+	}
 	return result
 }
 
@@ -88,7 +91,7 @@ func (p *Publisher) PublishTo(ctx context.Context, exchange, key string, msg *me
 
 // publish is submit with the route and the context that the config and msg give.
 func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Result, buffered bool) {
-	e.mandatory = !p.config.AllowUnroutable
+	e.exact, e.mandatory = false, !p.config.AllowUnroutable
 	ctx := context.Background()
 	if msg != nil {
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
@@ -109,7 +112,7 @@ func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Resul
 
 func (p *Publisher) newEntry(exchange, key string, now time.Time) *entry {
 	return &entry{
-		exchange: exchange, key: key, mandatory: true,
+		exchange: exchange, key: key, mandatory: true, exact: true,
 		deadline: now.Add(p.config.Buffer.MaxAge), tooLate: p.buffer.tooOld,
 		result: &Result{done: make(chan struct{})},
 	}
@@ -117,6 +120,15 @@ func (p *Publisher) newEntry(exchange, key string, now time.Time) *entry {
 
 // submit puts msg in the buffer as e, or else answers e.
 func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, wait bool) (buffered bool) {
+	if msg != nil {
+		parent := ctx
+		if !e.exact {
+			parent = msg.Context() // even if it has ended
+		}
+		_, isCopy := msg.Metadata[millrace.HeaderWorkQueue]
+		e.result.send = p.telemetry.StartSend(parent, e.exchange, e.key, msg, e.exact && isCopy)
+		msg = withHeaders(msg, e.result.send)
+	}
 	err, lane := e.fill(msg), e.exchange
 	if err == nil && !e.due.IsZero() {
 		err, lane = e.enter(p.config.Ladder), p.config.Ladder.Name

@@ -9,8 +9,10 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/telemetry"
 )
 
 // maxLanes bounds the channels and goroutines. Further exchanges share them.
@@ -22,6 +24,9 @@ type Publisher struct {
 	config Config
 	link   *link.Link
 	buffer *buffer
+
+	telemetry    *telemetry.Telemetry
+	stopWatching func()
 
 	life      context.Context // of the goroutines in workers
 	stop      context.CancelFunc
@@ -47,8 +52,10 @@ func New(config Config) (*Publisher, error) {
 	}
 	p := &Publisher{config: config, declaring: make(chan struct{}, 1), byExchange: map[string]*lane{}}
 	p.life, p.stop = context.WithCancel(context.Background())
-	p.link = link.Open(config.Connection, "publisher", report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent})
+	p.telemetry = telemetry.New(config.Telemetry)
+	p.link = link.Open(config.Connection, "publisher", report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry})
 	p.buffer = newBuffer(config.Buffer, p.link.Trouble)
+	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.link.Name(), p.buffer.depth))
 	return p, nil
 }
 
@@ -60,6 +67,9 @@ func (p *Publisher) Ready(ctx context.Context) error {
 	return linkError(err)
 }
 
+// State says whether messages can be sent now, or wait in the buffer.
+func (p *Publisher) State() millrace.ConnectionState { return p.link.State() }
+
 func linkError(err error) error {
 	switch {
 	case err == nil:
@@ -69,6 +79,16 @@ func linkError(err error) error {
 	default:
 		return fmt.Errorf("publisher: %w", err)
 	}
+}
+
+// spawn runs work in a goroutine that Shutdown waits for, unless that has begun.
+func (p *Publisher) spawn(work func()) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.closing {
+		p.workers.Go(work)
+	}
+	return !p.closing
 }
 
 // laneFor always returns the same lane for an exchange, or nil when closing.

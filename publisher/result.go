@@ -1,12 +1,17 @@
 package publisher
 
-import "context"
+import (
+	"context"
+
+	"github.com/millrace-go/millrace/internal/telemetry"
+)
 
 // Result is the outcome to come of [Publisher.PublishAsync]. It arrives within
 // [Buffer.MaxAge], whether or not anyone waits. It is safe for concurrent use.
 type Result struct {
 	done chan struct{}
 	err  error // written before done is closed
+	send *telemetry.Send
 }
 
 // Done is closed once the outcome is known.
@@ -31,8 +36,10 @@ func (r *Result) await(ctx context.Context) bool {
 	}
 }
 
+// outcome is called once. It ends the span here, where no lock is held.
 func (r *Result) outcome() error {
 	<-r.done
+	r.send.End(r.err, failureKind(r.err))
 	return r.err
 }
 

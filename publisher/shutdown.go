@@ -47,6 +47,7 @@ func (p *Publisher) Shutdown(ctx context.Context) error {
 	}
 	p.link.Close() // which frees any goroutine that is stuck on the connection
 	p.workers.Wait()
+	p.stopWatching()
 
 	if closedBefore {
 		return nil

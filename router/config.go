@@ -34,6 +34,9 @@ type Config struct {
 	// module's, from the build.
 	Version string
 
+	// Telemetry says where spans and metrics go. Default: the global providers.
+	Telemetry millrace.Telemetry
+
 	// Logger receives every event. For a Watermill logger, see
 	// [millrace.WatermillLogger]. Default: slog's default logger.
 	Logger *slog.Logger

@@ -16,8 +16,6 @@ import (
 // NoTimeout is the [Consumer.Timeout] that lets an attempt take as long as it needs.
 const NoTimeout = middleware.NoTimeout
 
-const defaultTimeout = 30 * time.Second
-
 // longTimeout is where prefetched messages could wait out the broker's consumer
 // timeout, 30 minutes by default.
 const longTimeout = 5 * time.Minute
@@ -109,7 +107,7 @@ func (r *Router) pool(c Consumer) (consume.Config, error) {
 			Queue: c.Queue, Name: cmp.Or(c.Name, c.Queue.Name), Publisher: r.publisher,
 			Timeout: c.Timeout, MaxAbandoned: c.MaxAbandoned, RetryIf: c.RetryIf, RetryDelay: c.RetryDelay, Jitter: c.Jitter,
 			Poison: c.Poison, Park: c.Park, Dedup: c.Dedup, Breaker: c.Breaker,
-			Logger: r.config.Logger, OnEvent: r.config.OnEvent,
+			Telemetry: r.config.Telemetry, Logger: r.config.Logger, OnEvent: r.config.OnEvent,
 		},
 	}
 	if err := pool.Check(); err != nil {

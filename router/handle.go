@@ -111,7 +111,8 @@ func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*
 	guards.Queue.Name = guards.Queue.DeadLetter.Queue
 	timeout, _ := middleware.Timeout(guards) // Stack accepted the same settings
 	isolate, _ := middleware.Isolate(guards)
-	stack = []message.HandlerMiddleware{timeout, isolate}
+	observe, _ := middleware.Observe(guards)
+	stack = []message.HandlerMiddleware{observe, timeout, isolate}
 	return append(handlers, &handler{pool: pool, stack: stack, handle: withoutOutput(c.DeadLetters), close: r.close}), nil
 }
 

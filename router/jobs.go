@@ -34,7 +34,7 @@ func (r *Router) HandleJobs(c Consumer, types ...JobType) error {
 		return fmt.Errorf("router: Consumer %q: %w", cmp.Or(c.Name, c.Queue.Name), err)
 	}
 	attempts := c.Queue.WithDefaults().Retry.Attempts
-	usual := middleware.Limits{Timeout: cmp.Or(c.Timeout, defaultTimeout), Attempts: attempts}
+	usual := middleware.Limits{Timeout: cmp.Or(c.Timeout, middleware.DefaultTimeout), Attempts: attempts}
 	// The layout and the prefetch must suit the most demanding type.
 	longest := usual.Timeout
 	for _, t := range types {

@@ -11,6 +11,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router/internal/consume"
 )
@@ -22,6 +23,7 @@ type Router struct {
 	watermill *message.Router
 	publisher *publisher.Publisher
 	group     *consume.Group
+	observers observers
 
 	running chan struct{}
 
@@ -42,18 +44,20 @@ func New(config Config) (*Router, error) {
 	if config.DrainTimeout, err = consume.CheckDrain(config.DrainTimeout); err != nil {
 		return nil, fmt.Errorf("router: Config: %w", err)
 	}
-	reporter := report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent}
-	r := &Router{
-		config: config, group: consume.NewGroup(config.Connection, reporter),
-		running: make(chan struct{}), closed: make(chan struct{}),
+	r := &Router{running: make(chan struct{}), closed: make(chan struct{})}
+	if r.observers.report.Logger = config.Logger; config.OnEvent != nil {
+		r.Observe(config.OnEvent)
 	}
+	config.OnEvent = r.observers.notify
+	reporter := report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}
+	r.config, r.group = config, consume.NewGroup(config.Connection, reporter)
 	if r.watermill, err = message.NewRouter(message.RouterConfig{CloseTimeout: config.DrainTimeout + time.Second}, reporter.Watermill()); err != nil {
 		return nil, fmt.Errorf("router: %w", err)
 	}
 	r.watermill.AddMiddleware(r.stackOfHandler)
 	r.publisher, err = publisher.New(publisher.Config{
 		Connection: config.Connection, Exchange: config.Exchange, Buffer: config.Buffer, Ladder: config.Ladder,
-		Logger: config.Logger, OnEvent: config.OnEvent,
+		Telemetry: config.Telemetry, Logger: config.Logger, OnEvent: config.OnEvent,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("router: %w", err)

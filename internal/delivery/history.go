@@ -49,7 +49,7 @@ func Adopt(md message.Metadata, queue string) {
 			switch key {
 			case millrace.HeaderOriginalExpiration: // may be this delivery's own
 				return false
-			case wire.HeaderHandlers, millrace.HeaderOriginalUserID, millrace.HeaderOriginalCC:
+			case wire.HeaderHandlers, millrace.HeaderReplayCount, millrace.HeaderOriginalUserID, millrace.HeaderOriginalCC:
 				return foreign
 			}
 			return wire.IsHistory(key)

@@ -36,10 +36,13 @@ type Link struct {
 	events   events
 	stop     context.CancelFunc
 	done     chan struct{}
+	lostAt   time.Time // run's own
 
-	mu      sync.Mutex
-	state   state
-	changed chan struct{} // closed and replaced whenever state is
+	mu         sync.Mutex
+	state      state
+	changedAt  time.Time
+	blockedFor time.Duration // before changedAt
+	changed    chan struct{} // closed and replaced whenever state is
 }
 
 type state struct {
@@ -57,7 +60,12 @@ func Open(c millrace.Connection, role string, r report.Reporter) *Link {
 		settings: newSettings(c, role), events: startEvents(r), stop: stop, done: make(chan struct{}),
 		state: state{failure: errConnecting}, changed: make(chan struct{}),
 	}
-	go l.run(ctx)
+	stopWatching := r.Telemetry.WatchConnection(l.Name(), l.measure)
+	go func() {
+		defer close(l.done)
+		defer stopWatching()
+		l.run(ctx)
+	}()
 	return l
 }
 
@@ -99,6 +107,28 @@ func (l *Link) Blocked() bool {
 	return s.blocked != ""
 }
 
+// Name ends in the link's role.
+func (l *Link) Name() string { return l.settings.name }
+
+// State says whether the link can be used now.
+func (l *Link) State() millrace.ConnectionState {
+	state, _ := l.measure()
+	return state
+}
+
+func (l *Link) measure() (now millrace.ConnectionState, blocked time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case l.state.conn == nil:
+		return millrace.Disconnected, l.blockedFor
+	case l.state.blocked != "":
+		return millrace.Blocked, l.blockedFor + time.Since(l.changedAt)
+	default:
+		return millrace.Connected, l.blockedFor
+	}
+}
+
 // Close ends the link, politely if the broker answers within a second. It
 // releases every call that is stuck on the connection.
 func (l *Link) Close() {
@@ -116,13 +146,15 @@ func (l *Link) snapshot() (state, <-chan struct{}) {
 func (l *Link) set(s state) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.state = s
+	if l.state.blocked != "" {
+		l.blockedFor += time.Since(l.changedAt)
+	}
+	l.state, l.changedAt = s, time.Now()
 	close(l.changed)
 	l.changed = make(chan struct{})
 }
 
 func (l *Link) run(ctx context.Context) {
-	defer close(l.done)
 	defer l.events.end()
 	everConnected := false
 	for failures := 0; ctx.Err() == nil; {
@@ -157,7 +189,11 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 	closed := conn.NotifyClose(make(chan *amqp.Error, 1))
 	blocks := conn.NotifyBlocked(make(chan amqp.Blocking, 16))
 	l.set(state{conn: conn})
-	l.emit(millrace.EventConnected, conn.Address, nil)
+	connected := millrace.Event{Kind: millrace.EventConnected, Connection: l.Name(), Address: conn.Address}
+	if !l.lostAt.IsZero() {
+		connected.Duration = time.Since(l.lostAt)
+	}
+	l.events.add(connected)
 	for {
 		select {
 		case <-ctx.Done():
@@ -176,6 +212,7 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 			}
 		case cause := <-closed:
 			conn.Abort()
+			l.lostAt = time.Now()
 			err := fmt.Errorf("lost the connection to %s: %w", conn.Address, conn.lossCause(cause))
 			l.set(state{failure: err})
 			l.emit(millrace.EventDisconnected, conn.Address, err)

@@ -1,4 +1,4 @@
-// Package report sends events to the log and to the user's hook.
+// Package report sends events to the log, the metrics and the user's hook.
 package report
 
 import (
@@ -8,12 +8,15 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/telemetry"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // Reporter is where a component's events go. Its zero value logs to slog's default.
 type Reporter struct {
-	Logger  *slog.Logger
-	OnEvent func(millrace.Event)
+	Logger    *slog.Logger
+	OnEvent   func(millrace.Event)
+	Telemetry *telemetry.Telemetry // may be nil
 }
 
 // Log returns the logger in use.
@@ -33,6 +36,7 @@ func (r Reporter) Emit(e millrace.Event) {
 	if logger, level := r.Log(), levelOf(e.Kind); logger.Enabled(context.Background(), level) {
 		logger.LogAttrs(context.Background(), level, "millrace: "+string(e.Kind), attrs(e)...)
 	}
+	r.Telemetry.Count(e)
 	if r.OnEvent != nil {
 		r.Hook("OnEvent", func() { r.OnEvent(e) })
 	}
@@ -50,7 +54,7 @@ func (r Reporter) Hook(name string, call func()) {
 
 func levelOf(kind millrace.EventKind) slog.Level {
 	switch kind {
-	case millrace.EventDuplicate:
+	case millrace.EventDuplicate, millrace.EventProcessed:
 		return slog.LevelDebug
 	case millrace.EventConnected, millrace.EventUnblocked, millrace.EventRecovered, millrace.EventRetried,
 		millrace.EventBreakerHalfOpened, millrace.EventBreakerClosed:
@@ -66,7 +70,7 @@ func attrs(e millrace.Event) []slog.Attr {
 	var list []slog.Attr
 	text := func(key, value string) {
 		if value != "" {
-			list = append(list, slog.String(key, Clip(value, 256)))
+			list = append(list, slog.String(key, wire.Clip(value, 256)))
 		}
 	}
 	text("connection", e.Connection)

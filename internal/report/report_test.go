@@ -15,6 +15,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -86,11 +87,11 @@ func TestWatermillsChatterIsDebugDetail(t *testing.T) {
 func TestClipGivesValidTextWithinAnyLimit(t *testing.T) {
 	const text = "aé\xff世界\xff"
 	for limit := range len(text) + 1 {
-		if got := report.Clip(text, limit); len(got) > limit || !utf8.ValidString(got) {
+		if got := wire.Clip(text, limit); len(got) > limit || !utf8.ValidString(got) {
 			t.Errorf("limit %d: got %q", limit, got)
 		}
 	}
-	if got := report.Clip("abcdef", 5) + report.Clip("abcde", 5); got != "ab...abcde" {
+	if got := wire.Clip("abcdef", 5) + wire.Clip("abcde", 5); got != "ab...abcde" {
 		t.Errorf("got %q", got)
 	}
 }

@@ -57,6 +57,7 @@ func (p *Proxy) Cut() { p.faults.cut() }
 
 // Down drops the present links and refuses new ones, until [Proxy.Up].
 func (p *Proxy) Down() {
+	p.faults.update(func(c *conditions) { c.down = true })
 	p.server.Stop()
 	p.faults.cut()
 }
@@ -64,6 +65,7 @@ func (p *Proxy) Down() {
 // Up accepts links again, on the same port.
 func (p *Proxy) Up() {
 	p.t.Helper()
+	p.faults.update(func(c *conditions) { c.down = false })
 	if err := p.server.Start(); err != nil && !errors.Is(err, toxiproxy.ErrProxyAlreadyStarted) {
 		p.t.Errorf("testbroker: start the proxy: %v", err)
 	}
@@ -94,5 +96,5 @@ func (p *Proxy) Latency(d time.Duration) {
 
 // Restore ends silence, latency and [Proxy.CutAfter].
 func (p *Proxy) Restore() {
-	p.faults.update(func(c *conditions) { *c = conditions{} })
+	p.faults.update(func(c *conditions) { *c = conditions{down: c.down} })
 }

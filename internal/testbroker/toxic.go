@@ -15,6 +15,7 @@ func init() { toxics.Register(toxicType, new(toxic)) }
 // conditions are the faults in force. The zero value is a healthy network.
 type conditions struct {
 	holdRequests, holdReplies bool
+	down                      bool // for a link that was accepted as the proxy stopped
 	latency                   time.Duration
 	limited                   bool
 	limit                     int
@@ -76,7 +77,7 @@ func (x *toxic) Pipe(stub *toxics.ToxicStub) {
 func (x *toxic) forward(stub *toxics.ToxicStub) {
 	atStart, _, severed := x.faults.watch()
 	limited, left := atStart.limited && x.fromBroker, atStart.limit
-	for !limited || left > 0 {
+	for !atStart.down && (!limited || left > 0) {
 		var chunk *stream.StreamChunk // nil once the sender has closed
 		select {
 		case chunk = <-stub.Input:

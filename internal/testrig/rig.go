@@ -104,7 +104,7 @@ func (r *Rig) Router() *router.Router {
 // Publisher returns a publisher to queues, which ends with the test.
 func (r *Rig) Publisher() *publisher.Publisher {
 	r.T.Helper()
-	pub, err := publisher.New(publisher.Config{Connection: r.Config.Connection, Ladder: r.Config.Ladder, Logger: r.Config.Logger, CloseTimeout: time.Millisecond})
+	pub, err := publisher.New(publisher.Config{Connection: r.Config.Connection, Ladder: r.Config.Ladder, Telemetry: r.Config.Telemetry, Logger: r.Config.Logger, CloseTimeout: time.Millisecond})
 	Must(r.T, err)
 	r.T.Cleanup(func() { _ = pub.Close() })
 	return pub

@@ -16,6 +16,8 @@ const (
 	HeaderUUID = "_watermill_message_uuid"
 	// MetadataRedelivered is where watermill-amqp marks a redelivery.
 	MetadataRedelivered = "_watermill_amqp_redelivered"
+	// MetadataOrigin is the [Origin] of a message that was received.
+	MetadataOrigin = "_amqp_origin"
 	// HeaderDeaths counts the times that a process died while the message ran alone.
 	HeaderDeaths = "x-solitary-deaths"
 	// HeaderPending marks a copy that is on a detour because its retry or
@@ -42,7 +44,7 @@ func IsLeftover(key string) bool {
 // IsHistory reports whether key tells what happened to one message on one queue.
 func IsHistory(key string) bool {
 	switch key {
-	case headerWorkQueue, "x-retry-count", "x-first-failure", "x-last-failure", "x-delivery-attempt",
+	case headerWorkQueue, "x-retry-count", "x-first-failure", "x-last-failure", "x-delivery-attempt", "x-replay-count",
 		"x-original-exchange", "x-original-routing-key", "x-original-expiration", "x-original-user-id", "x-original-cc",
 		HeaderDeaths, HeaderHandlers:
 		return true

@@ -47,6 +47,9 @@ type Config struct {
 	// Park says what the dead letters of such messages record, and who is told.
 	Park middleware.ParkConfig
 
+	// Telemetry says where spans and metrics go. Default: the global providers.
+	Telemetry millrace.Telemetry
+
 	// Logger receives every event. Default: slog's default logger.
 	Logger *slog.Logger
 

@@ -16,6 +16,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router/internal/consume"
@@ -48,13 +49,13 @@ func New(config Config) (*Subscriber, error) {
 	}
 	if config.Publisher == nil {
 		var err error
-		if s.own, err = publisher.New(publisher.Config{Connection: config.Connection, Logger: config.Logger, OnEvent: config.OnEvent}); err != nil {
+		if s.own, err = publisher.New(publisher.Config{Connection: config.Connection, Telemetry: config.Telemetry, Logger: config.Logger, OnEvent: config.OnEvent}); err != nil {
 			return nil, err
 		}
 		s.config.Publisher = s.own
 	}
-	s.pool.Stack = middleware.Config{Publisher: s.config.Publisher, Park: config.Park, Logger: config.Logger, OnEvent: config.OnEvent}
-	s.group = consume.NewGroup(config.Connection, report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent})
+	s.pool.Stack = middleware.Config{Publisher: s.config.Publisher, Park: config.Park, Telemetry: config.Telemetry, Logger: config.Logger, OnEvent: config.OnEvent}
+	s.group = consume.NewGroup(config.Connection, report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)})
 	return s, nil
 }
 

@@ -31,6 +31,7 @@ type consumer struct {
 	mail    mailbox
 	started chan error // answers Open, then Begin
 	begin   chan struct{}
+	vitals  vitals
 	tasks   sync.WaitGroup
 
 	stopping, aborted context.Context
@@ -42,6 +43,7 @@ type consumer struct {
 	carried      int // parcels that a goroutine has
 	active       int // those of them that are not held
 	heldBytes    int
+	settled      uint64
 	moving       int
 	short        bool      // of a worker
 	unfinished   int       // parcels that Abort cut short; readable once the feed is done
@@ -61,6 +63,8 @@ func newConsumer(ctx context.Context, feed *Feed, config Config, r report.Report
 		started: make(chan error, 2), begin: make(chan struct{}),
 		trials: trials{scope: processIfQuiet},
 	}
+	observe, _ := middleware.Observe(config.Stack) // never fails
+	c.convict = observe(c.convict)
 	c.mail.bell = make(chan struct{}, 1)
 	c.stopping, c.stop = context.WithCancel(context.Background())
 	c.aborted, c.abort = context.WithCancel(context.Background())
@@ -68,6 +72,9 @@ func newConsumer(ctx context.Context, feed *Feed, config Config, r report.Report
 }
 
 func (c *consumer) emit(e millrace.Event) {
+	if e.Kind == millrace.EventInterrupted {
+		c.vitals.setTrouble(e.Err)
+	}
 	e.Queue, e.Handler = c.source, c.config.Stack.Name
 	c.report.Emit(e)
 }

@@ -124,6 +124,9 @@ func (c *consumer) finish(p *parcel, f fate) {
 		c.countHeld(p, -1)
 	}
 	p.stage = finished
+	if f == acked || f == rejected {
+		c.settled++
+	}
 	c.carried--
 	c.active--
 	if f == interrupted || p.answered && f != acked && c.stopping.Err() != nil {

@@ -25,6 +25,7 @@ type Group struct {
 
 	mu              sync.Mutex
 	link            *link.Link
+	stopWatching    func() // set with link
 	feeds           []*Feed
 	paused, stopped bool
 }
@@ -73,6 +74,7 @@ func (g *Group) add(f *Feed) bool {
 	}
 	if g.link == nil {
 		g.link = link.Open(g.connection, "consumer", g.report)
+		g.stopWatching = sync.OnceFunc(g.report.Telemetry.WatchConsumers(g.Status))
 	}
 	for _, c := range f.levels {
 		c.link, c.handling = g.link, &g.handling
@@ -131,6 +133,7 @@ func (g *Group) Shutdown(ctx context.Context) error {
 	}
 	if l != nil {
 		l.Close()
+		g.stopWatching()
 	}
 	if len(unfinished) > 0 {
 		return &millrace.DrainError{Unfinished: unfinished}

@@ -81,6 +81,7 @@ func (c *consumer) start() error {
 			return err
 		}
 	}
+	c.show()
 	c.started <- nil
 	return nil
 }
@@ -109,6 +110,7 @@ func (c *consumer) serve() error {
 		if c.stopping.Err() != nil && c.carried == 0 {
 			return nil
 		}
+		c.show()
 		if next := c.nextAlarm(); !next.IsZero() && !next.Equal(alarmAt) {
 			alarmAt = next
 			alarm.Reset(time.Until(next))
@@ -177,4 +179,5 @@ func (c *consumer) endSession() {
 	c.feed.pool.rest(c.rank)
 	c.session.close()
 	c.session, c.backlog = nil, nil
+	c.show()
 }

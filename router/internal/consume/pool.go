@@ -72,6 +72,12 @@ func (p *pool) give(rank, worker int) {
 	p.ringNext(rank)
 }
 
+func (p *pool) spare() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.idle)
+}
+
 func (p *pool) next() (next *level) {
 	for i := range p.levels {
 		if l := &p.levels[i]; l.wanting && (next == nil || l.turn < next.turn) {

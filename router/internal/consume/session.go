@@ -69,7 +69,7 @@ func (c *consumer) openOn(conn *link.Conn) (err error) {
 		return err
 	}
 	if !c.config.DeadLetters {
-		_ = c.inspect(conn, c.source, c.layout.SuspectsQueue()) // the watcher asks again
+		_, _ = c.inspect(conn) // the watcher asks again
 	}
 	c.session, err = c.newSession(conn)
 	return err
@@ -113,7 +113,7 @@ func isRefusal(err error) bool {
 
 // failure prefers the broker's reason for closing the channel.
 func (s *session) failure(otherwise error) error {
-	if s.channel.IsClosed() {
+	if s.channel.IsClosed() || s.ctx.Err() != nil {
 		<-s.ctx.Done()
 		return context.Cause(s.ctx)
 	}

@@ -1,0 +1,103 @@
+package telemetry
+
+import (
+	"errors"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	semconv "go.opentelemetry.io/otel/semconv/v1.44.0"
+	"go.opentelemetry.io/otel/semconv/v1.44.0/messagingconv"
+)
+
+// The conventions' attributes.
+var (
+	system         = semconv.MessagingSystemRabbitMQ
+	sendName       = semconv.MessagingOperationName("send")
+	sendType       = semconv.MessagingOperationTypeSend
+	processName    = semconv.MessagingOperationName("process")
+	processType    = semconv.MessagingOperationTypeProcess
+	destinationKey = semconv.MessagingDestinationNameKey
+	routingKeyKey  = semconv.MessagingRabbitMQDestinationRoutingKeyKey
+	messageIDKey   = semconv.MessagingMessageIDKey
+	correlationKey = semconv.MessagingMessageConversationIDKey
+	errorTypeKey   = semconv.ErrorTypeKey
+)
+
+// Our own.
+const (
+	handlerKey    = attribute.Key("millrace.handler")
+	attemptKey    = attribute.Key("millrace.attempt")
+	outcomeKey    = attribute.Key("millrace.outcome")
+	reasonKey     = attribute.Key("millrace.reason")
+	categoryKey   = attribute.Key("millrace.category")
+	resultKey     = attribute.Key("millrace.result")
+	connectionKey = attribute.Key("millrace.connection")
+	stateKey      = attribute.Key("millrace.state")
+	roleKey       = attribute.Key("millrace.role")
+)
+
+type instruments struct {
+	sent, consumed                metric.Int64Counter
+	sendDuration, processDuration metric.Float64Histogram
+
+	outcomes, held, dedup, replays, timeouts, abandoned, panics, reconnects metric.Int64Counter
+
+	breaker  metric.Int64Gauge
+	recovery metric.Float64Histogram
+
+	busy, workers, connections, buffered metric.Int64ObservableUpDownCounter
+	depth, consuming                     metric.Int64ObservableGauge
+	blocked                              metric.Float64ObservableCounter
+}
+
+// newInstruments reports a failure to OpenTelemetry's handler. What comes back
+// with an error still works, or does nothing.
+func newInstruments(meter metric.Meter) (i instruments) {
+	var errs []error
+	advised := metric.WithExplicitBucketBoundaries(0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10)
+	i.sent = keep(messagingconv.NewClientSentMessages(meter))(&errs).Inst()
+	i.consumed = keep(messagingconv.NewClientConsumedMessages(meter))(&errs).Inst()
+	i.sendDuration = keep(messagingconv.NewClientOperationDuration(meter, advised))(&errs).Inst()
+	i.processDuration = keep(messagingconv.NewProcessDuration(meter, advised))(&errs).Inst()
+
+	unit, about := metric.WithUnit, metric.WithDescription
+	counter := func(name, of, text string) metric.Int64Counter {
+		return keep(meter.Int64Counter("millrace."+name, unit(of), about(text)))(&errs)
+	}
+	i.outcomes = counter("outcomes", "{message}", "Deliveries, by what became of them.")
+	i.held = counter("held", "{message}", "Retries and dead letters that their queue refused.")
+	i.dedup = counter("dedup.lookups", "{message}", "Dedup keys looked up, by whether they were known.")
+	i.replays = counter("replays", "{message}", "Dead letters that came back for fresh attempts.")
+	i.timeouts = counter("timeouts", "{attempt}", "Attempts that outlasted their timeout.")
+	i.abandoned = counter("abandoned", "{attempt}", "Attempts that ran on after their timeout.")
+	i.panics = counter("panics", "{attempt}", "Attempts that panicked.")
+	i.reconnects = counter("reconnects", "{connection}", "Connections made after one was lost.")
+
+	i.breaker = keep(meter.Int64Gauge("millrace.breaker.state", unit("{state}"), about("0 closed, 1 half-open, 2 open.")))(&errs)
+	i.recovery = keep(meter.Float64Histogram("millrace.recovery.duration", unit("s"), about("How long a connection or a consumer was gone."),
+		metric.WithExplicitBucketBoundaries(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)))(&errs)
+
+	level := func(name, of, text string) metric.Int64ObservableUpDownCounter {
+		return keep(meter.Int64ObservableUpDownCounter("millrace."+name, unit(of), about(text)))(&errs)
+	}
+	i.busy = level("workers.busy", "{worker}", "Workers that have a message.")
+	i.workers = level("workers.limit", "{worker}", "Workers.")
+	i.connections = level("connections", "{connection}", "Connections, by state.")
+	i.buffered = level("buffer.messages", "{message}", "Published messages that have no outcome yet.")
+	i.depth = keep(meter.Int64ObservableGauge("millrace.queue.depth", unit("{message}"), about("Messages that are ready in a queue.")))(&errs)
+	i.consuming = keep(meter.Int64ObservableGauge("millrace.consuming", unit("{state}"), about("1 while the queue is being consumed, else 0.")))(&errs)
+	i.blocked = keep(meter.Float64ObservableCounter("millrace.blocked.time", unit("s"), about("Time for which the broker has blocked a connection.")))(&errs)
+
+	if err := errors.Join(errs...); err != nil {
+		otel.Handle(err)
+	}
+	return i
+}
+
+func keep[T any](value T, err error) func(*[]error) T {
+	return func(errs *[]error) T {
+		*errs = append(*errs, err)
+		return value
+	}
+}

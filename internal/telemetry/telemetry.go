@@ -1,0 +1,69 @@
+// Package telemetry makes Millrace's spans and metrics, after OpenTelemetry's
+// messaging conventions. Every name is in names.go.
+package telemetry
+
+import (
+	"reflect"
+	"strings"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/propagation"
+	semconv "go.opentelemetry.io/otel/semconv/v1.44.0"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/millrace-go/millrace"
+)
+
+const scope = "github.com/millrace-go/millrace"
+
+// Telemetry is one component's tracer and instruments. A nil one does nothing.
+type Telemetry struct {
+	tracer     trace.Tracer
+	meter      metric.Meter
+	propagator propagation.TextMapPropagator
+	linksOnly  bool
+	instruments
+
+	tracingOn, meteringOn bool // whether a provider was given
+	destinations          destinations
+}
+
+// New is cheap enough to call for each component.
+func New(c millrace.Telemetry) *Telemetry {
+	t := &Telemetry{propagator: c.Propagator, linksOnly: c.LinksOnly}
+	t.tracingOn = c.TracerProvider != nil
+	t.meteringOn = c.MeterProvider != nil
+	if c.TracerProvider == nil {
+		c.TracerProvider = otel.GetTracerProvider()
+	}
+	if c.MeterProvider == nil {
+		c.MeterProvider = otel.GetMeterProvider()
+	}
+	if t.propagator == nil {
+		t.propagator = propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})
+	}
+	t.tracer = c.TracerProvider.Tracer(scope, trace.WithSchemaURL(semconv.SchemaURL))
+	t.meter = c.MeterProvider.Meter(scope, metric.WithSchemaURL(semconv.SchemaURL))
+	t.instruments = newInstruments(t.meter)
+	return t
+}
+
+// Until a global provider is set, OpenTelemetry has a placeholder that passes on
+// to it later. Preparing attributes for that would be wasted.
+var placeholderTracer, placeholderMeter = placeholder(otel.GetTracerProvider()), placeholder(otel.GetMeterProvider())
+
+func placeholder[P any](provider P) (none P) {
+	if t := reflect.TypeOf(provider); t.Kind() == reflect.Pointer && strings.HasSuffix(t.Elem().PkgPath(), "otel/internal/global") {
+		return provider
+	}
+	return none
+}
+
+func (t *Telemetry) tracing() bool {
+	return t != nil && (t.tracingOn || otel.GetTracerProvider() != placeholderTracer)
+}
+
+func (t *Telemetry) metering() bool {
+	return t != nil && (t.meteringOn || otel.GetMeterProvider() != placeholderMeter)
+}

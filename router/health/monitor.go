@@ -1,0 +1,120 @@
+// Package health judges a router: it gives a report, HTTP handlers for liveness
+// and readiness, and alerts. It needs no management plugin, and adds no load on
+// the broker however often it is asked.
+package health
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/router"
+)
+
+// Router is what a [Monitor] needs of a [*router.Router].
+type Router interface {
+	Status() router.Status
+	Observe(func(millrace.Event)) (stop func())
+}
+
+// Monitor watches one router for as long as that exists. It is safe for concurrent use.
+type Monitor struct {
+	router Router
+	config Config
+	began  time.Time
+	urgent chan struct{}
+
+	mu      sync.Mutex
+	windows map[string]*window // by handler
+}
+
+// New begins to count the router's events. It starts no goroutine.
+func New(r Router, config Config) (*Monitor, error) {
+	if err := config.fill(); err != nil {
+		return nil, err
+	}
+	m := &Monitor{router: r, config: config, began: time.Now(), urgent: make(chan struct{}, 1), windows: map[string]*window{}}
+	r.Observe(m.record)
+	return m, nil
+}
+
+func (m *Monitor) record(e millrace.Event) {
+	if e.Handler == "" {
+		return
+	}
+	m.mu.Lock()
+	m.windowOf(e.Handler).record(e, time.Now())
+	m.mu.Unlock()
+	if isMisconfiguration(e) {
+		select {
+		case m.urgent <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// windowOf needs the lock.
+func (m *Monitor) windowOf(handler string) *window {
+	w := m.windows[handler]
+	if w == nil {
+		w = &window{began: m.began, step: m.config.Window / buckets}
+		m.windows[handler] = w
+	}
+	return w
+}
+
+// Run makes the checks every second, and at once after a failure of the category
+// configuration, and raises the alerts. It returns when ctx ends. A start-up of
+// up to 30 s raises none, nor does a shutdown.
+func (m *Monitor) Run(ctx context.Context) {
+	tick := time.NewTicker(time.Second)
+	defer tick.Stop()
+	levels := map[Reason]Level{}
+	for ran := false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		case <-m.urgent:
+		}
+		running := m.router.Status().Running
+		if ran = ran || running; running || !ran && time.Since(m.began) > 30*time.Second {
+			levels = m.alert(m.Report(), levels)
+		}
+	}
+}
+
+// alert compares r with the levels before it, and returns the new ones. Their
+// keys have only a check and a queue.
+func (m *Monitor) alert(r Report, before map[Reason]Level) map[Reason]Level {
+	now := map[Reason]Level{}
+	for _, reason := range r.Reasons {
+		key := Reason{Check: reason.Check, Queue: reason.Queue}
+		if now[key] = reason.Level; reason.Level != before[key] {
+			m.raise(Alert{Reason: reason, Previous: cmp.Or(before[key], OK), Time: r.Time})
+		}
+	}
+	for _, key := range slices.SortedFunc(maps.Keys(before), func(a, b Reason) int {
+		return cmp.Or(cmp.Compare(a.Queue, b.Queue), cmp.Compare(a.Check, b.Check))
+	}) {
+		if now[key] == "" {
+			m.raise(Alert{Reason: Reason{Check: key.Check, Queue: key.Queue, Level: OK, Text: "back to normal"}, Previous: before[key], Time: r.Time})
+		}
+	}
+	return now
+}
+
+func (m *Monitor) raise(a Alert) {
+	to := report.Reporter{Logger: m.config.Logger}
+	level := map[Level]slog.Level{OK: slog.LevelInfo, Warning: slog.LevelWarn, Critical: slog.LevelError}[a.Level]
+	to.Log().Log(context.Background(), level, "millrace: health", "check", a.Check, "queue", a.Queue, "now", a.Level, "before", a.Previous, "reason", a.Text)
+	if m.config.OnAlert != nil {
+		to.Hook("OnAlert", func() { m.config.OnAlert(a) })
+	}
+}
