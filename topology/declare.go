@@ -21,25 +21,30 @@ func Declare(ctx context.Context, conn millrace.Connection, queues ...Queue) err
 	if _, err := planAll(queues); err != nil {
 		return err
 	}
+	return withBroker(ctx, conn, func(open func() (*amqp091.Channel, error)) error {
+		for _, q := range queues {
+			if err := q.DeclareOn(open); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// withBroker lends use a connection of its own.
+func withBroker(ctx context.Context, conn millrace.Connection, use func(open func() (*amqp091.Channel, error)) error) error {
 	c, err := link.Dial(ctx, conn)
 	if err != nil {
 		return fmt.Errorf("topology: %w", err)
 	}
 	// The client's calls take no context; only cutting the socket ends them.
 	// Deferred first, so that it covers Close as well.
-	stop := context.AfterFunc(ctx, c.Abort)
-	defer stop()
+	defer context.AfterFunc(ctx, c.Abort)()
 	defer c.Close()
-
-	for _, q := range queues {
-		if err := q.DeclareOn(c.Channel); err != nil {
-			if ctx.Err() != nil {
-				return fmt.Errorf("topology: declaring queue %q: %w", q.Name, ctx.Err())
-			}
-			return err
-		}
+	if err = use(c.Channel); err != nil && ctx.Err() != nil {
+		return fmt.Errorf("%w: %w", ctx.Err(), err)
 	}
-	return nil
+	return err
 }
 
 // DeclareOn is [Declare] on a connection that is already open: pass its Channel

@@ -1,0 +1,67 @@
+package deadletter
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// AutoConfig says which dead letters are replayed without a person, and when.
+type AutoConfig struct {
+	// Categories are those that are replayed. Default: transient.
+	Categories []millrace.Category
+
+	// Waits are the times from a failure to the first replay, the second, and so
+	// on. After the last, the message stays. Default: 1 min, 10 min and 1 hour.
+	Waits []time.Duration
+
+	// Every is the time between passes. Default: 30 s.
+	Every time.Duration
+
+	// Pace is that of each pass.
+	Pace Pace
+}
+
+// AutoReplay replays until ctx ends, and then returns nil. Any number of replicas
+// may run it. It rides out faults, and fails only on a wrong config, refused
+// credentials or [ErrForeign]. A message that killed its process is never replayed.
+func (q *Queue) AutoReplay(ctx context.Context, c AutoConfig) error {
+	if len(c.Categories) == 0 {
+		c.Categories = []millrace.Category{millrace.CategoryTransient}
+	}
+	if len(c.Waits) == 0 {
+		c.Waits = []time.Duration{time.Minute, 10 * time.Minute, time.Hour}
+	}
+	if c.Every = cmp.Or(c.Every, 30*time.Second); min(c.Every, slices.Min(c.Waits)) < time.Millisecond {
+		return fmt.Errorf("deadletter: AutoConfig has Every %v and Waits %v: use durations such as time.Minute", c.Every, c.Waits)
+	}
+	if err := c.Pace.check(); err != nil {
+		return err
+	}
+	due := Filter{Categories: c.Categories, Match: func(l Letter) bool {
+		return l.Reason != millrace.ReasonCrash && l.Replays < len(c.Waits) && time.Since(l.Last) >= c.Waits[l.Replays]
+	}}
+	for worked := false; ; {
+		pass, err := q.Replay(ctx, due, c.Pace)
+		switch worked = worked || err == nil; {
+		case ctx.Err() != nil:
+			return nil
+		case !worked && (errors.Is(err, ErrForeign) || errors.Is(err, millrace.ErrAccessRefused)):
+			return err
+		case err != nil && !errors.Is(err, ErrBusy) && (worked || !errors.Is(err, topology.ErrMissing)):
+			q.config.Logger.Warn("millrace: an automatic replay failed", "queue", q.name, "replayed", pass.Removed, "error", err)
+		case pass.Removed > 0:
+			q.config.Logger.Info("millrace: replayed automatically", "queue", q.name, "replayed", pass.Removed)
+		}
+		if !backoff.Sleep(ctx, c.Every) {
+			return nil
+		}
+	}
+}

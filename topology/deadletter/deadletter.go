@@ -1,0 +1,113 @@
+// Package deadletter shows why messages were parked, and replays, deletes,
+// exports and imports them. It needs only the broker.
+//
+// AMQP cannot browse a queue. So each call makes one pass: it takes every dead
+// letter that was there when it began, without acking, and hands those that stay
+// back in their order. The broker has them throughout, so a crash loses none.
+package deadletter
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/topology"
+)
+
+var (
+	// ErrBusy means that another pass over the queue did not end in time.
+	ErrBusy = errors.New("deadletter: another reader holds the queue")
+
+	// ErrForeign means that looking could delete messages; see [Config.AllowForeign].
+	ErrForeign = errors.New("deadletter: the queue may have a delivery limit")
+)
+
+// Config sets up a [Queue]. Connection and Queue.Name are required.
+type Config struct {
+	// Connection says how to reach the broker.
+	Connection millrace.Connection
+
+	// Queue is the work queue. Of its options, only DeadLetter.Queue matters,
+	// and for [Queue.Depths] those that name other queues.
+	Queue topology.Queue
+
+	// AllowForeign reads a quorum queue that Millrace did not declare, or that the
+	// account may not check. Each pass counts as a delivery, and RabbitMQ 4 deletes
+	// a message after 20 unless that limit is lifted. Default: [ErrForeign].
+	AllowForeign bool
+
+	// Patience is how long a call waits for a broker that is down, or for another
+	// pass to end. Default: 10 s.
+	Patience time.Duration
+
+	// OnProgress is called about five times a second during a pass. Default: none.
+	OnProgress func(Pass)
+
+	// Logger receives warnings, and the results of automatic replays. Default:
+	// slog's default logger.
+	Logger *slog.Logger
+}
+
+// Queue is the dead-letter queue of one work queue. Each call has a connection
+// of its own, so it needs no closing and is safe for concurrent use.
+type Queue struct {
+	config Config
+	name   string
+}
+
+// New checks the config. It does not connect.
+func New(config Config) (*Queue, error) {
+	if err := cmp.Or(config.Connection.Validate(), config.Queue.Validate()); err != nil {
+		return nil, err
+	}
+	if config.Patience != 0 && config.Patience < time.Millisecond {
+		return nil, fmt.Errorf("deadletter: Config.Patience is %v: use a duration such as 10*time.Second, or 0 for the default", config.Patience)
+	}
+	config.Patience = cmp.Or(config.Patience, 10*time.Second)
+	config.Logger = cmp.Or(config.Logger, slog.Default())
+	return &Queue{config: config, name: config.Queue.WithDefaults().DeadLetter.Queue}, nil
+}
+
+// Name is the dead-letter queue's.
+func (q *Queue) Name() string { return q.name }
+
+// WorkQueue is the work queue's name.
+func (q *Queue) WorkQueue() string { return q.config.Queue.Name }
+
+// Depths reads the state of the work queue and its side queues, without a pass.
+func (q *Queue) Depths(ctx context.Context) ([]topology.QueueState, error) {
+	ctx, cancel := context.WithTimeout(ctx, q.config.Patience)
+	defer cancel()
+	return topology.Inspect(ctx, q.config.Connection, q.config.Queue)
+}
+
+// Pass counts what one call did. It is true even beside an error.
+type Pass struct {
+	Total   int `json:"total"`   // dead letters that were ready when it began
+	Seen    int `json:"seen"`    // those that it has looked at
+	Matched int `json:"matched"` // those that the filter chose
+	Removed int `json:"removed"` // those that were replayed or deleted
+
+	// OtherReaders is true if a consumer held or took part of the queue, which
+	// this pass then did not see.
+	OtherReaders bool `json:"other_readers"`
+}
+
+// Each calls visit for every dead letter that f chooses, oldest first. An error
+// from visit ends that, and is returned. Nothing is removed.
+func (q *Queue) Each(ctx context.Context, f Filter, visit func(Letter) error) (Pass, error) {
+	return q.run(ctx, f, func(p *pass) error {
+		return p.each(func(l *Letter) error { return visit(*l) })
+	})
+}
+
+// Delete removes the dead letters that f chooses, for good.
+func (q *Queue) Delete(ctx context.Context, f Filter) (Pass, error) {
+	return q.run(ctx, f, func(p *pass) error {
+		return p.each(func(l *Letter) error { return p.remove(l.raw.DeliveryTag) })
+	})
+}

@@ -1,0 +1,162 @@
+package deadletter
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strconv"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	wmiddleware "github.com/ThreeDotsLabs/watermill/message/router/middleware"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/publisher"
+)
+
+// maxUnconfirmed bounds the duplicates that a crash can cause.
+const maxUnconfirmed = 100
+
+// ErrReturning means that a replay stopped because of [Pace.MaxReturns].
+var ErrReturning = errors.New("deadletter: replayed messages keep coming back")
+
+// Pace slows or stops a replay. Its zero value does neither.
+type Pace struct {
+	// Rate is the most messages a second.
+	Rate float64
+
+	// MaxReturns stops the replay once this many new dead letters have arrived.
+	// They take as long to come back as their retries do, so set a Rate too.
+	MaxReturns int
+}
+
+func (p Pace) check() error {
+	if (p.Rate == 0 || p.Rate >= 0.001) && p.MaxReturns >= 0 {
+		return nil
+	}
+	return fmt.Errorf("deadletter: Pace is %+v: use a Rate from 0.001 and a positive MaxReturns, or 0 for none", p)
+}
+
+// Replay sends the dead letters that f chooses back to the queue that failed, and
+// to no other, with fresh attempts. Each is removed once the broker has confirmed
+// its copy. Those that fail again are left for another replay.
+//
+// One whose queue is missing stays, and the error says so; the rest go on.
+func (q *Queue) Replay(ctx context.Context, f Filter, pace Pace) (Pass, error) {
+	if err := pace.check(); err != nil {
+		return Pass{}, err
+	}
+	pub, err := publisher.New(publisher.Config{Connection: q.config.Connection, Logger: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		return Pass{}, err
+	}
+	defer pub.Close() //nolint:errcheck // every message has had its outcome
+	return q.run(ctx, f, func(p *pass) error {
+		r := &replay{pass: p, Pace: pace, publisher: pub}
+		err := p.each(r.send)
+		err = errors.Join(err, r.settle(0))
+		if r.unroutable != nil {
+			err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.unroutable))
+		}
+		return err
+	})
+}
+
+type replay struct {
+	*pass
+	Pace
+	publisher *publisher.Publisher
+
+	sent          []sent
+	nextAt, asked time.Time
+	stranded      int
+	unroutable    error
+}
+
+type sent struct {
+	tag    uint64
+	result *publisher.Result
+}
+
+func (r *replay) send(l *Letter) error {
+	if r.Rate > 0 {
+		// Nothing stays confirmed but unacked through a wait.
+		if time.Until(r.nextAt) > 10*time.Millisecond {
+			if err := r.settle(0); err != nil {
+				return err
+			}
+		}
+		if !backoff.Sleep(r.ctx, time.Until(r.nextAt)) {
+			return context.Cause(r.ctx)
+		}
+		if lagging := time.Now().Add(-10 * time.Millisecond); r.nextAt.Before(lagging) {
+			r.nextAt = time.Now() // a stall earns no burst
+		}
+		r.nextAt = r.nextAt.Add(time.Duration(float64(time.Second) / r.Rate))
+	}
+	if err := r.checkReturns(); err != nil {
+		return err
+	}
+	r.sent = append(r.sent, sent{l.raw.DeliveryTag, r.publisher.PublishAsync(l.Queue, replayOf(l))})
+	return r.settle(maxUnconfirmed)
+}
+
+// settle waits until at most n copies are unconfirmed. After a failure it goes on
+// until all are settled, so that none is left both here and there.
+func (r *replay) settle(n int) (first error) {
+	for len(r.sent) > n {
+		s := r.sent[0]
+		r.sent[0], r.sent = sent{}, r.sent[1:]
+		switch err := s.result.Wait(context.Background()); { // bounded by the publisher's MaxAge
+		case err == nil:
+			first = cmp.Or(first, r.remove(s.tag))
+		case errors.Is(err, publisher.ErrUnroutable):
+			r.stranded, r.unroutable = r.stranded+1, cmp.Or(r.unroutable, err)
+		default:
+			first, n = cmp.Or(first, fmt.Errorf("deadletter: the replay stopped, and the rest stay in %q: %w", r.name, err)), 0
+		}
+	}
+	return first
+}
+
+func (r *replay) checkReturns() error {
+	if r.MaxReturns == 0 || time.Since(r.asked) < 20*time.Millisecond {
+		return nil
+	}
+	r.asked = time.Now()
+	r.watchdog.Reset(stuck)
+	defer r.watchdog.Stop()
+	ready, err := r.ready()
+	if arrived := ready - (r.Total - r.taken); err == nil && arrived >= r.MaxReturns {
+		return fmt.Errorf("%w: %d new dead letters since the replay began: fix the cause first", ErrReturning, arrived)
+	}
+	return err
+}
+
+// replayOf returns the message without its failure, and with its first route.
+func replayOf(l *Letter) *message.Message {
+	msg, _ := millrace.Marshaler{}.Unmarshal(l.raw) // never fails; a Match may have changed l.Message
+	md := msg.Metadata
+	delivery.Adopt(md, l.Queue)
+	for key := range md {
+		switch key {
+		case wire.HeaderHandlers, millrace.HeaderOriginalExpiration, millrace.HeaderOriginalUserID, millrace.HeaderOriginalCC:
+		case wmiddleware.ReasonForPoisonedKey, wmiddleware.PoisonedTopicKey, wmiddleware.PoisonedHandlerKey, wmiddleware.PoisonedSubscriberKey:
+			delete(md, key)
+		default:
+			if wire.IsHistory(key) {
+				delete(md, key)
+			}
+		}
+	}
+	md[millrace.HeaderWorkQueue], md[millrace.HeaderReplayCount] = l.Queue, strconv.Itoa(l.Replays+1)
+	if l.Exchange != "" || l.RoutingKey != "" {
+		md[millrace.HeaderOriginalExchange], md[millrace.HeaderOriginalRoutingKey] = l.Exchange, l.RoutingKey
+	}
+	return msg
+}

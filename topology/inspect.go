@@ -1,0 +1,47 @@
+package topology
+
+import (
+	"context"
+	"errors"
+
+	"github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+)
+
+// QueueState is what the broker says of one queue.
+type QueueState struct {
+	Name   string `json:"name"`
+	Role   Role   `json:"role"`
+	Exists bool   `json:"exists"`
+
+	// Messages are those that are ready; unacked ones do not count.
+	Messages  int `json:"messages"`
+	Consumers int `json:"consumers"`
+}
+
+// Inspect reads the state of each queue in q's [Plan], in that order. It changes
+// nothing, and waits for a broker that is down until ctx ends.
+func Inspect(ctx context.Context, conn millrace.Connection, q Queue) (states []QueueState, err error) {
+	plan, err := q.Plan()
+	if err != nil {
+		return nil, err
+	}
+	err = withBroker(ctx, conn, func(open func() (*amqp091.Channel, error)) error {
+		d := declarer{open: open}
+		defer d.close()
+		for _, planned := range plan.Queues {
+			var found amqp091.Queue
+			err := explainCheck(resource{queueResource, planned.Name}, VerifyOnly, d.call(func(ch *amqp091.Channel) (err error) {
+				found, err = ch.QueueDeclarePassive(planned.Name, true, false, false, false, nil)
+				return err
+			}))
+			if err != nil && !errors.Is(err, ErrMissing) {
+				return err
+			}
+			states = append(states, QueueState{Name: planned.Name, Role: planned.Role, Exists: err == nil, Messages: found.Messages, Consumers: found.Consumers})
+		}
+		return nil
+	})
+	return states, err
+}
