@@ -3,6 +3,7 @@ package router_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"testing"
 	"time"
 
@@ -218,4 +219,33 @@ func TestClosingIsPromptInEveryState(t *testing.T) {
 			must(t, promptly(t, func() error { return r.Run(context.Background()) }))
 		})
 	}
+}
+
+// A quorum queue's channel sets acks aside while many are on their way, and drops
+// those when it closes.
+func TestAcksInABurstAtTheEndOfADrainAreNotLost(t *testing.T) {
+	const workers, sent = 200, 1000
+	rig := testrig.New(t)
+	var started ids
+	draining := make(chan struct{})
+	r := rig.Start(router.Consumer{Workers: workers}, func(msg *message.Message) error {
+		started.Add(msg.UUID)
+		if <-draining; msg.UUID == "0" {
+			time.Sleep(5 * time.Millisecond) // so that the others cannot share a frame
+		}
+		return nil
+	})
+	rig.Send(testrig.Numbers("", sent)...)
+	started.Wait(t, workers)
+	rig.Node.WaitDepth(t, rig.Queue.Name, sent-4*workers)
+
+	r.StopIntake() // which hands 600 back, one by one
+	close(draining)
+	must(t, r.Close())
+	for _, left := range rig.Node.Take(t, rig.Queue.Name, sent-workers) {
+		if slices.Contains(started.All(), left.MessageId) {
+			t.Fatalf("%s was handled, and came again", left.MessageId)
+		}
+	}
+	rig.Finish(r)
 }

@@ -126,5 +126,5 @@ func isVariable(w string) bool {
 			capitals++
 		}
 	}
-	return len(w) >= 16 && capitals*3 > len(w) && w != strings.ToUpper(w)
+	return len(w) >= 16 && capitals*4 > len(w) && w != strings.ToUpper(w)
 }

@@ -22,8 +22,9 @@ type session struct {
 	ctx      context.Context // ends with the channel, and has the broker's reason
 	end      context.CancelCauseFunc
 
-	ledger  ledger
-	acksDue time.Time // zero if none waits
+	ledger     ledger
+	answeredAt time.Time
+	acksDue    time.Time // zero if none waits
 
 	window         int // the prefetch of the present consumer; 0 if there is none
 	generation     int // counts consumers, and is the present one's tag
@@ -135,7 +136,7 @@ func (s *session) sendAcks(all bool) error {
 	}
 	var err error
 	s.conn.Batch(func() { err = s.ledger.flush(s.channel, all) })
-	if s.ledger.waiting() == 0 {
+	if s.answeredAt = now; s.ledger.waiting() == 0 {
 		s.acksDue = time.Time{}
 	}
 	return err
@@ -154,5 +155,21 @@ func (s *session) close() {
 	defer s.consumer.bound(s.conn)()
 	_ = s.sendAcks(true) // if these fail, the messages come again
 	s.end(amqp.ErrClosed)
+	s.awaitAcks()
 	_ = s.channel.Close()
+}
+
+// awaitAcks is for a quorum queue. With more than 32 answers on their way to it,
+// the channel sets further ones aside, and drops them if it closes.
+func (s *session) awaitAcks() {
+	c := s.consumer
+	switch {
+	case c.layout.Type != topology.Quorum || s.ledger.last <= 32 || c.config.Prefetch <= 32 || time.Since(s.answeredAt) > 5*time.Second:
+	case c.layout.SingleActiveConsumer || c.config.Workers == 1: // a fetch is refused, or changes the order
+		time.Sleep(backoff.Pause)
+	default:
+		// It is answered only after what went before it. Closing returns what it finds.
+		_, _, _ = s.channel.Get(c.source, false)
+		_ = s.channel.Qos(1, 0, false)
+	}
 }
