@@ -1,11 +1,86 @@
 package ui
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
 )
 
-// Serve serves the page until ctx ends.
+const (
+	drainTimeout = 45 * time.Second // for changes to finish
+	haltTimeout  = 35 * time.Second // for those that did not to hand back what they hold
+)
+
+// Serve serves the page at address, by default 127.0.0.1:8080, and calls
+// listening, unless it is nil, with the page's URL. An address that is not
+// loopback needs a Token. The address's host is allowed as if it were in Hosts.
+//
+// When ctx ends, changes that are running get 45 s to finish, and Serve returns
+// nil. Any that take longer are stopped, which loses nothing, and that is an error.
 func Serve(ctx context.Context, address string, config Config, listening func(url string)) error {
-	return errors.ErrUnsupported
+	address = cmp.Or(address, "127.0.0.1:8080")
+	host, _, err := net.SplitHostPort(address)
+	if err != nil {
+		return fmt.Errorf("ui: %w: use a host and a port, such as 127.0.0.1:8080", err)
+	}
+	if config.Token == "" && !isLoopback(hostname(host)) {
+		return fmt.Errorf("ui: other machines can reach %q: set a token (Config.Token), or listen on 127.0.0.1", address)
+	}
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host = "localhost"
+	}
+	config.Hosts = append(slices.Clone(config.Hosts), host)
+
+	halt, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	h, err := newHandler(halt, config)
+	if err != nil {
+		return err
+	}
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return fmt.Errorf("ui: %w", err)
+	}
+	defer listener.Close()
+	if listening != nil {
+		port := listener.Addr().(*net.TCPAddr).Port
+		listening("http://" + net.JoinHostPort(host, strconv.Itoa(port)) + "/")
+	}
+
+	server := &http.Server{
+		Handler:           h,
+		BaseContext:       func(net.Listener) context.Context { return ctx },
+		ErrorLog:          slog.NewLogLogger(h.config.Logger.Handler(), slog.LevelWarn),
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       time.Minute,
+		MaxHeaderBytes:    64 << 10,
+	}
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(listener) }()
+	select {
+	case err := <-served:
+		return errors.Join(fmt.Errorf("ui: %w", err), drain(server, stop))
+	case <-ctx.Done():
+		defer func() { <-served }()
+		return drain(server, stop)
+	}
+}
+
+func drain(server *http.Server, halt func()) error {
+	late := time.AfterFunc(drainTimeout, halt)
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout+haltTimeout)
+	defer cancel()
+	defer server.Close()
+	err := server.Shutdown(ctx)
+	if !late.Stop() {
+		return fmt.Errorf("ui: requests were stopped after %v: dead letters that were not yet replayed or deleted stay in their queue", drainTimeout)
+	}
+	return err
 }

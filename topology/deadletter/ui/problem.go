@@ -1,0 +1,45 @@
+package ui
+
+import (
+	"context"
+	"errors"
+	"net/http"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/topology"
+	"github.com/millrace-go/millrace/topology/deadletter"
+)
+
+// problem is what went wrong, and what to do about it.
+type problem struct {
+	Status                int
+	Title, Advice, Detail string
+	Retry                 bool
+}
+
+func (h *handler) fail(w http.ResponseWriter, s *selection, p problem) {
+	h.render(w, p.Status, "problem", view{Title: p.Title, Selection: s, Data: p})
+}
+
+// explain is for the errors of a look, which changes nothing.
+func explain(err error) problem {
+	p := problem{Status: http.StatusBadGateway, Detail: err.Error(), Retry: true}
+	switch {
+	case errors.Is(err, deadletter.ErrBusy):
+		p.Status, p.Title = http.StatusServiceUnavailable, "The queue is busy"
+		p.Advice = "Someone else is listing, replaying or deleting these dead letters, and only one can at a time."
+	case errors.Is(err, deadletter.ErrForeign):
+		p.Status, p.Title = http.StatusConflict, "Looking could delete messages"
+		p.Advice = "Each look counts as a delivery, and this queue may have a delivery limit. Lift the limit, then start the page with foreign queues allowed (AllowForeign)."
+	case errors.Is(err, topology.ErrMissing):
+		p.Status, p.Title = http.StatusNotFound, "The dead-letter queue does not exist"
+		p.Advice = "It is declared when its consumer first starts. Check the work queue's name and the vhost."
+	case errors.Is(err, millrace.ErrAccessRefused):
+		p.Title, p.Advice = "The broker refused access", "Check the account, its password and its permissions in the vhost."
+	case errors.Is(err, context.Canceled):
+		p.Status, p.Title, p.Advice = http.StatusServiceUnavailable, "The page is shutting down", "No dead letter was lost."
+	default:
+		p.Title, p.Advice = "The broker cannot be read", "Check that it is up, and that this machine can reach it. No dead letter was lost."
+	}
+	return p
+}
