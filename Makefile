@@ -59,6 +59,7 @@ test: ## Run the tests, on private RabbitMQ nodes and with the race detector
 test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (needs root)
 	@scripts/install-cc
 	@scripts/install-rabbitmq-4.0
+	@scripts/install-chromium
 	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(or $(SLOW_PKG),$(PKG))
 	$(if $(filter %/subscriber,$(SLOW_PKG)),$(filter-out -race,$(GO_TEST)) -tags=slow -run='^TestSlowWithoutRace' $(TESTFLAGS) ./router/subscriber)
 	MILLRACE_TEST_RABBITMQ=4.0 $(GO_TEST) $(TESTFLAGS) $(or $(BROKER_PKG),$(PKG))

@@ -31,6 +31,6 @@ func RetryAfter(err error, d time.Duration) error {
 	return &RetryError{Delay: d, Err: err}
 }
 
-// Snooze, returned by a handler, brings the message back after d without spending
-// an attempt. Nothing limits how often.
+// Snooze is what a handler returns to have the message back after d without
+// spending an attempt. Nothing limits how often.
 func Snooze(d time.Duration) error { return &RetryError{Delay: d} }

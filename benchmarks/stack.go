@@ -50,7 +50,7 @@ func watermillStack() ([]message.HandlerMiddleware, error) {
 // feed gives n new messages to the stack, shared among the callers, and times each.
 func (b *bench) feed(n, callers int, stack ...message.HandlerMiddleware) func() (sample, error) {
 	var handled atomic.Int64
-	handle := func(*message.Message) ([]*message.Message, error) { handled.Add(1); return nil, nil }
+	var handle message.HandlerFunc = func(*message.Message) ([]*message.Message, error) { handled.Add(1); return nil, nil }
 	for _, m := range slices.Backward(stack) {
 		handle = m(handle)
 	}

@@ -43,8 +43,9 @@ func dueOf(md message.Metadata, now time.Time) (time.Time, error) {
 	}
 	var wait time.Duration
 	var err error
-	text, relative := md[wire.MetadataDelayFor], false
-	if relative = text != ""; relative {
+	text := md[wire.MetadataDelayFor]
+	relative := text != ""
+	if relative {
 		if wait, err = time.ParseDuration(text); err != nil {
 			return time.Time{}, fmt.Errorf("metadata %s is %.40q: use a duration such as 90s", wire.MetadataDelayFor, text)
 		}

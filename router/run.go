@@ -35,11 +35,11 @@ func (r *Router) Run(ctx context.Context) error {
 	defer end()
 	defer context.AfterFunc(r.closing, end)()
 
-	var stopped chan error // nil unless Watermill runs
+	var stopped chan struct{} // nil unless Watermill runs
 	err := r.open(life)
 	switch {
 	case err == nil:
-		stopped = make(chan error, 1)
+		stopped = make(chan struct{})
 		err = r.serve(life, stopped)
 	case errors.Is(err, consume.ErrStopped):
 		err = nil
@@ -82,26 +82,29 @@ func (r *Router) open(ctx context.Context) (err error) {
 	return nil
 }
 
-// serve runs Watermill's router until a shutdown begins. The result of that Run
-// goes to stopped.
-func (r *Router) serve(ctx context.Context, stopped chan error) error {
+// serve runs Watermill's router until a shutdown begins. It closes stopped
+// when that Run returns.
+func (r *Router) serve(ctx context.Context, stopped chan<- struct{}) error {
 	for _, h := range r.handlers {
 		r.watermill.AddHandler(h.name(), h.pool.Source(), h, "", noOutput{}, h.handle)
 	}
-	go func() { stopped <- r.watermill.Run(ctx) }()
+	failed := make(chan error, 1)
+	go func() {
+		defer close(stopped)
+		failed <- r.watermill.Run(ctx)
+	}()
 	select {
 	case <-r.watermill.Running():
 		close(r.running)
 		<-r.closing.Done()
 		return nil
-	case err := <-stopped:
-		close(stopped)
+	case err := <-failed:
 		return err
 	}
 }
 
 // drain is the shutdown: intake, handlers and acks, then the publisher.
-func (r *Router) drain(stopped <-chan error) {
+func (r *Router) drain(stopped <-chan struct{}) {
 	defer close(r.closed)
 	r.close()
 	defer r.force()

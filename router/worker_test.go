@@ -62,7 +62,7 @@ func runWorker(encoded string) {
 				os.Exit(exitKilled)
 			case kind == "overflow":
 				debug.SetMaxStack(1 << 20)
-				overflow(0)
+				return fmt.Errorf("survived at depth %d", overflow(0))
 			case kind == "bad", kind == "flaky" && middleware.Attempt(msg) == 1:
 				return errFlaky
 			}

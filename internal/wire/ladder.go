@@ -16,7 +16,8 @@ const (
 	// HeaderLadderCopy is CopyKeep or CopyDiscard, for a destination that is an exchange.
 	HeaderLadderCopy = ladderPrefix + "copy"
 
-	CopyKeep, CopyDiscard = "keep", "discard"
+	CopyKeep    = "keep"
+	CopyDiscard = "discard"
 
 	ladderPrefix = "millrace-delay-"
 )

@@ -16,7 +16,7 @@ const (
 	excuse = 2 * time.Minute
 
 	// ackDelay is how long an ack may wait for others to share its frame.
-	ackDelay = 2 * time.Millisecond
+	ackDelay = 10 * time.Millisecond
 
 	firstRetry, lastRetry = 100 * time.Millisecond, time.Second
 )

@@ -130,7 +130,8 @@ func (s *session) sendAcks(all bool) error {
 	if s.acksDue.IsZero() {
 		s.acksDue = now.Add(ackDelay)
 	}
-	all = all || !now.Before(s.acksDue)
+	// Those that wait use up the prefetch, which must keep the workers supplied.
+	all = all || !now.Before(s.acksDue) || s.ledger.waiting() >= min(s.window/2, s.window-s.consumer.config.Workers)
 	if !all && s.ledger.run() < max(s.window/4, 1) {
 		return nil
 	}

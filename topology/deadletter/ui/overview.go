@@ -12,6 +12,7 @@ type depths struct {
 	*selection
 	Work, Dead topology.QueueState
 	Retrying   int
+	HasRetries bool // a retry queue is found only by its delay
 	Others     []topology.QueueState // the side queues that exist
 	Problem    *problem
 }
@@ -49,7 +50,7 @@ func (d *depths) add(state topology.QueueState) {
 	default:
 		d.Others = append(d.Others, state)
 		if state.Role == topology.RoleRetry {
-			d.Retrying += state.Messages
+			d.Retrying, d.HasRetries = d.Retrying+state.Messages, true
 		}
 	}
 }
