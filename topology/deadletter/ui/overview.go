@@ -12,7 +12,7 @@ type depths struct {
 	*selection
 	Work, Dead topology.QueueState
 	Retrying   int
-	HasRetries bool // a retry queue is found only by its delay
+	HasRetries bool                  // a retry queue is found only by its delay
 	Others     []topology.QueueState // the side queues that exist
 	Problem    *problem
 }

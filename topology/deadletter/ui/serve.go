@@ -62,15 +62,15 @@ func Serve(ctx context.Context, address string, config Config, listening func(ur
 		IdleTimeout:       time.Minute,
 		MaxHeaderBytes:    64 << 10,
 	}
-	served := make(chan error, 1)
-	go func() { served <- server.Serve(listener) }()
-	select {
-	case err := <-served:
-		return errors.Join(fmt.Errorf("ui: %w", err), drain(server, stop))
-	case <-ctx.Done():
-		defer func() { <-served }()
-		return drain(server, stop)
+	stopping, beginDrain := context.WithCancel(ctx)
+	drained := make(chan error, 1)
+	context.AfterFunc(stopping, func() { drained <- drain(server, stop) })
+	err = server.Serve(listener)
+	beginDrain()
+	if errors.Is(err, http.ErrServerClosed) {
+		return <-drained
 	}
+	return errors.Join(fmt.Errorf("ui: %w", err), <-drained)
 }
 
 func drain(server *http.Server, halt func()) error {

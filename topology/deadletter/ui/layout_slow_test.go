@@ -1,0 +1,96 @@
+//go:build slow
+
+package ui_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/chromedp"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testrig"
+)
+
+// With MILLRACE_SCREENSHOTS set to a folder, it also saves a picture of each page.
+func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
+	w := newWorld(t)
+	w.Queue.Name = "orders"
+	w.put(incident(w)...)
+	for _, name := range []string{"invoices", "emails"} {
+		other := &world{Rig: testrig.On(t, w.Node), t: t}
+		if other.Queue.Name = name; name == "invoices" {
+			other.Declare()
+		}
+		w.page.Queues = append(w.page.Queues, other.queue())
+	}
+	pages := map[string]string{
+		"overview": "", "queue": w.at(""), "preview": w.at("&action=delete&since=3h"), "empty": "?queue=invoices", "missing": "?queue=emails",
+		"letter": w.get(w.at("&error=panic")).find(`href="([^"]*ref=[^"]*)"`),
+	}
+	b := w.browse()
+	for name, query := range pages {
+		b.do(chromedp.Navigate(b.base + query))
+		for scheme, background := range map[string]string{"light": "rgb(245, 246, 248)", "dark": "rgb(15, 19, 26)"} {
+			_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+				Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+			})
+			must(t, err)
+			b.expect(fmt.Sprintf("getComputedStyle(document.body).backgroundColor == %q", background))
+			for _, width := range []int64{1200, 380} {
+				b.do(chromedp.EmulateViewport(width, 1018))
+				b.expect(fmt.Sprintf("/* %s */ document.documentElement.scrollWidth <= %d", name, width))
+				if folder := os.Getenv("MILLRACE_SCREENSHOTS"); folder != "" {
+					png, err := chromedp.Run(b.ctx, chromedp.CaptureScreenshot())
+					must(t, err)
+					must(t, os.WriteFile(filepath.Join(folder, fmt.Sprintf("%s-%s-%d.png", name, scheme, width)), png, 0o600))
+				}
+			}
+		}
+	}
+}
+
+// incident is a few hours of dead letters, with an outage among them.
+func incident(w *world) (msgs []amqp.Publishing) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for _, c := range []struct {
+		count                            int
+		minutesAgo, spread               float64
+		reason, category, handler, cause string
+	}{
+		{812, 85, 17, "exhausted", "external", "charge-card", "charge order N: payment gateway: service unavailable"},
+		{264, 60, 24, "exhausted", "transient", "reserve-stock", "reserve stock for order N: context deadline exceeded"},
+		{131, 170, 90, "permanent", "business", "charge-card", "order N: the card has expired"},
+		{58, 230, 25, "malformed", "data", "reserve-stock", `order N: missing property "currency"`},
+		{19, 20, 8, "exhausted", "unknown", "ship-order", "panic: runtime error: invalid memory address or nil pointer dereference"},
+	} {
+		for range c.count {
+			order := fmt.Sprint(48000 + random.IntN(9000))
+			age := c.minutesAgo + c.spread*(random.Float64()+random.Float64()+random.Float64()-1.5)*1.2
+			msg := w.parked(fmt.Sprintf("%08x-%04x-4%03x", random.Uint32(), random.IntN(1<<16), random.IntN(1<<12)), strings.Replace(c.cause, "N", order, 1),
+				millrace.HeaderFailureReason, c.reason, millrace.HeaderFailureCategory, c.category, millrace.HeaderFailureHandler, c.handler,
+				millrace.HeaderLastFailure, time.Now().Add(-time.Duration(age*float64(time.Minute))).UTC().Format(time.RFC3339),
+				millrace.HeaderFailureAttempts, "1", millrace.HeaderFailureHost, "orders-7d9f", millrace.HeaderOriginalExchange, "shop",
+				millrace.HeaderOriginalRoutingKey, "order.created", "traceparent", "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")
+			if c.reason == "exhausted" {
+				msg.Headers[millrace.HeaderFailureAttempts] = "4"
+			}
+			if c.handler == "ship-order" {
+				msg.Headers[millrace.HeaderFailureStack] = "goroutine 81 [running]:\nmain.shipOrder(0xc000312000)\n\t/src/shop/ship.go:42 +0x1d"
+			}
+			msg.Body = []byte(`{"order_id":` + order + `,"items":[{"sku":"TEA-250","quantity":2}],"total":"18.40","address":null}`)
+			msgs = append(msgs, msg)
+		}
+	}
+	failed := func(msg amqp.Publishing) string { return msg.Headers[millrace.HeaderLastFailure].(string) }
+	slices.SortFunc(msgs, func(a, b amqp.Publishing) int { return strings.Compare(failed(a), failed(b)) })
+	return msgs
+}
