@@ -28,7 +28,7 @@ func (a *app) uiCommand() *cobra.Command {
 		Long: `Serve a page for the dead letters of these queues, until Ctrl-C. Each change is logged
 on standard error. Any address but loopback needs a token.`,
 		Example: `  millrace ui orders payments
-  MILLRACE_UI_TOKEN=$(openssl rand -hex 16) millrace ui orders --listen :8080 --read-only`,
+  MILLRACE_UI_TOKEN=$(openssl rand -hex 16) millrace ui orders --listen :8080 --host ops.example.com --read-only`,
 		RunE: func(cmd *cobra.Command, queues []string) error { return a.serve(cmd.Context(), &p, queues) },
 	}
 	p.register(cmd)

@@ -24,6 +24,7 @@ const (
 	SourceMillrace  Source = "millrace"
 	SourceBroker    Source = "broker"    // its Reason is the broker's: rejected, expired, maxlen or delivery_limit
 	SourceWatermill Source = "watermill" // the PoisonQueue middleware; its Reason is "poisoned"
+	SourceLadder    Source = "ladder"    // a delayed message in the orphans or sent queue; its Reason is "undelivered"
 	SourceUnknown   Source = "unknown"   // so is its Reason
 )
 
@@ -58,7 +59,16 @@ func readLetter(raw amqp.Delivery, workQueue string) *Letter {
 	failure, ours := millrace.FailureOf(msg)
 	deaths := wire.Deaths(raw.Headers)
 	_, poisoned := md[wmiddleware.ReasonForPoisonedKey]
+	ladder := wire.Text(raw.Headers[wire.HeaderLadder])
 	switch {
+	case ladder != "" && strings.HasPrefix(raw.Exchange, ladder+".") && !ours:
+		l.Source, l.Failure = SourceLadder, millrace.Failure{
+			Reason: "undelivered", Error: "the delay ended, and its destination may not have taken it",
+			Queue: wire.Text(raw.Headers[wire.HeaderLadderQueue]), Exchange: md[millrace.MetadataExchange], RoutingKey: md[millrace.MetadataRoutingKey],
+		}
+		if len(deaths) > 0 {
+			l.Last = deaths[0].Time.UTC()
+		}
 	// A copy is sent without x-death, so the broker's account is the later one.
 	case len(deaths) > 0:
 		l.Source, l.Failure = SourceBroker, brokerFailure(deaths[0], md)

@@ -79,8 +79,8 @@ type replay struct {
 }
 
 type sent struct {
-	tag    uint64
-	result *publisher.Result
+	tag  uint64
+	wait func(context.Context) error
 }
 
 func (r *replay) send(l *Letter) error {
@@ -102,7 +102,14 @@ func (r *replay) send(l *Letter) error {
 	if err := r.checkReturns(); err != nil {
 		return err
 	}
-	r.sent = append(r.sent, sent{l.raw.DeliveryTag, r.publisher.PublishAsync(l.Queue, replayOf(l))})
+	if l.Source == SourceLadder {
+		// It has not failed anywhere, so it goes where it was bound, as it is.
+		msg, _ := millrace.Marshaler{}.Unmarshal(l.raw)
+		err := r.publisher.PublishTo(context.WithoutCancel(r.ctx), wire.Text(l.raw.Headers[wire.HeaderLadderExchange]), l.raw.RoutingKey, msg)
+		r.sent = append(r.sent, sent{l.raw.DeliveryTag, func(context.Context) error { return err }})
+		return r.settle(0)
+	}
+	r.sent = append(r.sent, sent{l.raw.DeliveryTag, r.publisher.PublishAsync(l.Queue, replayOf(l)).Wait})
 	return r.settle(maxUnconfirmed)
 }
 
@@ -112,7 +119,7 @@ func (r *replay) settle(n int) (first error) {
 	for len(r.sent) > n {
 		s := r.sent[0]
 		r.sent[0], r.sent = sent{}, r.sent[1:]
-		switch err := s.result.Wait(context.Background()); { // bounded by the publisher's MaxAge
+		switch err := s.wait(context.Background()); { // bounded by the publisher's MaxAge
 		case err == nil:
 			first = cmp.Or(first, r.remove(s.tag))
 		case errors.Is(err, publisher.ErrUnroutable):

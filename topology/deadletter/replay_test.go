@@ -159,6 +159,30 @@ func TestTheBrokersAndWatermillsDeadLettersAreReadAndReplayed(t *testing.T) {
 	}
 }
 
+func TestADelayedMessageWhoseDestinationWasDeletedIsReplayedToIt(t *testing.T) {
+	w := newWorld(t)
+	w.Queue.Bindings = []topology.Binding{{Exchange: w.Queue.Name, Key: "paid"}}
+	w.Declare()
+	pub, channel := w.Publisher(), w.Node.Channel(t)
+	must(t, pub.PublishAfter(t.Context(), time.Minute, "", w.Queue.Name, message.NewMessage("declares the levels", nil)))
+	must(t, pub.PublishAfter(t.Context(), 2*time.Second, "", w.Queue.Name, message.NewMessage("to the queue", nil)))
+	must(t, pub.PublishAfter(t.Context(), 2*time.Second, w.Queue.Name, "paid", message.NewMessage("to the exchange", nil)))
+	_, err := channel.QueueDelete(w.Queue.Name, false, false, false)
+	must(t, errors.Join(err, channel.ExchangeDelete(w.Queue.Name, false, false)))
+	w.config.Queue.DeadLetter.Queue = w.Config.Ladder.OrphansQueue()
+	w.Node.WaitDepth(t, w.config.Queue.DeadLetter.Queue, 2)
+	w.Declare()
+
+	if pass, err := w.queue().Replay(t.Context(), deadletter.Filter{Reasons: []millrace.Reason{"undelivered"}}, unpaced); err != nil || pass.Removed != 2 {
+		t.Fatal(pass, err)
+	}
+	for _, raw := range w.Node.Take(t, w.Queue.Name, 2) {
+		if (raw.MessageId == "to the exchange") != (raw.RoutingKey == "paid") {
+			t.Errorf("%q came with the key %q", raw.MessageId, raw.RoutingKey)
+		}
+	}
+}
+
 func TestAutomaticReplayWaitsLongerEachTimeAndThenLeavesItForAPerson(t *testing.T) {
 	w := newWorld(t)
 	var calls testrig.Log[time.Time]
