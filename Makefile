@@ -60,6 +60,7 @@ test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (nee
 	@scripts/install-cc
 	@scripts/install-rabbitmq-4.0
 	@scripts/install-chromium
+	@scripts/install-comq
 	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(or $(SLOW_PKG),$(PKG))
 	$(if $(filter %/subscriber,$(SLOW_PKG)),$(filter-out -race,$(GO_TEST)) -tags=slow -run='^TestSlowWithoutRace' $(TESTFLAGS) ./router/subscriber)
 	MILLRACE_TEST_RABBITMQ=4.0 $(GO_TEST) $(TESTFLAGS) $(or $(BROKER_PKG),$(PKG))

@@ -28,6 +28,10 @@ type Connection struct {
 	// "amqp://guest:guest@localhost:5672/". They are tried in order. Required.
 	URLs []string
 
+	// Shards, in place of URLs, are independent brokers: each message is sent to
+	// one, and consumers receive from all. The other settings apply to each.
+	Shards []Shard
+
 	// Name shows in the broker's list of connections, followed by the
 	// connection's role. Default: the program's name.
 	Name string
@@ -74,6 +78,9 @@ type Reconnect struct {
 
 // Validate reports the first setting that cannot work.
 func (c Connection) Validate() error {
+	if len(c.Shards) > 0 {
+		return c.validateShards()
+	}
 	if len(c.URLs) == 0 {
 		return errors.New(`millrace: Connection.URLs is empty: give one such as "amqp://guest:guest@localhost:5672/"`)
 	}
@@ -117,6 +124,9 @@ func (c Connection) String() string {
 			u.RawQuery = ""
 			shown[i] = u.Redacted()
 		}
+	}
+	for _, shard := range c.Shards {
+		shown = append(shown, shard.Name+": "+Connection{URLs: shard.URLs}.String())
 	}
 	return strings.Join(shown, ", ")
 }

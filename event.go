@@ -47,6 +47,7 @@ type Event struct {
 	Time time.Time
 
 	Connection string // the connection's name, ending in its role
+	Shard      string
 	Address    string // the broker's host and port
 
 	Queue     string

@@ -17,6 +17,8 @@ const (
 	MetadataExpiration      = "_amqp_expiration"    // milliseconds; set only, see HeaderOriginalExpiration
 	MetadataUserID          = "_amqp_user_id"       // read only: the sender, as the broker checked it
 
+	MetadataShard = "_amqp_shard" // read only: the shard that Millrace's subscriber got it from
+
 	// MetadataExchange and MetadataRoutingKey give the route by which a message
 	// first reached its queue, retries aside. Setting them chooses where the
 	// publisher sends it; see [Marshaler.Destination].

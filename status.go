@@ -30,8 +30,12 @@ type ConsumerStatus struct {
 	Handler string        `json:"handler"`
 	State   ConsumerState `json:"state"`
 
-	// Trouble is the last fault, while State is Interrupted.
+	// Trouble is the last fault, while it is interrupted on any shard.
 	Trouble string `json:"trouble,omitempty"`
+
+	// DownShards are those on which it is interrupted, while State is that of
+	// the shard which is best off.
+	DownShards []string `json:"down_shards,omitempty"`
 
 	Workers int `json:"workers"`
 	Busy    int `json:"busy"`
@@ -45,7 +49,8 @@ type ConsumerStatus struct {
 	// standby of a single active consumer.
 	WaitingSince time.Time `json:"waiting_since,omitzero"`
 
-	// Depths are read from the broker every 5 s. While it cannot be asked there are none.
+	// Depths are read from the broker every 5 s. While it cannot be asked there are
+	// none. Those of shards are added up.
 	Depths []QueueDepth `json:"depths,omitempty"`
 }
 

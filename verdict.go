@@ -16,6 +16,9 @@ const (
 	ReasonMalformed Reason = "malformed" // the poison guard or a decoder refused it
 	ReasonUnmatched Reason = "unmatched" // none of the handlers that share the queue wanted it
 	ReasonCrash     Reason = "crash"     // it killed the process while it ran alone
+
+	// ReasonDiscarded is only in events; see [Discard].
+	ReasonDiscarded Reason = "discarded"
 )
 
 // Category says whose problem a failure is.
@@ -64,6 +67,15 @@ func Malformed(err error) error {
 		return nil
 	}
 	return &PermanentError{Reason: ReasonMalformed, Err: err}
+}
+
+// Discard has the message dropped, with an event, instead of parked. It is gone
+// for good. Discard(nil) is nil.
+func Discard(err error) error {
+	if err == nil {
+		return nil
+	}
+	return &PermanentError{Reason: ReasonDiscarded, Err: err}
 }
 
 // IsPermanent reports whether err is or wraps a [PermanentError].

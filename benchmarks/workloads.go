@@ -104,6 +104,26 @@ func (b *bench) workloads() []workload {
 			clients: []client{{ours, b.delays(15_000, 0)}},
 		},
 		{
+			name: "rpc-one", title: "RPC on a quorum queue, one call at a time",
+			clients: b.callers(1, 1500, false),
+			targets: []target{{p50, ours, raw, 1.25}},
+		},
+		{
+			name: "rpc-many", title: "RPC on a quorum queue, many callers",
+			clients: b.callers(many, 10_000, false),
+			targets: []target{{rate, ours, raw, 0.8}},
+		},
+		{
+			name: "rpc-fast-one", title: "Fast RPC on a classic queue, one call at a time",
+			clients: b.callers(1, 3000, true),
+			targets: []target{{p50, ours, raw, 1.25}},
+		},
+		{
+			name: "rpc-fast-many", title: "Fast RPC on a classic queue, many callers",
+			clients: b.callers(many, 15_000, true),
+			targets: []target{{rate, ours, raw, 0.8}},
+		},
+		{
 			name: "recovery", title: "From the end of an outage to the first message handled",
 			clients: []client{{ours, b.recovery}},
 			targets: []target{{p50, ours, "", 5000}, {p50, ours, "", 1000}},

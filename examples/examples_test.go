@@ -34,6 +34,7 @@ func TestExamples(t *testing.T) {
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
 		"ObservabilityServesWhatItsAlertRulesName":   scrapeHasEveryNameOfTheRules,
+		"RPCMakesACall":                              rpcCalls,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -124,6 +125,10 @@ func jobsRun(t *testing.T, bin programs, node *testbroker.Node) {
 	inOrder(t, out, "mailed a password reset", "mailed the reminder")
 	inOrder(t, out, "snoozing", "published the video on attempt 1")
 	inOrder(t, out, "ran report@")
+}
+
+func rpcCalls(t *testing.T, bin programs, node *testbroker.Node) {
+	inOrder(t, bin.run(t, 0, node.URL(), "rpc"), "1 + 2 = 3")
 }
 
 func addressIsChecked(t *testing.T, bin programs, node *testbroker.Node) {

@@ -33,6 +33,11 @@ type Config struct {
 	// one while handlers still run.
 	Publisher Publisher
 
+	// InProcess, for [Stack], is for a queue that has no side queues: a message is
+	// retried in the process, holding its worker, and is dropped instead of parked.
+	// Publisher is then not needed.
+	InProcess bool
+
 	// Timeout bounds each attempt; [NoTimeout] turns it off. Default: 30 s.
 	Timeout time.Duration
 
@@ -105,6 +110,7 @@ func (b *base) workQueue(f *flight) string {
 // emit fills in whom e is about.
 func (b *base) emit(f *flight, e millrace.Event) {
 	e.Queue, e.Handler, e.MessageID = b.workQueue(f), b.handlerName(f), f.uuid
+	e.Shard = f.shard
 	f.note(e)
 	b.report.Emit(e)
 }

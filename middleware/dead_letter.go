@@ -87,6 +87,11 @@ func newParker(c Config) (*parker, error) {
 }
 
 func (p *parker) park(f *flight, cause error, attempts int) error {
+	if reason := reasonOf(cause); reason == millrace.ReasonDiscarded {
+		f.diverted.Store(true)
+		p.emit(f, millrace.Event{Kind: millrace.EventDropped, Attempt: attempts, Reason: reason, Category: classify(p.base, p.Classify, cause), Err: cause})
+		return nil
+	}
 	worker := strconv.Itoa(os.Getpid())
 	if f.control != nil {
 		worker += "/" + strconv.Itoa(f.control.Worker())
@@ -125,7 +130,9 @@ func (p *parker) send(f *flight, msg *message.Message, cause error) error {
 	}
 	p.emit(f, millrace.Event{Kind: millrace.EventParked, Attempt: failure.Attempts, Reason: failure.Reason, Category: failure.Category, Err: cause})
 	if p.OnParked != nil {
-		p.report.Hook("OnParked", func() { p.OnParked(copyOf(msg), failure) })
+		own := copyOf(msg)
+		own.SetContext(f.values())
+		p.report.Hook("OnParked", func() { p.OnParked(own, failure) })
 	}
 	return nil
 }

@@ -40,6 +40,10 @@ type DedupConfig struct {
 	// TTL is how long a key is remembered. Default: 1 hour.
 	TTL time.Duration
 
+	// OnDuplicate is called before a duplicate is acked, with what the handler
+	// gave to [Remember], or nil. Default: none.
+	OnDuplicate func(msg *message.Message, result []byte)
+
 	// Store replaces the process's own memory, and with it Size and TTL.
 	Store DedupStore
 }
@@ -105,6 +109,9 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 	d.settleAwaiting(f.msg, false)
 
 	claim, duplicate, err := d.claim(ctx, key)
+	if err == nil && duplicate {
+		err = d.answerDuplicate(msg, key)
+	}
 	if err != nil {
 		backoff.Sleep(ctx, backoff.Pause)
 		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
@@ -122,6 +129,9 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 	}()
 	out, err := next(msg)
 	handled = err == nil && !f.diverted.Load() && !isClosed(msg.Nacked()) && !timedOut(ctx)
+	if handled {
+		d.saveResult(ctx, f, key)
+	}
 	if deferred = handled && len(out) > 0; deferred {
 		d.settleOnAck(f, claim)
 	}

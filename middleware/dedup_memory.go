@@ -2,7 +2,6 @@ package middleware
 
 import (
 	"context"
-	"crypto/sha256"
 	"sync"
 	"time"
 
@@ -11,12 +10,16 @@ import (
 
 // memoryStore is the default [DedupStore].
 type memoryStore struct {
+	size  int
 	ttl   time.Duration
 	epoch time.Time
 
 	mu      sync.Mutex
 	handled *simplelru.LRU[fingerprint, time.Duration] // when each key was committed, since epoch
 	claims  map[fingerprint]*memoryClaim               // apart from handled, so that none is evicted
+
+	results     *simplelru.LRU[fingerprint, []byte] // made on first use
+	resultBytes int
 }
 
 // fingerprint stands for a key. It is smaller, and nothing for the garbage
@@ -31,13 +34,13 @@ type memoryClaim struct {
 
 func newMemoryStore(size int, ttl time.Duration) *memoryStore {
 	handled, _ := simplelru.NewLRU[fingerprint, time.Duration](size, nil) // fails only on a size below 1
-	return &memoryStore{ttl: ttl, epoch: time.Now(), handled: handled, claims: map[fingerprint]*memoryClaim{}}
+	return &memoryStore{size: size, ttl: ttl, epoch: time.Now(), handled: handled, claims: map[fingerprint]*memoryClaim{}}
 }
 
 func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, error) {
-	sum := sha256.Sum256([]byte(key))
+	sum := fingerprintOf(key)
 	for {
-		claim, wait := s.try(fingerprint(sum[:16]))
+		claim, wait := s.try(sum)
 		switch {
 		case claim != nil:
 			return claim, false, nil

@@ -21,13 +21,15 @@ import (
 type flight struct {
 	context.Context // the message's, as it came in
 
-	msg           *message.Message
-	uuid, handler string
-	control       delivery.Control // nil with any other subscriber
-	arrived       *message.Message // nil if control keeps it
+	msg                  *message.Message
+	uuid, handler, shard string
+	control              delivery.Control // nil with any other subscriber
+	arrived              *message.Message // nil if control keeps it
 
 	paced    atomic.Bool // an error is to wait before it becomes a nack
 	diverted atomic.Bool // it was retried, parked or dropped, so its ack is no success
+
+	remembered atomic.Pointer[[]byte] // see Remember
 
 	// For Observe.
 	traced  atomic.Pointer[context.Context] // has the attempt's span
@@ -94,7 +96,7 @@ func newFlight(msg *message.Message, queue string) *flight {
 	}
 	f := &flight{Context: ctx, msg: msg, uuid: msg.UUID, handler: message.HandlerNameFromCtx(ctx), queue: queue}
 	if f.control = delivery.ControlOf(msg); f.control != nil {
-		f.queue = f.control.Queue()
+		f.queue, f.shard = f.control.Queue(), msg.Metadata[millrace.MetadataShard]
 	} else {
 		f.arrived = &message.Message{UUID: msg.UUID, Payload: bytes.Clone(msg.Payload), Metadata: maps.Clone(msg.Metadata)}
 	}
@@ -158,14 +160,18 @@ func (f *flight) returning(ctx context.Context) bool {
 		timedOut(ctx)
 }
 
+// values has the attempt's span, and never ends.
+func (f *flight) values() context.Context {
+	if traced := f.traced.Load(); traced != nil {
+		return context.WithoutCancel(*traced)
+	}
+	return context.WithoutCancel(f.Context)
+}
+
 // sendContext lasts as long as a copy is of use. A deadline that was meant for
 // the handler does not end it.
 func (f *flight) sendContext() (context.Context, context.CancelFunc) {
-	values := f.Context
-	if traced := f.traced.Load(); traced != nil {
-		values = *traced
-	}
-	ctx, cancel := context.WithCancel(context.WithoutCancel(values))
+	ctx, cancel := context.WithCancel(f.values())
 	source := f.Context
 	if f.control != nil {
 		source = f.control.Context()

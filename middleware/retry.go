@@ -34,7 +34,7 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	if err := c.checkSending(); err != nil {
 		return nil, err
 	}
-	r := &retrier{base: c.base(), policy: c.Queue.WithDefaults().Retry, retryIf: c.RetryIf, classifier: c.Park.Classify, delayFunc: c.RetryDelay, jitter: c.Jitter, ways: map[string]*ways{}}
+	r := newRetrier(c)
 	// What a classic queue dead-letters is lost if the retry queue is missing or down.
 	r.rejects = rejectsRetry(c.Queue) && c.Queue.Type == topology.Quorum
 	_, r.plain = c.Publisher.(adapter)
@@ -48,6 +48,13 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 		return nil, errors.New("middleware: Jitter and RetryDelay need a delay ladder: set Config.Publisher to a *publisher.Publisher")
 	}
 	return r.middleware(r.handle), nil
+}
+
+func newRetrier(c Config) *retrier {
+	return &retrier{
+		base: c.base(), policy: c.Queue.WithDefaults().Retry,
+		retryIf: c.RetryIf, classifier: c.Park.Classify, delayFunc: c.RetryDelay, jitter: c.Jitter, ways: map[string]*ways{},
+	}
 }
 
 type retrier struct {

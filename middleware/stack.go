@@ -9,14 +9,18 @@ import "github.com/ThreeDotsLabs/watermill/message"
 //
 // Add it to the handler, not to the router: it sends every retry to Config.Queue.
 func Stack(c Config) ([]message.HandlerMiddleware, error) {
+	if c.InProcess {
+		c.Poison.Strategy = PoisonDrop
+	}
 	layers := []struct {
 		build func(Config) (message.HandlerMiddleware, error)
 		on    bool
 	}{
 		{Observe, true},
 		{RetryCount, true},
-		{DeadLetter, true},
-		{Retry, true},
+		{DeadLetter, !c.InProcess},
+		{Retry, !c.InProcess},
+		{retryInProcess, c.InProcess},
 		{PoisonGuard, true},
 		{Dedup, c.Dedup != nil},
 		{Breaker, c.Breaker != nil},

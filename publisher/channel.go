@@ -33,12 +33,15 @@ type channel struct {
 	probed  probed
 	settled bool // whether any flight has had its outcome
 
+	declared   map[exchange]bool
+	undeclared exchange // what the first in the queue waits for
 	prepared   prepared
 	unprepared *delayed // what the first in the queue waits for
 
 	openedAt    time.Time
 	nackedAt    time.Time // of the first nack; zero if there was none
-	failingOver bool      // whether a nack is put down to an election, and sent again
+	sharded     bool
+	failingOver bool // whether a nack is put down to an election, and sent again
 }
 
 // flight is one sending of an entry.
@@ -53,17 +56,20 @@ type flight struct {
 	returned  error
 }
 
-func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error)) (*channel, error) {
+func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error), confirms bool) (*channel, error) {
 	ch, err := conn.Channel()
 	if err != nil {
 		return nil, err
 	}
-	if err := ch.Confirm(false); err != nil {
+	if confirms {
+		err = ch.Confirm(false)
+	}
+	if err != nil {
 		_ = ch.Close() // the first error says more
 		return nil, err
 	}
 	return &channel{
-		Channel: ch, conn: conn, settle: settle, probed: probed{}, openedAt: time.Now(),
+		Channel: ch, conn: conn, settle: settle, probed: probed{}, declared: map[exchange]bool{}, openedAt: time.Now(),
 		// The client drops a return that it cannot hand over, which would pass
 		// for success. With room for the whole window it always can.
 		returns: ch.NotifyReturn(make(chan amqp.Return, window)),
@@ -80,6 +86,11 @@ func (c *channel) publish(e *entry) error {
 	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory, false, publishing)
 	if err != nil {
 		return err
+	}
+	if confirm == nil {
+		c.settled = true
+		c.settle(e, nil, nil)
+		return nil
 	}
 	probe := !c.probed.covers(e)
 	if probe {
@@ -106,6 +117,9 @@ func (c *channel) collect() {
 	for _, f := range c.flights {
 		acked := f.confirmed && f.confirm.Acked()
 		switch {
+		case acked && f.returned != nil && c.failingOver && c.sharded:
+			// A shard that has just joined may not have been given its queues yet.
+			c.nackedAt, left = cmp.Or(c.nackedAt, time.Now()), append(left, f)
 		case acked && f.returned != nil:
 			c.settle(f.entry, ErrUnroutable, f.returned)
 		case acked:

@@ -26,7 +26,7 @@ func TestNoReturnIsLostWhileTheLaneIsNotReading(t *testing.T) {
 		if errors.Is(outcome, ErrUnroutable) {
 			unroutable++
 		}
-	})
+	}, true)
 	if err != nil {
 		t.Fatal(err)
 	}

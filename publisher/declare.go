@@ -15,7 +15,8 @@ import (
 
 // Declare is [topology.Declare] over the publisher's connection. It waits out an
 // outage or an alarm until ctx ends; a declaration that has begun by then may
-// still take effect. It is not repeated after a reconnection.
+// still take effect. It is not repeated after a reconnection, or on a shard
+// that was down.
 func (p *Publisher) Declare(ctx context.Context, queues ...topology.Queue) error {
 	for _, q := range queues {
 		if err := q.Validate(); err != nil {
@@ -41,7 +42,7 @@ func (p *Publisher) Declare(ctx context.Context, queues ...topology.Queue) error
 // context. That keeps the token until it ends, so a stuck link holds only one.
 func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
 	interrupted := func() error {
-		return fmt.Errorf("publisher: declaring queue %q: %w", q.Name, because(contextError(ctx), p.link.Trouble()))
+		return fmt.Errorf("publisher: declaring queue %q: %w", q.Name, because(contextError(ctx), p.links.Trouble()))
 	}
 	if ctx.Err() != nil {
 		return interrupted()
@@ -55,12 +56,7 @@ func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
 	done := make(chan error, 1)
 	work := func() {
 		defer func() { <-p.declaring }()
-		conn, err := p.link.Writable(ctx)
-		if err != nil {
-			done <- linkError(err)
-			return
-		}
-		done <- q.DeclareOn(conn.Channel)
+		done <- p.declareOnShards(ctx, q)
 	}
 	if !p.spawn(work) {
 		<-p.declaring
@@ -72,6 +68,33 @@ func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
 		return err
 	case <-ctx.Done():
 		return interrupted()
+	}
+}
+
+// declareOnShards leaves out those that are down or blocked, unless all are. It
+// gives the ones that are still connecting a moment.
+func (p *Publisher) declareOnShards(ctx context.Context, q topology.Queue) error {
+	for {
+		declared := false
+		for _, l := range p.links {
+			wait, cancel := ctx, func() {}
+			if len(p.links) > 1 {
+				wait, cancel = context.WithTimeout(ctx, backoff.Pause)
+			}
+			conn, err := l.Writable(wait)
+			if cancel(); err != nil && (len(p.links) == 1 || ctx.Err() != nil || p.links.Ended() != nil) {
+				return linkError(err)
+			} else if err != nil {
+				continue
+			}
+			if err := q.DeclareOn(conn.Channel); err != nil {
+				return err
+			}
+			declared = true
+		}
+		if declared {
+			return nil
+		}
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/topology"
 )
 
 // entry is one message, from the call to its outcome.
@@ -13,7 +15,10 @@ type entry struct {
 	// Fixed before the entry is in the buffer.
 	id            string
 	exchange, key string
-	exact         bool // from PublishTo or PublishAfter
+	exact         bool                  // from PublishTo or PublishAfter
+	shard         string                // if it must go to that one
+	route         string                // if not its exchange's
+	declare       topology.ExchangeKind // if its exchange is declared on first use
 	mandatory     bool
 	async         bool // once in its queue, it outlives the caller's context
 	size          int64

@@ -1,19 +1,15 @@
 package publisher
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"strconv"
 	"time"
 
-	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/codec"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -66,14 +62,11 @@ func (j Job[T]) message() (*message.Message, error) {
 	case j.Attempts < 0 || j.Attempts > wire.MaxJobAttempts:
 		return nil, fmt.Errorf("field Attempts is %d: use 1 to %d, or 0 for those of its type", j.Attempts, wire.MaxJobAttempts)
 	}
-	contentType := cmp.Or(j.ContentType, "application/json")
-	body, err := codec.Encode(contentType, j.Body)
+	msg, err := encode(j.ID, j.ContentType, j.Body, j.Metadata)
 	if err != nil {
 		return nil, err
 	}
-	msg := message.NewMessage(cmp.Or(j.ID, watermill.NewUUID()), body)
-	maps.Copy(msg.Metadata, j.Metadata)
-	msg.Metadata[millrace.MetadataType], msg.Metadata[millrace.MetadataContentType] = j.Type, contentType
+	msg.Metadata[millrace.MetadataType] = j.Type
 	delete(msg.Metadata, millrace.HeaderJobTimeout)
 	delete(msg.Metadata, millrace.HeaderJobAttempts)
 	if j.Timeout != 0 {

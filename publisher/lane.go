@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/link"
@@ -30,27 +33,26 @@ const failover = 5 * time.Second
 //
 //	idle -> opening -> serving -> closed: blame, put back the rest -> idle
 type lane struct {
-	link   *link.Link
-	buffer *buffer
-	queue  queue
+	route       *route
+	workers     *sync.WaitGroup
+	unconfirmed bool // it takes a message for sent once it is written
+	link        *link.Link
+	buffer      *buffer
+	queue       queue
 
 	conn        *link.Conn // the last one used
 	reconnected time.Time
 }
 
-func newLane(l *link.Link, b *buffer) *lane {
-	return &lane{link: l, buffer: b, queue: queue{wake: make(chan struct{}, 1)}}
-}
-
 func (l *lane) run(ctx context.Context) {
 	for failures := 0; l.awaitWork(ctx); {
-		conn, err := l.link.Writable(ctx)
+		conn, err := l.writable(ctx)
 		if err != nil {
 			// The link has ended for good. If Shutdown ended it, nothing waits.
 			l.buffer.failWaiting(&l.queue, func(*entry) bool { return true }, ErrRefused, err)
 			continue
 		}
-		if l.use(ctx, conn) {
+		if conn == nil || l.use(ctx, conn) {
 			failures = 0
 			continue
 		}
@@ -71,21 +73,26 @@ func (l *lane) awaitWork(ctx context.Context) bool {
 
 // use is the life of one channel. It reports whether that settled any message.
 func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
-	ch, err := openChannel(conn, l.buffer.settle)
+	ch, err := openChannel(conn, l.buffer.settle, !l.unconfirmed)
 	if err != nil {
 		l.buffer.setTrouble(&l.queue, fmt.Errorf("opening a channel: %w", err))
 		return false
 	}
 	l.buffer.setTrouble(&l.queue, nil)
-	if l.conn != nil && l.conn != conn {
-		l.reconnected = time.Now()
+	if ch.sharded = l.sharded(); ch.sharded || l.conn != nil && l.conn != conn {
+		l.reconnected = conn.Opened
 	}
 	l.conn, ch.failingOver = conn, time.Since(l.reconnected) < failover
 	l.serve(ctx, ch)
 	if ctx.Err() != nil {
 		return false // the channel goes with the connection
 	}
-	cause := ch.close()
+	var cause *amqp.Error
+	if l.deserted() {
+		l.workers.Go(func() { _ = ch.Close() }) // which ends only with the block, or the connection
+	} else {
+		cause = ch.close()
+	}
 	if l.blame(ch.flights, cause) {
 		return true
 	}
@@ -101,9 +108,15 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 	defer timer.Stop()
 	for pause := minLook; ; {
 		var usable, held bool
-		ch.conn.Batch(func() { usable, held = l.send(ch) })
+		l.write(ch.conn, func() { usable, held = l.send(ch) })
 		if !usable {
 			return
+		}
+		if x := ch.undeclared; x.name != "" {
+			if ch.undeclared = (exchange{}); !l.declare(ch, x) {
+				return
+			}
+			continue
 		}
 		if d := ch.unprepared; d != nil {
 			if ch.unprepared = nil; !l.prepare(ch, d) {
@@ -145,7 +158,7 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 		if ch.collect(); len(ch.flights) < n {
 			pause = minLook
 		}
-		if l.overdue(ch) || ch.retired() {
+		if l.overdue(ch) || ch.retired() || l.deserted() {
 			return
 		}
 	}

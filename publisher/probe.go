@@ -42,6 +42,10 @@ func (c *channel) admits(e *entry) bool {
 		c.unprepared = e.delayed
 		return false
 	}
+	if x := (exchange{e.exchange, e.declare}); x.kind != "" && !c.declared[x] {
+		c.undeclared = x
+		return false
+	}
 	n := len(c.flights)
 	if n == 0 {
 		return true

@@ -127,9 +127,12 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		}
 		_, isCopy := msg.Metadata[millrace.HeaderWorkQueue]
 		e.result.send = p.telemetry.StartSend(parent, e.exchange, e.key, msg, e.exact && isCopy)
+		if e.exact && isCopy {
+			e.shard = msg.Metadata[millrace.MetadataShard] // where its caller, if any, waits
+		}
 		msg = withHeaders(msg, e.result.send)
 	}
-	err, lane := e.fill(msg), e.exchange
+	err, lane := e.fill(msg), cmp.Or(e.route, e.exchange)
 	if err == nil && !e.due.IsZero() {
 		err, lane = e.enter(p.config.Ladder), p.config.Ladder.Name
 	}
@@ -137,12 +140,12 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		e.resolve(ErrRefused, err)
 		return false
 	}
-	l := p.laneFor(lane)
-	if l == nil {
+	r := p.routeFor(lane)
+	if r == nil {
 		e.resolve(ErrClosed, nil)
 		return false
 	}
-	return p.buffer.add(ctx, e, &l.queue, wait)
+	return p.buffer.add(ctx, e, &r.laneOf(e).queue, wait)
 }
 
 // fill refuses what would close the whole connection if it were sent.

@@ -22,7 +22,7 @@ const maxLanes = 32
 // goroutines may share. It must be closed.
 type Publisher struct {
 	config Config
-	link   *link.Link
+	links  link.Pool
 	buffer *buffer
 
 	telemetry    *telemetry.Telemetry
@@ -38,8 +38,8 @@ type Publisher struct {
 
 	mu         sync.Mutex
 	closing    bool // once set, workers gains no goroutine
-	lanes      []*lane
-	byExchange map[string]*lane
+	routes     []*route
+	byExchange map[string]*route
 }
 
 var _ message.Publisher = (*Publisher)(nil)
@@ -50,12 +50,12 @@ func New(config Config) (*Publisher, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	p := &Publisher{config: config, declaring: make(chan struct{}, 1), byExchange: map[string]*lane{}}
+	p := &Publisher{config: config, declaring: make(chan struct{}, 1), byExchange: map[string]*route{}}
 	p.life, p.stop = context.WithCancel(context.Background())
 	p.telemetry = telemetry.New(config.Telemetry)
-	p.link = link.Open(config.Connection, "publisher", report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry})
-	p.buffer = newBuffer(config.Buffer, p.link.Trouble)
-	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.link.Name(), p.buffer.depth))
+	p.links = link.OpenAll(config.Connection, "publisher", report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry})
+	p.buffer = newBuffer(config.Buffer, p.links.Trouble)
+	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.links[0].Name(), p.buffer.depth))
 	return p, nil
 }
 
@@ -63,12 +63,11 @@ func New(config Config) (*Publisher, error) {
 // [millrace.ErrAccessRefused] if the broker turns down the first connection,
 // and waits for a broker that is down until ctx ends. Publishing need not wait for it.
 func (p *Publisher) Ready(ctx context.Context) error {
-	_, err := p.link.Conn(ctx)
-	return linkError(err)
+	return linkError(p.links.Ready(ctx))
 }
 
 // State says whether messages can be sent now, or wait in the buffer.
-func (p *Publisher) State() millrace.ConnectionState { return p.link.State() }
+func (p *Publisher) State() millrace.ConnectionState { return p.links.State() }
 
 func linkError(err error) error {
 	switch {
@@ -91,22 +90,31 @@ func (p *Publisher) spawn(work func()) bool {
 	return !p.closing
 }
 
-// laneFor always returns the same lane for an exchange, or nil when closing.
-func (p *Publisher) laneFor(exchange string) *lane {
+// routeFor always returns the same route for an exchange, or nil when closing.
+func (p *Publisher) routeFor(exchange string) *route {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	l, known := p.byExchange[exchange]
+	r, known := p.byExchange[exchange]
+	shared := exchange != replyRoute && exchange != fastReplyRoute
 	switch {
 	case p.closing:
 		return nil
 	case known:
-		return l
-	case len(p.lanes) == maxLanes:
-		return p.lanes[crc32.ChecksumIEEE([]byte(exchange))%maxLanes]
+		return r
+	case shared && len(p.routes) == maxLanes:
+		return p.routes[crc32.ChecksumIEEE([]byte(exchange))%maxLanes]
 	}
-	l = newLane(p.link, p.buffer)
-	p.lanes = append(p.lanes, l)
-	p.byExchange[exchange] = l
-	p.workers.Go(func() { l.run(p.life) })
-	return l
+	r = &route{links: p.links}
+	for _, shard := range p.links {
+		r.lanes = append(r.lanes, &lane{
+			route: r, link: shard, buffer: p.buffer, workers: &p.workers, queue: queue{wake: make(chan struct{}, 1)}, unconfirmed: exchange == fastReplyRoute,
+		})
+	}
+	for _, l := range r.lanes {
+		p.workers.Go(func() { l.run(p.life) })
+	}
+	if p.byExchange[exchange] = r; shared {
+		p.routes = append(p.routes, r)
+	}
+	return r
 }

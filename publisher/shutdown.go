@@ -15,7 +15,7 @@ func (p *Publisher) Flush(ctx context.Context) error {
 		}
 	}
 	if left > 0 {
-		return fmt.Errorf("publisher: flushing, with %d left: %w", left, because(contextError(ctx), p.link.Trouble()))
+		return fmt.Errorf("publisher: flushing, with %d left: %w", left, because(contextError(ctx), p.links.Trouble()))
 	}
 	return nil
 }
@@ -35,17 +35,12 @@ func (p *Publisher) Shutdown(ctx context.Context) error {
 	p.abortOnce.Do(func() {
 		if unsent, unconfirmed := p.buffer.abort(); unsent+unconfirmed > 0 {
 			p.left = fmt.Errorf("publisher: closed with %d left (%d never sent, %d sent but not confirmed): %w",
-				unsent+unconfirmed, unsent, unconfirmed, because(contextError(ctx), p.link.Trouble()))
+				unsent+unconfirmed, unsent, unconfirmed, because(contextError(ctx), p.links.Trouble()))
 		}
 	})
 
 	p.stop()
-	// With a context that has ended, Conn does not wait. A broker that is not
-	// reading would make the goodbye outlast ctx.
-	if conn, err := p.link.Conn(p.life); err == nil {
-		defer context.AfterFunc(ctx, conn.Abort)()
-	}
-	p.link.Close() // which frees any goroutine that is stuck on the connection
+	p.links.Close(ctx) // which frees any goroutine that is stuck on a connection
 	p.workers.Wait()
 	p.stopWatching()
 

@@ -16,15 +16,17 @@ type Status struct {
 	// Closed is true once the shutdown is over.
 	Closed bool `json:"closed"`
 
-	Publisher millrace.ConnectionState  `json:"publisher"`
-	Consumers []millrace.ConsumerStatus `json:"consumers"`
+	Publisher millrace.ConnectionState `json:"publisher"`
+	// Shards has the publisher's state on each, if there are any.
+	Shards    map[string]millrace.ConnectionState `json:"shards,omitempty"`
+	Consumers []millrace.ConsumerStatus           `json:"consumers"`
 }
 
 // Status asks the broker nothing, and does not wait.
 func (r *Router) Status() Status {
 	return Status{
 		Running: isClosed(r.running) && r.closing.Err() == nil, Closed: isClosed(r.closed),
-		Publisher: r.publisher.State(), Consumers: r.group.Status(),
+		Publisher: r.publisher.State(), Shards: r.publisher.ShardStates(), Consumers: r.group.Status(),
 	}
 }
 

@@ -38,6 +38,9 @@ func toQueue(name string) *route { return &route{key: name} }
 // arguments are compared by the broker at every later declaration, so any
 // change here is a conflict on every queue that users already have.
 func (o queueOptions) arguments() map[string]any {
+	if o.queueType == Plain {
+		return nil
+	}
 	args := map[string]any{
 		// A virtual host may have a default type of its own.
 		argQueueType: o.queueType.String(),

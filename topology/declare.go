@@ -31,8 +31,23 @@ func Declare(ctx context.Context, conn millrace.Connection, queues ...Queue) err
 	})
 }
 
-// withBroker lends use a connection of its own.
+// withBroker lends use a connection to each shard in turn.
 func withBroker(ctx context.Context, conn millrace.Connection, use func(open func() (*amqp091.Channel, error)) error) error {
+	if err := conn.Validate(); err != nil {
+		return err
+	}
+	names, each := conn.Split()
+	for i, one := range each {
+		if err := withShard(ctx, one, use); err != nil && names[i] != "" {
+			return fmt.Errorf("shard %q: %w", names[i], err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func withShard(ctx context.Context, conn millrace.Connection, use func(open func() (*amqp091.Channel, error)) error) error {
 	c, err := link.Dial(ctx, conn)
 	if err != nil {
 		return fmt.Errorf("topology: %w", err)

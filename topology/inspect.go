@@ -20,7 +20,8 @@ type QueueState struct {
 	Consumers int `json:"consumers"`
 }
 
-// Inspect reads the state of each queue in q's [Plan], in that order. It changes
+// Inspect reads the state of each queue in q's [Plan], in that order, and adds up
+// those of shards. It changes
 // nothing, and waits for a broker that is down until ctx ends.
 func Inspect(ctx context.Context, conn millrace.Connection, q Queue) (states []QueueState, err error) {
 	plan, err := q.Plan()
@@ -30,7 +31,7 @@ func Inspect(ctx context.Context, conn millrace.Connection, q Queue) (states []Q
 	err = withBroker(ctx, conn, func(open func() (*amqp091.Channel, error)) error {
 		d := declarer{open: open}
 		defer d.close()
-		for _, planned := range plan.Queues {
+		for i, planned := range plan.Queues {
 			var found amqp091.Queue
 			err := explainCheck(resource{queueResource, planned.Name}, VerifyOnly, d.call(func(ch *amqp091.Channel) (err error) {
 				found, err = ch.QueueDeclarePassive(planned.Name, true, false, false, false, nil)
@@ -39,7 +40,11 @@ func Inspect(ctx context.Context, conn millrace.Connection, q Queue) (states []Q
 			if err != nil && !errors.Is(err, ErrMissing) {
 				return err
 			}
-			states = append(states, QueueState{Name: planned.Name, Role: planned.Role, Exists: err == nil, Messages: found.Messages, Consumers: found.Consumers})
+			if i == len(states) {
+				states = append(states, QueueState{Name: planned.Name, Role: planned.Role})
+			}
+			s := &states[i]
+			s.Exists, s.Messages, s.Consumers = s.Exists || err == nil, s.Messages+found.Messages, s.Consumers+found.Consumers
 		}
 		return nil
 	})

@@ -80,6 +80,10 @@ const (
 	// they dead-letter themselves (on expiry or reject) is lost if its target
 	// is missing, full or down.
 	Classic
+
+	// Plain is a classic queue that is declared with no arguments at all, as
+	// other libraries that share it do. It dead-letters nothing itself.
+	Plain
 )
 
 // String returns the type as the broker spells it.
@@ -87,7 +91,7 @@ func (t QueueType) String() string {
 	switch t {
 	case Quorum:
 		return "quorum"
-	case Classic:
+	case Classic, Plain:
 		return "classic"
 	default:
 		return fmt.Sprintf("QueueType(%d)", int(t))

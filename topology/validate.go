@@ -101,11 +101,14 @@ func (v *validator) checkUnreserved(field, queue string) bool {
 
 func (v *validator) checkOptions() {
 	q := v.queue
-	if q.Type != Quorum && q.Type != Classic {
-		v.fail("Type", "is %d: use Quorum or Classic", q.Type)
+	if q.Type < Quorum || q.Type > Plain {
+		v.fail("Type", "is %d: use Quorum, Classic or Plain", q.Type)
 	}
 	if q.Declare < Everything || q.Declare > VerifyOnly {
 		v.fail("Declare", "is %d: use Everything, SideQueuesOnly or VerifyOnly", q.Declare)
+	}
+	if q.Type == Plain && (q.TTL != 0 || q.MaxLength != 0 || q.MaxPriority != 0 || q.SingleActiveConsumer || q.Retry.Layout == RetryByReject) {
+		v.fail("Type", "is Plain, which has no arguments for TTL, MaxLength, MaxPriority, SingleActiveConsumer or RetryByReject: use Classic")
 	}
 	if q.Declare == SideQueuesOnly {
 		refuse := func(field string, set bool) {

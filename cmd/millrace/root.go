@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,7 +22,7 @@ const adminTimeout = time.Minute
 // app is what all commands share.
 type app struct {
 	*console
-	urls           []string
+	urls, shards   []string
 	connectTimeout time.Duration
 	json           bool
 }
@@ -48,6 +49,7 @@ problem, 130 interrupted, 141 the output was closed.`
 	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 
 	flags := root.PersistentFlags()
+	flags.StringArrayVar(&a.shards, "shard", nil, "`NAME=URL` of one of several independent brokers, in place of --url; repeat it")
 	flags.StringArrayVar(&a.urls, "url", nil, "the broker's `URL`; repeat it for a cluster's nodes (default $AMQP_URL)")
 	flags.DurationVar(&a.connectTimeout, "connect-timeout", 3*time.Second, "how long to wait for the broker to answer")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object a line")
@@ -99,10 +101,21 @@ func offer(cmd *cobra.Command, flag string, values ...string) {
 // library would wait for a broker that is down; a person wants to be told.
 func (a *app) reach(ctx context.Context) (millrace.Connection, error) {
 	conn := millrace.Connection{URLs: a.urls, Name: "millrace command"}
-	if url := strings.TrimSpace(os.Getenv("AMQP_URL")); len(a.urls) == 0 && url != "" {
+	for _, shard := range a.shards {
+		name, url, _ := strings.Cut(shard, "=")
+		if !strings.Contains(url, "://") || strings.Contains(name, "://") {
+			return conn, usagef("--shard takes NAME=URL")
+		}
+		if i := slices.IndexFunc(conn.Shards, func(s millrace.Shard) bool { return s.Name == name }); i >= 0 {
+			conn.Shards[i].URLs = append(conn.Shards[i].URLs, url) // another node of it
+		} else {
+			conn.Shards = append(conn.Shards, millrace.Shard{Name: name, URLs: []string{url}})
+		}
+	}
+	if url := strings.TrimSpace(os.Getenv("AMQP_URL")); len(a.urls)+len(a.shards) == 0 && url != "" {
 		conn.URLs = []string{url}
 	}
-	if len(conn.URLs) == 0 {
+	if len(conn.URLs)+len(conn.Shards) == 0 {
 		return conn, usagef("no broker: set AMQP_URL or --url to amqp://USER:PASSWORD@HOST:5672/VHOST")
 	}
 	if err := conn.Validate(); err != nil {
@@ -114,9 +127,17 @@ func (a *app) reach(ctx context.Context) (millrace.Connection, error) {
 	if a.connectTimeout > 4*time.Second { // the library's bound on one attempt
 		conn.ConnectTimeout = a.connectTimeout
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, a.connectTimeout, fmt.Errorf("gave up after %v", a.connectTimeout))
-	defer cancel()
-	probe, err := link.Dial(ctx, conn)
+	// One shard is enough to begin; the work itself reports the others.
+	var probe *link.Conn
+	var err error
+	_, each := conn.Split()
+	for _, one := range each {
+		ctx, cancel := context.WithTimeoutCause(ctx, a.connectTimeout, fmt.Errorf("gave up after %v", a.connectTimeout))
+		probe, err = link.Dial(ctx, one)
+		if cancel(); err == nil {
+			break
+		}
+	}
 	switch {
 	case errors.Is(err, millrace.ErrAccessRefused):
 		return conn, err

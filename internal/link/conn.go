@@ -15,6 +15,7 @@ const closeGrace = time.Second
 type Conn struct {
 	*amqp.Connection
 	Address string
+	Opened  time.Time
 	sock    *socket
 }
 

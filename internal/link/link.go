@@ -32,6 +32,8 @@ const steady = time.Second
 //	     \            /
 //	      ended: by Close, or by a refusal before the first connection
 type Link struct {
+	Shard string // its name, if it is one
+
 	settings settings
 	events   events
 	stop     context.CancelFunc
@@ -57,7 +59,7 @@ type state struct {
 func Open(c millrace.Connection, role string, r report.Reporter) *Link {
 	ctx, stop := context.WithCancel(context.Background())
 	l := &Link{
-		settings: newSettings(c, role), events: startEvents(r), stop: stop, done: make(chan struct{}),
+		Shard: r.Shard, settings: newSettings(c, role), events: startEvents(r), stop: stop, done: make(chan struct{}),
 		state: state{failure: errConnecting}, changed: make(chan struct{}),
 	}
 	stopWatching := r.Telemetry.WatchConnection(l.Name(), l.measure)
@@ -90,6 +92,14 @@ func (l *Link) wait(ctx context.Context, unblocked bool) (*Conn, error) {
 			return nil, withCause(context.Cause(ctx), l.Trouble())
 		}
 	}
+}
+
+// Current returns the live connection, or nil.
+func (l *Link) Current() *Conn {
+	if s, _ := l.snapshot(); s.conn != nil && !s.conn.IsClosed() {
+		return s.conn
+	}
+	return nil
 }
 
 // Trouble says why the link cannot publish now, or is nil.

@@ -31,6 +31,9 @@ type settings struct {
 }
 
 func newSettings(c millrace.Connection, role string) settings {
+	if len(c.Shards) > 0 {
+		c.URLs = c.Shards[0].URLs // for what can live on only one
+	}
 	c.URLs = slices.Clone(c.URLs)
 	c.Reconnect.Min = max(cmp.Or(c.Reconnect.Min, 100*time.Millisecond), leastDelay)
 	c.Reconnect.Max = max(cmp.Or(c.Reconnect.Max, max(time.Second, c.Reconnect.Min)), leastDelay)

@@ -17,6 +17,7 @@ type Reporter struct {
 	Logger    *slog.Logger
 	OnEvent   func(millrace.Event)
 	Telemetry *telemetry.Telemetry // may be nil
+	Shard     string               // for events that name none
 }
 
 // Log returns the logger in use.
@@ -30,6 +31,9 @@ func (r Reporter) Log() *slog.Logger {
 // Emit stamps e unless it has a time, logs it and calls the hook. The caller
 // holds no lock.
 func (r Reporter) Emit(e millrace.Event) {
+	if e.Shard == "" {
+		e.Shard = r.Shard
+	}
 	if e.Time.IsZero() {
 		e.Time = time.Now()
 	}
@@ -74,6 +78,7 @@ func attrs(e millrace.Event) []slog.Attr {
 		}
 	}
 	text("connection", e.Connection)
+	text("shard", e.Shard)
 	text("address", e.Address)
 	text("queue", e.Queue)
 	text("handler", e.Handler)

@@ -2,8 +2,10 @@ package health
 
 import (
 	"fmt"
+	"maps"
 	"runtime"
 	"runtime/metrics"
+	"slices"
 	"time"
 
 	"github.com/millrace-go/millrace"
@@ -28,6 +30,13 @@ func (m *Monitor) Report() Report {
 	}
 	if status.Running && status.Publisher != millrace.Connected {
 		r.add(CheckPublisher, "", Warning, "the publisher is %s, so retries and dead letters wait", status.Publisher)
+	}
+	for _, shard := range slices.Sorted(maps.Keys(status.Shards)) {
+		down := slices.ContainsFunc(status.Consumers, func(c millrace.ConsumerStatus) bool { return slices.Contains(c.DownShards, shard) })
+		if state := status.Shards[shard]; status.Running && (down || state != millrace.Connected) {
+			r.add(CheckShard, "", Warning, "shard %q is out of use: its publisher is %s, and its consumers are interrupted: %t", shard, state, down)
+			r.Reasons[len(r.Reasons)-1].Shard = shard
+		}
 	}
 	for _, c := range status.Consumers {
 		m.checkState(&r, c)

@@ -91,20 +91,20 @@ func (m *Monitor) Run(ctx context.Context) {
 }
 
 // alert compares r with the levels before it, and returns the new ones. Their
-// keys have only a check and a queue.
+// keys have only a check, a queue and a shard.
 func (m *Monitor) alert(r Report, before map[Reason]Level) map[Reason]Level {
 	now := map[Reason]Level{}
 	for _, reason := range r.Reasons {
-		key := Reason{Check: reason.Check, Queue: reason.Queue}
+		key := Reason{Check: reason.Check, Queue: reason.Queue, Shard: reason.Shard}
 		if now[key] = reason.Level; reason.Level != before[key] {
 			m.raise(Alert{Reason: reason, Previous: cmp.Or(before[key], OK), Time: r.Time})
 		}
 	}
 	for _, key := range slices.SortedFunc(maps.Keys(before), func(a, b Reason) int {
-		return cmp.Or(cmp.Compare(a.Queue, b.Queue), cmp.Compare(a.Check, b.Check))
+		return cmp.Or(cmp.Compare(a.Queue, b.Queue), cmp.Compare(a.Check, b.Check), cmp.Compare(a.Shard, b.Shard))
 	}) {
 		if now[key] == "" {
-			m.raise(Alert{Reason: Reason{Check: key.Check, Queue: key.Queue, Level: OK, Text: "back to normal"}, Previous: before[key], Time: r.Time})
+			m.raise(Alert{Reason: Reason{Check: key.Check, Queue: key.Queue, Shard: key.Shard, Level: OK, Text: "back to normal"}, Previous: before[key], Time: r.Time})
 		}
 	}
 	return now

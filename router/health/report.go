@@ -29,10 +29,11 @@ const (
 // Check names something that is watched.
 type Check string
 
-// The checks. All but the first two are made for each queue.
+// The checks. All but the first three are made for each queue.
 const (
 	CheckRunning       Check = "running"
 	CheckPublisher     Check = "publisher"
+	CheckShard         Check = "shard"
 	CheckConsuming     Check = "consuming"
 	CheckProgress      Check = "progress"
 	CheckHeld          Check = "held"
@@ -47,6 +48,7 @@ const (
 type Reason struct {
 	Check Check  `json:"check"`
 	Queue string `json:"queue,omitempty"`
+	Shard string `json:"shard,omitempty"`
 	Level Level  `json:"level"`
 	Text  string `json:"text"`
 }

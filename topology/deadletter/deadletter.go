@@ -57,6 +57,7 @@ type Config struct {
 type Queue struct {
 	config Config
 	name   string
+	shard  string // if config has been narrowed to one
 }
 
 // New checks the config. It does not connect.

@@ -32,8 +32,8 @@ func CheckExport(r io.Reader) (int, error) {
 	return n, err
 }
 
-// Import adds the dead letters of an export to the queue, in order. It checks the
-// whole file first, so a bad line imports nothing. It returns how many the broker
+// Import adds the dead letters of an export to the queue, in order, on the first
+// shard if there are several. It checks the whole file first, so a bad line imports nothing. It returns how many the broker
 // confirmed; after an error, up to 100 more may have arrived.
 func (q *Queue) Import(ctx context.Context, file io.ReadSeeker) (imported int, err error) {
 	total, err := CheckExport(file)

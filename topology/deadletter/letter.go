@@ -39,6 +39,7 @@ type Letter struct {
 
 	millrace.Failure
 	Source  Source `json:"source"`
+	Shard   string `json:"shard,omitempty"`
 	Replays int    `json:"replays"`
 	TraceID string `json:"trace_id,omitempty"`
 

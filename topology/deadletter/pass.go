@@ -47,10 +47,46 @@ type pass struct {
 }
 
 // run gives use a pass, and puts the queue back in order whatever use does.
-func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (_ Pass, err error) {
+// Each shard has its own, and one that cannot be reached does not keep the others from theirs.
+func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (total Pass, err error) {
 	if f.Limit < 0 {
 		return Pass{}, fmt.Errorf("deadletter: Filter.Limit is %d: use a positive number, or 0 for all", f.Limit)
 	}
+	if len(q.config.Connection.Shards) == 0 {
+		return q.runOn(ctx, f, use)
+	}
+	var failures []error
+	for _, shard := range q.shards() {
+		visited := false
+		p, err := shard.runOn(ctx, f, func(p *pass) error { visited = true; return use(p) })
+		total = Pass{total.Total + p.Total, total.Seen + p.Seen, total.Matched + p.Matched, total.Removed + p.Removed, total.OtherReaders || p.OtherReaders}
+		if err != nil {
+			failures = append(failures, fmt.Errorf("shard %q: %w", shard.shard, err))
+		}
+		if f.Limit > 0 {
+			if f.Limit -= p.Matched; f.Limit == 0 {
+				break
+			}
+		}
+		if err != nil && visited || ctx.Err() != nil {
+			break
+		}
+	}
+	return total, errors.Join(failures...)
+}
+
+// shards returns a queue for each, or q itself.
+func (q *Queue) shards() (shards []*Queue) {
+	names, each := q.config.Connection.Split()
+	for i := range each {
+		one := *q
+		one.shard, one.config.Connection = names[i], each[i]
+		shards = append(shards, &one)
+	}
+	return shards
+}
+
+func (q *Queue) runOn(ctx context.Context, f Filter, use func(*pass) error) (_ Pass, err error) {
 	p := &pass{Queue: q, ctx: ctx, filter: f, reported: time.Now()}
 	if p.conn, err = q.dial(ctx); err != nil {
 		return Pass{}, err
@@ -97,7 +133,8 @@ func (p *pass) each(visit func(*Letter) error) error {
 				return err
 			}
 			p.Seen++
-			if l := readLetter(raw, p.WorkQueue()); p.filter.matches(l) {
+			l := readLetter(raw, p.WorkQueue())
+			if l.Shard = p.shard; p.filter.matches(l) {
 				p.Matched++
 				if err := visit(l); err != nil {
 					return err

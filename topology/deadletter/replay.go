@@ -51,14 +51,14 @@ func (q *Queue) Replay(ctx context.Context, f Filter, pace Pace) (Pass, error) {
 	if err := pace.check(); err != nil {
 		return Pass{}, err
 	}
-	pub, err := publisher.New(publisher.Config{Connection: q.config.Connection, Logger: slog.New(slog.DiscardHandler)})
-	if err != nil {
-		return Pass{}, err
-	}
-	defer pub.Close() //nolint:errcheck // every message has had its outcome
 	return q.run(ctx, f, func(p *pass) error {
+		pub, err := publisher.New(publisher.Config{Connection: p.config.Connection, Logger: slog.New(slog.DiscardHandler)})
+		if err != nil {
+			return err
+		}
+		defer pub.Close() //nolint:errcheck // every message has had its outcome
 		r := &replay{pass: p, Pace: pace, publisher: pub}
-		err := p.each(r.send)
+		err = p.each(r.send)
 		err = errors.Join(err, r.settle(0))
 		if r.unroutable != nil {
 			err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.unroutable))

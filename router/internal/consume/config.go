@@ -29,6 +29,9 @@ type Config struct {
 	// DeadLetters consumes the queue's dead-letter queue instead.
 	DeadLetters bool
 
+	// Exclusive consumes a queue of the connection's own, with the queue's bindings.
+	Exclusive bool
+
 	// Weights are the levels' shares of the workers, highest first, or all zero.
 	Weights [4]int
 

@@ -1,6 +1,7 @@
 package consume
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -26,18 +27,21 @@ type consumer struct {
 	values   context.Context // never ends
 	convict  message.HandlerFunc
 
-	feed    *Feed
-	rank    int // in the feed's pool
-	mail    mailbox
-	started chan error // answers Open, then Begin
-	begin   chan struct{}
-	vitals  vitals
-	tasks   sync.WaitGroup
+	feed   *Feed
+	rank   int // in the feed's pool
+	mail   mailbox
+	begin  chan struct{}
+	vitals vitals
+	tasks  sync.WaitGroup
 
 	stopping, aborted context.Context
 	stop, abort       context.CancelFunc
 
 	// The rest is the owner's.
+	exclusive struct { // the queue, if the config asks for one
+		conn *link.Conn
+		name string
+	}
 	session      *session
 	backlog      []*parcel
 	carried      int // parcels that a goroutine has
@@ -60,8 +64,8 @@ func newConsumer(ctx context.Context, feed *Feed, config Config, r report.Report
 		feed: feed, config: config, layout: config.Stack.Queue.WithDefaults(), source: config.Source(), report: r,
 		values:  context.WithoutCancel(ctx),
 		convict: park(func(*message.Message) ([]*message.Message, error) { return nil, errCrash }),
-		started: make(chan error, 2), begin: make(chan struct{}),
-		trials: trials{scope: processIfQuiet},
+		begin:   make(chan struct{}),
+		trials:  trials{scope: processIfQuiet},
 	}
 	observe, _ := middleware.Observe(config.Stack) // never fails
 	c.convict = observe(c.convict)
@@ -70,6 +74,13 @@ func newConsumer(ctx context.Context, feed *Feed, config Config, r report.Report
 	c.aborted, c.abort = context.WithCancel(context.Background())
 	return c, nil
 }
+
+// queue is the name that the broker knows.
+func (c *consumer) queue() string { return cmp.Or(c.exclusive.name, c.source) }
+
+// hasSideQueues is false where there is nothing to watch, and nowhere to set a
+// suspect aside.
+func (c *consumer) hasSideQueues() bool { return !c.config.DeadLetters && !c.config.Exclusive }
 
 func (c *consumer) emit(e millrace.Event) {
 	if e.Kind == millrace.EventInterrupted {

@@ -24,7 +24,7 @@ type Group struct {
 	handling   atomic.Int64
 
 	mu              sync.Mutex
-	link            *link.Link
+	links           link.Pool
 	stopWatching    func() // set with link
 	feeds           []*Feed
 	paused, stopped bool
@@ -47,14 +47,21 @@ func (g *Group) Open(ctx context.Context, config Config) (*Feed, error) {
 	if config.DeadLetters {
 		levels = levels[:1] // they all have the same
 	}
+	shards, _ := g.connection.Split()
+	f.shards, f.started, f.stages = len(shards), make(chan start, 2*len(shards)*len(levels)), map[*consumer]int{}
 	for i, level := range levels {
 		config.Stack.Queue = level
-		c, err := newConsumer(ctx, f, config, g.report)
-		if err != nil {
-			return nil, err
+		shared := newLevel(config.Weights[i])
+		for _, shard := range shards {
+			r := g.report
+			r.Shard = shard
+			c, err := newConsumer(ctx, f, config, r)
+			if err != nil {
+				return nil, err
+			}
+			c.rank = f.pool.join(&c.mail, shared)
+			f.levels = append(f.levels, c)
 		}
-		c.rank = f.pool.join(&c.mail, config.Weights[i])
-		f.levels = append(f.levels, c)
 	}
 	if !g.add(f) {
 		return nil, ErrStopped
@@ -63,7 +70,7 @@ func (g *Group) Open(ctx context.Context, config Config) (*Feed, error) {
 	for _, c := range f.levels {
 		go c.run()
 	}
-	return f, f.step(ctx, func(*consumer) {})
+	return f, f.step(ctx, 1)
 }
 
 func (g *Group) add(f *Feed) bool {
@@ -72,12 +79,12 @@ func (g *Group) add(f *Feed) bool {
 	if g.stopped {
 		return false
 	}
-	if g.link == nil {
-		g.link = link.Open(g.connection, "consumer", g.report)
+	if g.links == nil {
+		g.links = link.OpenAll(g.connection, "consumer", g.report)
 		g.stopWatching = sync.OnceFunc(g.report.Telemetry.WatchConsumers(g.Status))
 	}
-	for _, c := range f.levels {
-		c.link, c.handling = g.link, &g.handling
+	for i, c := range f.levels {
+		c.link, c.handling = g.links[i%len(g.links)], &g.handling
 		c.mail.paused.Store(g.paused)
 	}
 	g.feeds = append(slices.DeleteFunc(g.feeds, (*Feed).finished), f)
@@ -105,11 +112,11 @@ func (g *Group) Stop() {
 	}
 }
 
-func (g *Group) stop() ([]*Feed, *link.Link) {
+func (g *Group) stop() ([]*Feed, link.Pool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.stopped = true
-	return slices.Clone(g.feeds), g.link
+	return slices.Clone(g.feeds), g.links
 }
 
 // Shutdown stops the intake, waits for running handlers until ctx ends, and
@@ -132,7 +139,7 @@ func (g *Group) Shutdown(ctx context.Context) error {
 		}
 	}
 	if l != nil {
-		l.Close()
+		l.Close(context.Background())
 		g.stopWatching()
 	}
 	if len(unfinished) > 0 {

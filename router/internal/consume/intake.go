@@ -70,7 +70,7 @@ func (c *consumer) reconsume(window int) (err error) {
 	if err := s.channel.Qos(window, 0, false); err != nil {
 		return err
 	}
-	s.deliveries, err = s.channel.Consume(c.source, strconv.Itoa(s.generation), false, false, false, false, nil)
+	s.deliveries, err = s.channel.Consume(c.queue(), strconv.Itoa(s.generation), false, false, false, false, nil)
 	return err
 }
 

@@ -37,7 +37,12 @@ func (c *consumer) run() {
 	defer c.stop()
 	if err := c.start(); err != nil {
 		c.endSession()
-		c.started <- err
+		if c.feed.begun.Load() && c.stopping.Err() == nil {
+			// A late shard has refused the login. The others carry on.
+			c.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
+			<-c.stopping.Done()
+		}
+		c.feed.started <- start{c, err}
 		return
 	}
 	for failures := 0; c.session != nil; failures++ {
@@ -69,7 +74,7 @@ func (c *consumer) start() error {
 		return err
 	}
 	c.warnOfBrokerLimits()
-	c.started <- nil
+	c.feed.started <- start{c, nil}
 	select {
 	case <-c.begin:
 	case <-c.stopping.Done():
@@ -82,7 +87,7 @@ func (c *consumer) start() error {
 		}
 	}
 	c.show()
-	c.started <- nil
+	c.feed.started <- start{c, nil}
 	return nil
 }
 

@@ -70,6 +70,14 @@ func (p *parcel) Context() context.Context {
 }
 
 func (p *parcel) Original() *message.Message {
+	msg := p.unmarshal()
+	if shard := p.consumer.report.Shard; shard != "" {
+		msg.Metadata[millrace.MetadataShard] = shard
+	}
+	return msg
+}
+
+func (p *parcel) unmarshal() *message.Message {
 	msg, _ := millrace.Marshaler{}.Unmarshal(p.raw) // never fails
 	c := p.consumer
 	if p.trial != nil {

@@ -7,13 +7,20 @@ import "sync"
 type pool struct {
 	mu     sync.Mutex
 	idle   []int   // workers' numbers
-	levels []level // highest first
+	claims []claim // highest level first
+	served uint64
 	clock  float64 // the turn of the level that was served last
 }
 
-type level struct {
+// claim is one consumer's. Those of a level, on several shards, take turns.
+type claim struct {
+	*level
 	mail    *mailbox
 	wanting bool
+	served  uint64 // when it last was
+}
+
+type level struct {
 	// With weights, the level whose turn is earliest goes next, and its turn
 	// then moves on by its stride. Without, both are zero.
 	turn, stride float64
@@ -27,15 +34,18 @@ func newPool(workers int) *pool {
 	return p
 }
 
-// join adds a level below the others, before any is served. A weight of zero
-// means strict order.
-func (p *pool) join(mail *mailbox, weight int) (rank int) {
-	l := level{mail: mail}
-	if weight > 0 {
-		l.stride = 1 / float64(weight)
+// newLevel takes a weight of zero for strict order.
+func newLevel(weight int) *level {
+	if weight == 0 {
+		return &level{}
 	}
-	p.levels = append(p.levels, l)
-	return len(p.levels) - 1
+	return &level{stride: 1 / float64(weight)}
+}
+
+// join adds a consumer below the others, before any is served.
+func (p *pool) join(mail *mailbox, l *level) (rank int) {
+	p.claims = append(p.claims, claim{level: l, mail: mail})
+	return len(p.claims) - 1
 }
 
 // take returns a worker, or 0. Either way the level has a claim until it rests,
@@ -43,13 +53,14 @@ func (p *pool) join(mail *mailbox, weight int) (rank int) {
 func (p *pool) take(rank int) (worker int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	l := &p.levels[rank]
+	l := &p.claims[rank]
 	if !l.wanting {
 		l.wanting, l.turn = true, max(l.turn, p.clock) // idling earns no credit
 	}
 	if last := len(p.idle) - 1; last >= 0 && p.next() == l {
 		worker, p.idle = p.idle[last], p.idle[:last]
-		p.clock, l.turn = l.turn, l.turn+l.stride
+		p.served++
+		p.clock, l.turn, l.served = l.turn, l.turn+l.stride, p.served
 	}
 	p.ringNext(rank)
 	return worker
@@ -59,7 +70,7 @@ func (p *pool) take(rank int) (worker int) {
 func (p *pool) rest(rank int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if l := &p.levels[rank]; l.wanting {
+	if l := &p.claims[rank]; l.wanting {
 		l.wanting = false
 		p.ringNext(rank)
 	}
@@ -78,9 +89,9 @@ func (p *pool) spare() int {
 	return len(p.idle)
 }
 
-func (p *pool) next() (next *level) {
-	for i := range p.levels {
-		if l := &p.levels[i]; l.wanting && (next == nil || l.turn < next.turn) {
+func (p *pool) next() (next *claim) {
+	for i := range p.claims {
+		if l := &p.claims[i]; l.wanting && (next == nil || l.turn < next.turn || l.level == next.level && l.served < next.served) {
 			next = l
 		}
 	}
@@ -89,7 +100,7 @@ func (p *pool) next() (next *level) {
 
 // ringNext leaves out the caller, which is awake.
 func (p *pool) ringNext(caller int) {
-	if next := p.next(); len(p.idle) > 0 && next != nil && next != &p.levels[caller] {
+	if next := p.next(); len(p.idle) > 0 && next != nil && next != &p.claims[caller] {
 		next.mail.ring()
 	}
 }

@@ -2,8 +2,10 @@ package consume
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -52,7 +54,7 @@ func (c *consumer) open(startUp, consume bool) error {
 		}
 		c.endSession()
 		c.readMail(nil) // other levels may need the workers
-		if startUp && isRefusal(err) {
+		if startUp && !c.feed.begun.Load() && isRefusal(err) {
 			return err
 		}
 		if err.Error() != last && c.stopping.Err() == nil {
@@ -66,14 +68,25 @@ func (c *consumer) open(startUp, consume bool) error {
 func (c *consumer) openOn(conn *link.Conn) (err error) {
 	release := c.bound(conn)
 	defer release()
-	if err := c.layout.DeclareOn(conn.Channel); err != nil {
+	if err := c.declare(conn); err != nil {
 		return err
 	}
-	if !c.config.DeadLetters {
+	if c.hasSideQueues() {
 		_, _ = c.inspect(conn) // the watcher asks again
 	}
 	c.session, err = c.newSession(conn)
 	return err
+}
+
+func (c *consumer) declare(conn *link.Conn) error {
+	if !c.config.Exclusive {
+		return c.layout.DeclareOn(conn.Channel)
+	}
+	// The broker may not yet have noticed that the last connection is gone.
+	if c.exclusive.conn != conn {
+		c.exclusive.conn, c.exclusive.name = conn, c.source+"."+strings.ToLower(rand.Text()[:8])
+	}
+	return c.layout.DeclareExclusiveOn(conn.Channel, c.exclusive.name)
 }
 
 func (c *consumer) newSession(conn *link.Conn) (*session, error) {

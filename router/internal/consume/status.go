@@ -80,22 +80,27 @@ func (g *Group) Status() []millrace.ConsumerStatus {
 	return all
 }
 
-// status is that of the level which is worst off. A level that waits for a higher
-// one is not stuck, so progress is the feed's.
+// worse orders the states.
+var worse = []millrace.ConsumerState{millrace.Consuming, millrace.Suspended, millrace.Paused, millrace.Interrupted, millrace.Stopped}
+
+// status has the state of the shard that is best off, and of its level that is
+// worst off. A level that waits for a higher one is not stuck, so progress is
+// the feed's.
 func (f *Feed) status() millrace.ConsumerStatus {
 	config := f.levels[0].config
 	s := millrace.ConsumerStatus{
-		Queue: f.topic, Handler: cmp.Or(config.Stack.Name, f.topic), State: millrace.Consuming,
+		Queue: f.topic, Handler: cmp.Or(config.Stack.Name, f.topic),
 		Workers: config.Workers, Busy: config.Workers - f.pool.spare(), Timeout: cmp.Or(config.Stack.Timeout, middleware.DefaultTimeout),
 	}
-	worse := []millrace.ConsumerState{millrace.Consuming, millrace.Suspended, millrace.Paused, millrace.Interrupted, millrace.Stopped}
+	ranks, counted := make([]int, f.shards), map[[2]string]bool{}
 	var waiting bool
-	for _, c := range f.levels {
-		v := &c.vitals
+	for i, c := range f.levels {
+		v, shard := &c.vitals, c.report.Shard
 		v.mu.Lock()
-		if state := c.state(); slices.Index(worse, state) > slices.Index(worse, s.State) {
-			if s.State, s.Trouble = state, ""; state == millrace.Interrupted {
-				s.Trouble = wire.ErrorText(cmp.Or(c.link.Trouble(), v.trouble, errStarting))
+		state := c.state()
+		if ranks[i%f.shards] = max(ranks[i%f.shards], slices.Index(worse, state)); state == millrace.Interrupted {
+			if s.Trouble = wire.ErrorText(cmp.Or(c.link.Trouble(), v.trouble, errStarting)); shard != "" && !slices.Contains(s.DownShards, shard) {
+				s.DownShards = append(s.DownShards, shard)
 			}
 		}
 		s.Held += v.held
@@ -103,16 +108,25 @@ func (f *Feed) status() millrace.ConsumerStatus {
 			s.WaitingSince = v.progressAt
 		}
 		for _, depth := range v.depths {
-			if !slices.ContainsFunc(s.Depths, func(d millrace.QueueDepth) bool { return d.Queue == depth.Queue }) {
-				s.Depths = append(s.Depths, depth)
+			if key := [2]string{shard, depth.Queue}; !counted[key] { // the levels share a dead-letter queue
+				counted[key], s.Depths = true, addDepth(s.Depths, depth)
 			}
 		}
 		v.mu.Unlock()
 	}
-	if !waiting {
+	if s.State = worse[slices.Min(ranks)]; !waiting {
 		s.WaitingSince = time.Time{}
 	}
 	return s
+}
+
+func addDepth(depths []millrace.QueueDepth, more millrace.QueueDepth) []millrace.QueueDepth {
+	i := slices.IndexFunc(depths, func(d millrace.QueueDepth) bool { return d.Queue == more.Queue })
+	if i < 0 {
+		return append(depths, more)
+	}
+	depths[i].Messages += more.Messages
+	return depths
 }
 
 // state needs the vitals' lock.

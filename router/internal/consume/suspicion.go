@@ -27,7 +27,7 @@ type suspicion struct {
 
 // suspicionOf returns nil for a message that is to run now.
 func (c *consumer) suspicionOf(p *parcel) *suspicion {
-	if !p.raw.Redelivered || p.nacks > 0 || c.config.AtMostOnce || c.config.DeadLetters || time.Now().Before(c.excusedUntil) {
+	if !p.raw.Redelivered || p.nacks > 0 || c.config.AtMostOnce || !c.hasSideQueues() || time.Now().Before(c.excusedUntil) {
 		return nil
 	}
 	count := p.brokerCount()

@@ -22,7 +22,7 @@ var errForgotten = errors.New("the broker no longer lists any consumer on the qu
 // suspects that another replica left, side queues that were deleted, and a
 // consumer that the broker has forgotten.
 func (c *consumer) watch(s *session) {
-	if c.config.DeadLetters {
+	if !c.hasSideQueues() {
 		return
 	}
 	var last string
@@ -86,7 +86,7 @@ func (c *consumer) inspect(conn *link.Conn) (consumers int, first error) {
 }
 
 func (c *consumer) warnOfBrokerLimits() {
-	if c.layout.Declare != topology.Everything && c.layout.Type == topology.Quorum && !c.config.DeadLetters {
+	if c.layout.Declare != topology.Everything && c.layout.Type == topology.Quorum && c.hasSideQueues() {
 		c.report.Log().Warn(wire.BrokerLimitsWarning, "queue", c.source, "policy", wire.DeliveryLimitPolicy(c.source))
 	}
 }

@@ -1,0 +1,97 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill"
+	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// Event is something that happened, for whoever listens. Only Exchange is required.
+type Event[T any] struct {
+	// Exchange is declared on first use: as a topic exchange if there is a Key,
+	// else as a fanout.
+	Exchange, Key string
+
+	// Body is encoded as ContentType says. Default: JSON.
+	Body        T
+	ContentType string
+
+	// ID is the message's UUID, by which dedup knows it. Default: a random one.
+	ID string
+
+	// Metadata travels as headers.
+	Metadata message.Metadata
+}
+
+// Emit sends an event, and returns once the broker has it. It is no error if
+// nobody listens. Each [topology.Group] gets it once.
+func Emit[T any](ctx context.Context, p *Publisher, event Event[T]) error {
+	if event.Exchange == "" {
+		return errors.New("publisher: Event.Exchange is empty: name the exchange")
+	}
+	msg, err := encode(event.ID, event.ContentType, event.Body, event.Metadata)
+	if err != nil {
+		return fmt.Errorf("publisher: event for %.80q: %w", event.Exchange, err)
+	}
+	e := p.newEntry(event.Exchange, event.Key, time.Now())
+	if e.mandatory, e.declare = false, topology.Topic; event.Key == "" {
+		e.declare = topology.Fanout
+	}
+	p.submit(ctx, e, msg, true)
+	return e.result.outcome()
+}
+
+func encode[T any](id, contentType string, value T, metadata message.Metadata) (*message.Message, error) {
+	contentType = cmp.Or(contentType, "application/json")
+	body, err := codec.Encode(contentType, value)
+	if err != nil {
+		return nil, err
+	}
+	msg := message.NewMessage(cmp.Or(id, watermill.NewUUID()), body)
+	maps.Copy(msg.Metadata, metadata)
+	msg.Metadata[millrace.MetadataContentType] = contentType
+	delete(msg.Metadata, millrace.HeaderWorkQueue) // it is no copy of a delivery
+	return msg, nil
+}
+
+type exchange struct {
+	name string
+	kind topology.ExchangeKind
+}
+
+// declare makes x, or fails the messages that need it. It reports false if the
+// link failed.
+func (l *lane) declare(ch *channel, x exchange) bool {
+	own, err := ch.conn.Channel()
+	if err != nil {
+		return false
+	}
+	defer own.Close() //nolint:errcheck // a refusal has closed it already
+	err = own.ExchangeDeclare(x.name, string(x.kind), true, false, false, false, nil)
+	refusal, _ := errors.AsType[*amqp.Error](err)
+	switch {
+	case isLinkFault(err):
+		return false
+	// An account that may not declare may still publish.
+	case err == nil, refusal != nil && refusal.Code == amqp.AccessRefused:
+		if len(ch.declared) == maxProbed {
+			clear(ch.declared)
+		}
+		ch.declared[x] = true
+	default:
+		l.buffer.failWaiting(&l.queue, func(e *entry) bool { return x == exchange{e.exchange, e.declare} },
+			ErrRefused, fmt.Errorf("declaring it as a %s exchange: %w", x.kind, err))
+	}
+	return true
+}

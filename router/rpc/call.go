@@ -1,0 +1,193 @@
+package rpc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill"
+	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/publisher"
+)
+
+// maxStrikes is how often a request may be on a channel that the broker closes
+// before it is taken for the cause.
+const maxStrikes = 3
+
+// Target says what is called. Only Queue is required.
+type Target struct {
+	Queue string
+
+	// Command is the name that the server gave to [NewCommand].
+	Command string
+
+	// ID is the request's UUID. Give the same one again to get the stored reply of
+	// a server that has dedup. Default: a random one.
+	ID string
+
+	// Metadata travels as headers.
+	Metadata message.Metadata
+}
+
+// Call sends a request and waits for its reply, until ctx ends:
+//
+//	sum, err := rpc.Call[float64](ctx, client, rpc.Target{Queue: "math", Command: "add"}, pair{1, 2})
+//
+// The server's failure is an [*Error]. A missing queue is [publisher.ErrUnroutable]
+// and a full one [publisher.ErrRefused]. An unanswered request is sent again after
+// a reconnect, so without dedup on the server it may run twice.
+func Call[Result, Request any](ctx context.Context, c *Client, to Target, request Request) (result Result, err error) {
+	if _, bounded := ctx.Deadline(); !bounded {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, c.config.Timeout)
+		defer cancel()
+	}
+	a := answer{contentType: c.config.ContentType}
+	if raw, ok := any(request).([]byte); ok {
+		a = answer{bytesType, raw}
+	} else if a.body, err = codec.Encode(a.contentType, request); err != nil {
+		return result, fmt.Errorf("rpc: encoding the request: %w", err)
+	}
+	reply, err := c.call(ctx, to, a)
+	if err != nil {
+		return result, err
+	}
+	if result, err = codec.Decode[Result](reply.Metadata[millrace.MetadataContentType], reply.Payload); err != nil {
+		return result, fmt.Errorf("rpc: decoding the reply from queue %.255q: %w", to.Queue, err)
+	}
+	return result, nil
+}
+
+// call is one request, from when it is made until its caller has gone.
+type call struct {
+	queue      string
+	publishing amqp.Publishing
+	sent       chan sending // one for each time that it is taken from the outbox
+	outcome    chan outcome // only the first counts
+}
+
+type sending struct {
+	confirm *amqp.DeferredConfirmation // nil in the fast mode, or if it was not written
+	channel *amqp.Channel
+	session *session
+}
+
+type outcome struct {
+	reply *message.Message
+	err   error
+}
+
+func (c *Client) call(ctx context.Context, to Target, body answer) (reply *message.Message, err error) {
+	id := watermill.NewUUID()
+	msg := message.NewMessage(cmp.Or(to.ID, id), body.body)
+	md := msg.Metadata
+	maps.Copy(md, to.Metadata)
+	deadline, _ := ctx.Deadline()
+	md[HeaderDeadline] = deadline.UTC().Format(time.RFC3339Nano)
+	md[millrace.MetadataContentType], md[millrace.MetadataType], md[millrace.MetadataCorrelationID] = body.contentType, to.Command, id
+	if c.config.Fast {
+		md[millrace.MetadataDeliveryMode] = "1"
+	}
+	span := c.report.Telemetry.StartSend(ctx, "", to.Queue, msg, false)
+	defer func() { span.End(err, kindOf(err)) }()
+	if span != nil {
+		maps.Copy(md, span.Headers)
+	}
+
+	call := &call{queue: to.Queue, sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
+	call.publishing, err = millrace.Marshaler{}.Marshal(msg)
+	if err = cmp.Or(err, wire.CheckShort("the queue's name", to.Queue)); err != nil {
+		return nil, fmt.Errorf("rpc: %w", err)
+	}
+	c.mu.Lock()
+	c.waiting[id] = call
+	c.mu.Unlock()
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		delete(c.waiting, id)
+	}()
+
+	if reply, err = c.await(ctx, call); err != nil {
+		return nil, fmt.Errorf("rpc: calling queue %.255q: %w", to.Queue, err)
+	}
+	if text, failed := reply.Metadata[HeaderError]; failed {
+		return nil, &Error{Reason: millrace.Reason(reply.Metadata[HeaderReason]), Category: millrace.Category(reply.Metadata[HeaderCategory]), Message: text}
+	}
+	return reply, nil
+}
+
+// await sends the request, and again whenever the session that would get its
+// reply is lost.
+func (c *Client) await(ctx context.Context, call *call) (*message.Message, error) {
+	var s sending
+	var confirmed, lost <-chan struct{}
+	for outbox, strikes := c.outbox, 0; ; {
+		select {
+		case outbox <- call:
+			outbox = nil
+		case s = <-call.sent:
+			if lost = s.session.ctx.Done(); s.confirm != nil {
+				confirmed = s.confirm.Done()
+			}
+		case <-confirmed:
+			// The client nacks all that is in flight when a channel closes.
+			if confirmed = nil; !s.confirm.Acked() && !s.channel.IsClosed() {
+				s.session.nacked.Store(true)
+				return nil, fmt.Errorf("%w: the queue is full, or has failed", publisher.ErrRefused)
+			}
+		case <-lost:
+			cause := context.Cause(s.session.ctx)
+			if e, ok := errors.AsType[*amqp.Error](cause); ok && e.Server && e.Recover && (s.confirm == nil || !s.confirm.Acked()) {
+				if strikes++; strikes == maxStrikes {
+					return nil, fmt.Errorf("%w: %w", publisher.ErrRefused, cause)
+				}
+				backoff.Sleep(ctx, backoff.Jitter(backoff.Pause)) // apart from the others that were struck
+			}
+			outbox, confirmed, lost = c.outbox, nil, nil
+		case o := <-call.outcome:
+			return o.reply, o.err
+		case <-ctx.Done():
+			return nil, errors.Join(context.Cause(ctx), c.links.Trouble())
+		case <-c.life.Done():
+			return nil, context.Cause(c.life)
+		}
+	}
+}
+
+// settle ignores an id that nobody waits for any more.
+func (c *Client) settle(id string, o outcome) {
+	c.mu.Lock()
+	call := c.waiting[id]
+	c.mu.Unlock()
+	if call != nil {
+		select {
+		case call.outcome <- o:
+		default:
+		}
+	}
+}
+
+func kindOf(err error) string {
+	switch _, remote := errors.AsType[*Error](err); {
+	case remote:
+		return "remote"
+	case errors.Is(err, publisher.ErrUnroutable):
+		return "unroutable"
+	case errors.Is(err, publisher.ErrRefused):
+		return "refused"
+	case errors.Is(err, context.DeadlineExceeded):
+		return "expired"
+	default:
+		return "_OTHER"
+	}
+}
