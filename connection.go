@@ -117,13 +117,14 @@ func (c Connection) Validate() error {
 
 // String lists the URLs without their passwords.
 func (c Connection) String() string {
-	shown := make([]string, len(c.URLs))
-	for i, raw := range c.URLs {
-		shown[i] = "(invalid URL)"
+	var shown []string
+	for _, raw := range c.URLs {
+		text := "(invalid URL)"
 		if u, ok := parseURL(raw); ok {
 			u.RawQuery = ""
-			shown[i] = u.Redacted()
+			text = u.Redacted()
 		}
+		shown = append(shown, text)
 	}
 	for _, shard := range c.Shards {
 		shown = append(shown, shard.Name+": "+Connection{URLs: shard.URLs}.String())

@@ -12,8 +12,10 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/router/health"
+	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
@@ -91,6 +93,40 @@ func TestOneShardIsEnoughAndWithNoneMessagesWait(t *testing.T) {
 	if got := shardsOf(rig.Events.Of(millrace.EventDisconnected)); got != "s1" {
 		t.Errorf("disconnected from %q", got)
 	}
+}
+
+func TestAShardThatGoesDownGivesItsWorkersBack(t *testing.T) {
+	rig := testrig.New(t)
+	proxies := rig.Shards(2)
+	var shards testrig.Log[string]
+	r := rig.Start(router.Consumer{Workers: 1}, func(msg *message.Message) error {
+		if shard := msg.Metadata[millrace.MetadataShard]; shards.Add(shard) == 1 {
+			proxies[shard[1]-'0'].Down()
+			rig.Events.Wait(t, millrace.EventDisconnected, 2)
+			rig.Events.Wait(t, millrace.EventInterrupted, 1)
+		}
+		return nil
+	})
+	for n := 1; n <= 2; n++ {
+		testrig.Must(t, r.Publisher().Publish(rig.Queue.Name, message.NewMessage("", nil)))
+		shards.Wait(t, n)
+		rig.Events.Wait(t, millrace.EventDisconnected, 2)
+	}
+}
+
+func TestAnEventFindsTheShardThatHasItsGroup(t *testing.T) {
+	rig := testrig.New(t)
+	rig.Shards(3)
+	pub, exchange := rig.Publisher(), rig.Queue.Name
+	_, each := rig.Config.Connection.Split()
+	rig.Config.Connection, rig.Queue = each[2], topology.Group(exchange, "billing")
+	var heard testrig.Log[string]
+	rig.Start(router.Consumer{}, func(msg *message.Message) error { heard.Add(msg.UUID); return nil })
+	for range 20 {
+		testrig.Must(t, publisher.Emit(t.Context(), pub, publisher.Event[int]{Exchange: exchange}))
+	}
+	heard.Wait(t, 20)
+	testrig.Must(t, publisher.Emit(t.Context(), pub, publisher.Event[int]{Exchange: exchange + ".unheard"}))
 }
 
 func TestWrongShardsAreNamedAndShowNoPassword(t *testing.T) {

@@ -39,9 +39,9 @@ type channel struct {
 	unprepared *delayed // what the first in the queue waits for
 
 	openedAt    time.Time
-	nackedAt    time.Time // of the first nack; zero if there was none
-	sharded     bool
-	failingOver bool // whether a nack is put down to an election, and sent again
+	nackedAt    time.Time                              // of the first nack; zero if there was none
+	passOn      func(*entry) (passed, everywhere bool) // nil without shards
+	failingOver bool                                   // whether a nack is put down to an election, and sent again
 }
 
 // flight is one sending of an entry.
@@ -117,11 +117,10 @@ func (c *channel) collect() {
 	for _, f := range c.flights {
 		acked := f.confirmed && f.confirm.Acked()
 		switch {
-		case acked && f.returned != nil && c.failingOver && c.sharded:
-			// A shard that has just joined may not have been given its queues yet.
-			c.nackedAt, left = cmp.Or(c.nackedAt, time.Now()), append(left, f)
 		case acked && f.returned != nil:
-			c.settle(f.entry, ErrUnroutable, f.returned)
+			if c.unroutable(f) {
+				c.nackedAt, left = cmp.Or(c.nackedAt, time.Now()), append(left, f)
+			}
 		case acked:
 			c.settle(f.entry, nil, nil)
 		case f.confirmed && open:
@@ -140,6 +139,26 @@ func (c *channel) collect() {
 	c.settled = c.settled || len(left) < len(c.flights)
 	clear(c.flights[len(left):])
 	c.flights = left
+}
+
+// unroutable deals with a flight that was returned, unless it is to be sent again.
+func (c *channel) unroutable(f flight) (again bool) {
+	if c.passOn != nil {
+		passed, everywhere := c.passOn(f.entry)
+		if passed {
+			return false
+		}
+		// A shard that has just joined may not have been given its queues yet.
+		if c.failingOver && (!everywhere || !f.optional) {
+			return true
+		}
+	}
+	if f.optional {
+		c.settle(f.entry, nil, nil)
+	} else {
+		c.settle(f.entry, ErrUnroutable, f.returned)
+	}
+	return false
 }
 
 // retiring reports whether the channel is to send no more.

@@ -26,45 +26,26 @@ var errExpiration = errors.New("it has both a delay and an expiration, which wou
 // PublishAfter is [Publisher.PublishTo] for a message that is to arrive after a
 // delay. Nil means that the ladder has it, and that its destination existed.
 func (p *Publisher) PublishAfter(ctx context.Context, delay time.Duration, exchange, key string, msg *message.Message) error {
-	e := p.newEntry(exchange, key, time.Now())
-	if delay > 0 {
-		e.due = time.Now().Add(delay)
-	}
+	e := p.entryAfter(delay, exchange, key)
 	p.submit(ctx, e, msg, true)
 	return e.result.outcome()
 }
 
-// dueOf reads the metadata of Watermill's delay component, and returns the zero
-// time if there is no wait. Its "until" is cut to whole seconds and its "for" is
-// relative, so together they are more exact than either.
-func dueOf(md message.Metadata, now time.Time) (time.Time, error) {
-	if asked := wire.Delay(md); asked == "" || asked == md[wire.MetadataDelayServed] {
-		return time.Time{}, nil
+// PublishAfterAsync is to [Publisher.PublishAfter] what [Publisher.PublishAsync]
+// is to Publish: ctx bounds only the wait for room.
+func (p *Publisher) PublishAfterAsync(ctx context.Context, delay time.Duration, exchange, key string, msg *message.Message) *Result {
+	e := p.entryAfter(delay, exchange, key)
+	e.async = true
+	p.submit(ctx, e, msg, true)
+	return p.detach(e.result)
+}
+
+func (p *Publisher) entryAfter(delay time.Duration, exchange, key string) *entry {
+	e := p.newEntry(exchange, key, time.Now())
+	if delay > 0 {
+		e.due = time.Now().Add(delay)
 	}
-	var wait time.Duration
-	var err error
-	text := md[wire.MetadataDelayFor]
-	relative := text != ""
-	if relative {
-		if wait, err = time.ParseDuration(text); err != nil {
-			return time.Time{}, fmt.Errorf("metadata %s is %.40q: use a duration such as 90s", wire.MetadataDelayFor, text)
-		}
-	}
-	if text := md[wire.MetadataDelayUntil]; text != "" {
-		until, err := time.Parse(time.RFC3339, text)
-		if err != nil {
-			return time.Time{}, fmt.Errorf("metadata %s is %.40q: use RFC 3339", wire.MetadataDelayUntil, text)
-		}
-		if earliest := until.Sub(now); relative {
-			wait = min(max(wait, earliest), until.Add(time.Second).Sub(now))
-		} else {
-			wait = earliest
-		}
-	}
-	if wait <= 0 {
-		return time.Time{}, nil
-	}
-	return now.Add(wait), nil
+	return e
 }
 
 // destination is where a delayed message is released: an exchange, or else a queue.
@@ -138,8 +119,8 @@ func (p *prepared) prepare(open func() (*amqp.Channel, error), d *delayed) error
 		p.longest, p.levelsAt = longest, time.Now()
 	}
 	if err := d.ladder.BindOn(open, d.to.exchange, d.to.queue); err != nil {
-		if time.Since(p.levelsAt) > trustBinding {
-			p.longest = 0 // what is missing may be the ladder
+		if isNotFound(err) && time.Since(p.levelsAt) > trustBinding {
+			p.levelsAt = time.Time{} // what is missing may be the ladder
 			return p.prepare(open, d)
 		}
 		return err
@@ -154,7 +135,8 @@ func (p *prepared) prepare(open func() (*amqp.Channel, error), d *delayed) error
 // prepare makes way for d, or fails the messages that cannot have it. It reports
 // false if the link failed.
 func (l *lane) prepare(ch *channel, d *delayed) bool {
-	err := ch.prepared.prepare(ch.conn.Channel, d)
+	var err error
+	l.guard(ch.conn, func() { err = ch.prepared.prepare(ch.conn.Channel, d) })
 	if err == nil || isLinkFault(err) {
 		return err == nil
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/components/delay"
 	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
 	"pgregory.net/rapid"
 
 	"github.com/millrace-go/millrace/internal/wire"
@@ -24,11 +25,11 @@ func TestADelayIsExactWhenSentAtOnceAndWithinItsSecondWhenSentLater(t *testing.T
 			3 * time.Second:        5700 * time.Millisecond,
 			-time.Second:           4700 * time.Millisecond, // by a clock that is behind
 		} {
-			if due, err := dueOf(msg.Metadata, made.Add(sentAfter)); err != nil || due.Sub(made) != want {
+			if due, err := wire.Due(msg.Metadata, made.Add(sentAfter)); err != nil || due.Sub(made) != want {
 				t.Errorf("sent after %v: due after %v, want %v: %v", sentAfter, due.Sub(made), want, err)
 			}
 		}
-		if due, _ := dueOf(msg.Metadata, made.Add(6*time.Second)); !due.IsZero() {
+		if due, _ := wire.Due(msg.Metadata, made.Add(6*time.Second)); !due.IsZero() {
 			t.Errorf("a delay that has passed is due at %v", due)
 		}
 	})
@@ -58,13 +59,27 @@ func TestTheLevelsOfAnyDelayAddUpToItAndLieBelowItsEntrance(t *testing.T) {
 	})
 }
 
-func FuzzDueOf(f *testing.F) {
+func TestADelayThatHasRunOutFailsOnceOnALostLink(t *testing.T) {
+	calls := 0
+	p := prepared{longest: time.Minute, levelsAt: time.Now().Add(-2 * trustBinding)}
+	err := p.prepare(func() (*amqp.Channel, error) {
+		if calls++; calls > 10 {
+			t.Fatal("it keeps trying")
+		}
+		return nil, amqp.ErrClosed
+	}, &delayed{to: destination{queue: "q"}})
+	if !isLinkFault(err) {
+		t.Error(err)
+	}
+}
+
+func FuzzDue(f *testing.F) {
 	f.Add("1h", "2030-01-01T00:00:00Z")
 	f.Add("-2562047h", "0001-01-01T00:00:00+23:59")
 	f.Add("2562047h", "9999-12-31T23:59:59Z")
 	f.Fuzz(func(t *testing.T, relative, until string) {
 		now := time.Unix(1_800_000_000, 0)
-		due, err := dueOf(message.Metadata{wire.MetadataDelayFor: relative, wire.MetadataDelayUntil: until}, now)
+		due, err := wire.Due(message.Metadata{wire.MetadataDelayFor: relative, wire.MetadataDelayUntil: until}, now)
 		if !due.IsZero() && (err != nil || !due.After(now)) {
 			t.Fatalf("due at %v: %v", due, err)
 		}

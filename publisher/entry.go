@@ -16,7 +16,9 @@ type entry struct {
 	id            string
 	exchange, key string
 	exact         bool                  // from PublishTo or PublishAfter
-	shard         string                // if it must go to that one
+	shard         string                // the one that it goes to first
+	pinned        bool                  // and to no other
+	optional      bool                  // it is mandatory only so that other shards can be tried
 	route         string                // if not its exchange's
 	declare       topology.ExchangeKind // if its exchange is declared on first use
 	mandatory     bool
@@ -31,6 +33,7 @@ type entry struct {
 	// The caller's until the entry is in a queue, then the lane's.
 	publishing  amqp.Publishing
 	suspicion   suspicion
+	returnedBy  []*lane
 	strikes     int
 	lastWaiting uint64 // the number of the newest entry in its queue when it was taken
 

@@ -73,13 +73,18 @@ func (l *lane) awaitWork(ctx context.Context) bool {
 
 // use is the life of one channel. It reports whether that settled any message.
 func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
-	ch, err := openChannel(conn, l.buffer.settle, !l.unconfirmed)
+	var ch *channel
+	var err error
+	l.guard(conn, func() { ch, err = openChannel(conn, l.buffer.settle, !l.unconfirmed) })
 	if err != nil {
 		l.buffer.setTrouble(&l.queue, fmt.Errorf("opening a channel: %w", err))
 		return false
 	}
 	l.buffer.setTrouble(&l.queue, nil)
-	if ch.sharded = l.sharded(); ch.sharded || l.conn != nil && l.conn != conn {
+	if l.sharded() {
+		ch.passOn = l.passOn
+	}
+	if l.sharded() || l.conn != nil && l.conn != conn {
 		l.reconnected = conn.Opened
 	}
 	l.conn, ch.failingOver = conn, time.Since(l.reconnected) < failover
@@ -91,7 +96,7 @@ func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
 	if l.deserted() {
 		l.workers.Go(func() { _ = ch.Close() }) // which ends only with the block, or the connection
 	} else {
-		cause = ch.close()
+		l.guard(conn, func() { cause = ch.close() })
 	}
 	if l.blame(ch.flights, cause) {
 		return true
@@ -108,12 +113,13 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 	defer timer.Stop()
 	for pause := minLook; ; {
 		var usable, held bool
-		l.write(ch.conn, func() { usable, held = l.send(ch) })
+		l.guard(ch.conn, func() { ch.conn.Batch(func() { usable, held = l.send(ch) }) })
 		if !usable {
 			return
 		}
 		if x := ch.undeclared; x.name != "" {
-			if ch.undeclared = (exchange{}); !l.declare(ch, x) {
+			l.guard(ch.conn, func() { usable = l.declare(ch, x) })
+			if ch.undeclared = (exchange{}); !usable {
 				return
 			}
 			continue

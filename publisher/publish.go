@@ -72,6 +72,11 @@ func (p *Publisher) PublishAsync(topic string, msg *message.Message) *Result {
 	e := p.newEntry(p.config.Exchange, topic, time.Now())
 	e.async = true
 	result, _ := p.publish(e, msg, !p.config.Buffer.FailWhenFull)
+	return p.detach(result)
+}
+
+// detach sees to it that the span ends, though nobody may wait for the result.
+func (p *Publisher) detach(result *Result) *Result {
 	if result.send != nil && !p.spawn(func() { _ = result.outcome() }) {
 		_ = result.outcome() // closing gives it one
 	}
@@ -96,7 +101,7 @@ func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Resul
 	if msg != nil {
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
 		var err error
-		if e.due, err = dueOf(msg.Metadata, time.Now()); err != nil {
+		if e.due, err = wire.Due(msg.Metadata, time.Now()); err != nil {
 			e.id = msg.UUID
 			e.resolve(ErrRefused, err)
 			return e.result, false
@@ -128,7 +133,8 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		_, isCopy := msg.Metadata[millrace.HeaderWorkQueue]
 		e.result.send = p.telemetry.StartSend(parent, e.exchange, e.key, msg, e.exact && isCopy)
 		if e.exact && isCopy {
-			e.shard = msg.Metadata[millrace.MetadataShard] // where its caller, if any, waits
+			// A request must stay where its caller waits.
+			e.shard, e.pinned = msg.Metadata[millrace.MetadataShard], msg.Metadata[millrace.MetadataReplyTo] != ""
 		}
 		msg = withHeaders(msg, e.result.send)
 	}

@@ -26,6 +26,7 @@ type Publisher struct {
 	buffer *buffer
 
 	telemetry    *telemetry.Telemetry
+	report       report.Reporter
 	stopWatching func()
 
 	life      context.Context // of the goroutines in workers
@@ -53,7 +54,8 @@ func New(config Config) (*Publisher, error) {
 	p := &Publisher{config: config, declaring: make(chan struct{}, 1), byExchange: map[string]*route{}}
 	p.life, p.stop = context.WithCancel(context.Background())
 	p.telemetry = telemetry.New(config.Telemetry)
-	p.links = link.OpenAll(config.Connection, "publisher", report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry})
+	p.report = report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry}
+	p.links = link.OpenAll(config.Connection, "publisher", p.report)
 	p.buffer = newBuffer(config.Buffer, p.links.Trouble)
 	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.links[0].Name(), p.buffer.depth))
 	return p, nil

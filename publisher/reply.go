@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -27,10 +28,14 @@ func (p *Publisher) Reply(ctx context.Context, request, reply *message.Message) 
 	own.Metadata[millrace.MetadataCorrelationID] = cmp.Or(asked[millrace.MetadataCorrelationID], asked[millrace.MetadataMessageID])
 
 	e := p.newEntry("", asked[millrace.MetadataReplyTo], time.Now())
-	e.mandatory, e.shard, e.route = false, asked[millrace.MetadataShard], replyRoute
+	e.mandatory, e.shard, e.pinned, e.route = false, asked[millrace.MetadataShard], true, replyRoute
 	if _, transient := asked[millrace.MetadataDeliveryMode]; transient {
 		own.Metadata[millrace.MetadataDeliveryMode], e.route = "1", fastReplyRoute
 	}
 	p.submit(ctx, e, own, true)
-	return e.result.outcome()
+	err := e.result.outcome()
+	if err != nil {
+		p.report.Emit(millrace.Event{Kind: millrace.EventDropped, Shard: e.shard, MessageID: own.UUID, Err: fmt.Errorf("a reply was not sent: %w", err)})
+	}
+	return err
 }

@@ -33,7 +33,10 @@ func (r *route) laneOf(e *entry) *lane {
 	if i := slices.IndexFunc(r.links, func(l *link.Link) bool { return l.Shard == e.shard }); i >= 0 {
 		return r.lanes[i]
 	}
-	e.shard = ""
+	e.pinned = false
+	if len(r.lanes) > 1 && !e.mandatory && e.route == "" {
+		e.mandatory, e.optional = true, true
+	}
 	i, _ := r.links.Pick() // with none healthy, any will do for the wait
 	return r.lanes[i]
 }
@@ -53,7 +56,7 @@ func (l *lane) writable(ctx context.Context) (*link.Conn, error) {
 		return conn, nil
 	}
 	l.buffer.move(&l.queue, func(e *entry) *queue {
-		if i, healthy := l.route.links.Pick(); healthy && e.shard == "" && l.route.lanes[i] != l {
+		if i, healthy := l.route.links.Pick(); healthy && !e.pinned && l.route.lanes[i] != l {
 			return &l.route.lanes[i].queue
 		}
 		return nil
@@ -67,9 +70,32 @@ func (l *lane) deserted() bool {
 	return l.sharded() && l.link.Blocked() && l.route.links.State() == millrace.Connected
 }
 
-// write runs send, which a blocked shard can keep from returning. Only cutting the
+// passOn gives an entry that this shard could not route to a healthy one that has
+// not had it, since a shard can lack a queue or a binding for a while. If there is
+// none, everywhere says whether all shards have returned it.
+func (l *lane) passOn(e *entry) (passed, everywhere bool) {
+	if !l.sharded() || e.pinned {
+		return false, true
+	}
+	if !slices.Contains(e.returnedBy, l) {
+		e.returnedBy = append(e.returnedBy, l)
+	}
+	for _, other := range l.route.lanes {
+		if !slices.Contains(e.returnedBy, other) && other.link.State() == millrace.Connected {
+			l.buffer.mu.Lock()
+			e.queue = &other.queue
+			l.buffer.mu.Unlock()
+			l.buffer.putBack(e)
+			other.queue.signal()
+			return true, false
+		}
+	}
+	return false, len(e.returnedBy) == len(l.route.lanes)
+}
+
+// guard runs call, which a blocked shard can keep from returning. Only cutting the
 // connection frees the messages then.
-func (l *lane) write(conn *link.Conn, send func()) {
+func (l *lane) guard(conn *link.Conn, call func()) {
 	if l.sharded() {
 		written := make(chan struct{})
 		defer close(written)
@@ -81,7 +107,7 @@ func (l *lane) write(conn *link.Conn, send func()) {
 			}
 		}).Stop()
 	}
-	conn.Batch(send)
+	call()
 }
 
 // move puts each entry of q at the end of the queue that to gives, if any.

@@ -40,7 +40,22 @@ func TestADelayedMessageGoesByTheLadder(t *testing.T) {
 	w.run(0, "dlq", "list", w.q, "--dlq", ladder.OrphansQueue(), "--all-queues").says("No dead letters")
 	id := w.run(0, "publish", w.q, "later", "--delay", "100ms", "--ladder-name", ladder.Name, "--type", "report", "--json").objects()[0]["id"]
 	got := w.Node.Take(t, w.q, 1)[0]
-	equal(t, []any{got.MessageId, got.Type, got.Headers["x-death"] != nil}, id, "report", true)
+	equal(t, []any{got.MessageId, got.Type, got.Headers["millrace-delay-ladder"]}, id, "report", any(ladder.Name))
+}
+
+func TestEveryShardIsCoveredEvenPastALetterThatCannotBeReplayed(t *testing.T) {
+	w := newWorld(t)
+	w.Shards(2)
+	var flags []string
+	for i, shard := range w.Config.Connection.Shards {
+		flags = append(flags, "--shard", shard.Name+"="+shard.URLs[0])
+		one := shell{t: t, url: shard.URLs[0]}
+		one.run(0, "topology", "apply", w.q, "--yes")
+		one.run(0, "publish", w.DLQ(), "x", "--header", "x-failure-reason=exhausted", "--header", "x-work-queue="+[]string{"gone", w.q}[i])
+	}
+	w.run(0, append([]string{"dlq", "list", w.q, "--json"}, flags...)...).says(`"gone"`, `"`+w.q+`"`)
+	w.run(exitFailed, append([]string{"dlq", "replay", w.q, "--yes"}, flags...)...).says(`shard "s0"`)
+	w.run(0, append([]string{"dlq", "list", w.q, "--json"}, flags...)...).says(`"gone"`).lacks(`"` + w.q + `"`)
 }
 
 func TestErrorsSayWhatToDoAndHoldNoPassword(t *testing.T) {

@@ -18,6 +18,8 @@ const (
 	MetadataRedelivered = "_watermill_amqp_redelivered"
 	// MetadataOrigin is the [Origin] of a message that was received.
 	MetadataOrigin = "_amqp_origin"
+	// HeaderDeadline is when the caller of a request stops waiting.
+	HeaderDeadline = "x-rpc-deadline"
 	// HeaderDeaths counts the times that a process died while the message ran alone.
 	HeaderDeaths = "x-solitary-deaths"
 	// HeaderPending marks a copy that is on a detour because its retry or

@@ -23,6 +23,9 @@ import (
 // before it is taken for the cause.
 const maxStrikes = 3
 
+// triesPerShard bounds the search for a shard that has the queue.
+const triesPerShard = 5
+
 // Target says what is called. Only Queue is required.
 type Target struct {
 	Queue string
@@ -131,7 +134,7 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply *messa
 func (c *Client) await(ctx context.Context, call *call) (*message.Message, error) {
 	var s sending
 	var confirmed, lost <-chan struct{}
-	for outbox, strikes := c.outbox, 0; ; {
+	for outbox, strikes, returns := c.outbox, 0, 0; ; {
 		select {
 		case outbox <- call:
 			outbox = nil
@@ -155,7 +158,15 @@ func (c *Client) await(ctx context.Context, call *call) (*message.Message, error
 			}
 			outbox, confirmed, lost = c.outbox, nil, nil
 		case o := <-call.outcome:
-			return o.reply, o.err
+			if o.err == nil || len(c.links) == 1 || returns == triesPerShard*len(c.links) {
+				return o.reply, o.err
+			}
+			// Another shard may have the queue.
+			if returns++; outbox == nil && lost == nil {
+				<-call.sent // it has been written, so this is on its way
+			}
+			backoff.Sleep(ctx, time.Duration(returns)*time.Millisecond)
+			outbox, confirmed, lost = c.outbox, nil, nil
 		case <-ctx.Done():
 			return nil, errors.Join(context.Cause(ctx), c.links.Trouble())
 		case <-c.life.Done():

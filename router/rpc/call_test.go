@@ -21,6 +21,7 @@ import (
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/router/rpc"
 	"github.com/millrace-go/millrace/topology"
+	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
 func TestConcurrentCallsEachGetTheirOwnReply(t *testing.T) {
@@ -179,6 +180,9 @@ func TestAnUnansweredRequestIsSentAgainAndWithDedupRunsOnce(t *testing.T) {
 		}
 	}
 	w.Events.Wait(t, millrace.EventDuplicate, 2)
+	if n, err := rpc.Call[int](t.Context(), client, to, 1); n != 2 {
+		t.Errorf("another request with the same id got %d: %v", n, err)
+	}
 }
 
 func TestACallThatCannotSucceedFailsAtOnce(t *testing.T) {
@@ -208,6 +212,32 @@ func TestACallThatCannotSucceedFailsAtOnce(t *testing.T) {
 	}
 	if _, err := rpc.NewClient(rpc.ClientConfig{Connection: w.Config.Connection, ContentType: "application/xml"}); !strings.Contains(fmt.Sprint(err), "ContentType") {
 		t.Error(err)
+	}
+}
+
+func TestAParkedRequestRunsWhenItIsReplayedAfterItsDeadline(t *testing.T) {
+	w := newWorld(t)
+	var runs testrig.Log[int]
+	w.serve(router.Consumer{}, rpc.NewCommand("", func(_ *message.Message, n int) (int, error) { return runs.Add(n), nil }))
+	w.Node.Publish(t, "", w.DLQ(), amqp.Publishing{Body: []byte("7"), Headers: amqp.Table{rpc.HeaderDeadline: "2020-01-02T00:00:00Z"}})
+	dead, err := deadletter.New(deadletter.Config{Connection: w.Config.Connection, Queue: w.Queue})
+	must(t, err)
+	_, err = dead.Replay(t.Context(), deadletter.Filter{}, deadletter.Pace{})
+	must(t, err)
+	runs.Wait(t, 1)
+}
+
+func TestACallFindsTheShardThatHasItsQueue(t *testing.T) {
+	w := newWorld(t)
+	w.Shards(2)
+	client := w.client(rpc.ClientConfig{})
+	_, each := w.Config.Connection.Split()
+	w.Config.Connection = each[1]
+	w.serve(router.Consumer{}, rpc.NewCommand("", add))
+	for range 10 {
+		if sum, err := rpc.Call[float64](t.Context(), client, w.to(""), pair{1, 2}); sum != 3 {
+			t.Fatal(sum, err)
+		}
 	}
 }
 

@@ -10,12 +10,13 @@ import (
 	"fmt"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // Headers that go beyond the plain convention.
 const (
 	// HeaderDeadline on a request is when its caller stops waiting, in RFC 3339.
-	HeaderDeadline = "x-rpc-deadline"
+	HeaderDeadline = wire.HeaderDeadline
 
 	// These mark a reply that reports a failure.
 	HeaderError    = "x-rpc-error"

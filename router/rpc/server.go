@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
@@ -13,17 +14,14 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
 
-const (
-	jsonType, bytesType = "application/json", "application/octet-stream"
-
-	replyTimeout = 10 * time.Second
-)
+const jsonType, bytesType = "application/json", "application/octet-stream"
 
 var errExpired = errors.New("the caller's deadline has passed")
 
@@ -105,10 +103,20 @@ func Serve(r *router.Router, c router.Consumer, commands ...Command) error {
 	}
 	if c.Dedup != nil {
 		dedup := *c.Dedup
-		// Two callers may well ask the same thing.
+		// Two callers may well ask the same thing, or number their requests alike.
+		if dedup.Key == nil {
+			dedup.Key = requestID
+		}
 		dedup.NoBodyHash, dedup.OnDuplicate, c.Dedup = true, s.repeat, &dedup
 	}
 	return r.HandleWithOutput(c, middleware.OutputConfig{Publisher: s}, s.handle)
+}
+
+func requestID(msg *message.Message) (string, error) {
+	if msg.UUID == "" {
+		return "", nil
+	}
+	return fmt.Sprintf("%q %q %x", msg.UUID, msg.Metadata[millrace.MetadataType], sha256.Sum256(msg.Payload)), nil
 }
 
 type server struct {
@@ -154,7 +162,8 @@ func (s *server) handle(msg *message.Message) ([]*message.Message, error) {
 }
 
 // Publish sends a handler's reply, outside its timeout. The work is done, so a
-// reply that cannot be sent does not fail it: the caller asks again or times out.
+// reply that cannot be sent does not fail it: that is reported as dropped, and
+// the caller asks again or times out.
 func (s *server) Publish(_ string, replies ...*message.Message) error {
 	for _, reply := range replies {
 		if request, ok := reply.Context().Value(requestKey{}).(*message.Message); ok {
@@ -173,9 +182,11 @@ func (s *server) send(ctx context.Context, request, reply *message.Message) erro
 	if request.Metadata[millrace.MetadataReplyTo] == "" {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), replyTimeout)
-	defer cancel()
-	return s.publisher.Reply(ctx, request, reply)
+	// The wait for a blocked shard must not take the workers that the others need.
+	if control, ok := ctx.Value(delivery.Key{}).(delivery.Control); ok {
+		control.Release()
+	}
+	return s.publisher.Reply(context.WithoutCancel(ctx), request, reply)
 }
 
 func (s *server) repeat(request *message.Message, stored []byte) {

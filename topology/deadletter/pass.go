@@ -10,6 +10,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/publisher"
 )
 
 const (
@@ -68,7 +69,7 @@ func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (total
 				break
 			}
 		}
-		if err != nil && visited || ctx.Err() != nil {
+		if err != nil && visited && !errors.Is(err, publisher.ErrUnroutable) || ctx.Err() != nil {
 			break
 		}
 	}

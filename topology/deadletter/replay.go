@@ -153,7 +153,8 @@ func replayOf(l *Letter) *message.Message {
 	for key := range md {
 		switch key {
 		case wire.HeaderHandlers, millrace.HeaderOriginalExpiration, millrace.HeaderOriginalUserID, millrace.HeaderOriginalCC:
-		case wmiddleware.ReasonForPoisonedKey, wmiddleware.PoisonedTopicKey, wmiddleware.PoisonedHandlerKey, wmiddleware.PoisonedSubscriberKey:
+		case wire.HeaderDeadline, // or the request would be dropped as expired
+			wmiddleware.ReasonForPoisonedKey, wmiddleware.PoisonedTopicKey, wmiddleware.PoisonedHandlerKey, wmiddleware.PoisonedSubscriberKey:
 			delete(md, key)
 		default:
 			if wire.IsHistory(key) {

@@ -39,7 +39,7 @@ type session struct {
 func (c *consumer) open(startUp, consume bool) error {
 	var last string
 	for failures := 1; ; failures++ {
-		conn, err := c.link.Conn(c.stopping)
+		conn, err := c.awaitConn()
 		if c.stopping.Err() != nil {
 			return errors.Join(ErrStopped, c.link.Trouble())
 		}
@@ -53,7 +53,6 @@ func (c *consumer) open(startUp, consume bool) error {
 			return nil
 		}
 		c.endSession()
-		c.readMail(nil) // other levels may need the workers
 		if startUp && !c.feed.begun.Load() && isRefusal(err) {
 			return err
 		}
@@ -62,6 +61,23 @@ func (c *consumer) open(startUp, consume bool) error {
 			c.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
 		}
 		backoff.Sleep(c.stopping, backoff.Jitter(backoff.Exponential(failures, firstRetry, lastRetry)))
+	}
+}
+
+// awaitConn keeps reading the mail, for other shards need the workers that it frees.
+func (c *consumer) awaitConn() (conn *link.Conn, err error) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		conn, err = c.link.Conn(c.stopping)
+	}()
+	for {
+		c.readMail(nil)
+		select {
+		case <-done:
+			return conn, err
+		case <-c.mail.bell:
+		}
 	}
 }
 
