@@ -152,6 +152,7 @@ linters:
             - "${config-path}/{topology,publisher,middleware,router}/internal/**"
             - "${config-path}/router/subscriber/**"
             - "!${config-path}/internal/test*/**"
+            - "!${config-path}/internal/pgschema/**"
             - "!$test"
           deny:
             - { pkg: database/sql, desc: &database "database code belongs in a package inside a room" }
@@ -168,4 +169,5 @@ linters:
             - { pkg: github.com/millrace-go/millrace/internal/test, desc: *tests }
             - { pkg: github.com/millrace-go/millrace/middleware/inbox, desc: &leaf "it links a database driver" }
             - { pkg: github.com/millrace-go/millrace/middleware/redisdedup, desc: *leaf }
+            - { pkg: github.com/millrace-go/millrace/internal/pgschema, desc: *leaf }
             - { pkg: github.com/millrace-go/millrace/publisher/outbox, desc: *leaf }

@@ -20,7 +20,10 @@ BROKER_PKG = $(shell go list -test -f '{{.ImportPath}} {{.Deps}}' $(PKG) | \
 EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
 
 # run builds a program and runs it against AMQP_URL, or else a private broker.
-ifdef AMQP_URL
+ifeq ($(NAME),exactlyonce)
+run = $(if $(AMQP_URL),,scripts/install-rabbitmq &&) $(if $(DATABASE_URL),,scripts/install-stores &&) \
+	go build -o bin/ ./$1 ./internal/testbroker/withbroker && bin/withbroker -postgres bin/$(NAME) $(ARGS)
+else ifdef AMQP_URL
 run = go build -o bin/ ./$1 && bin/$(notdir $1) $(ARGS)
 else
 run = scripts/install-rabbitmq && go build -o bin/ ./$1 ./internal/testbroker/withbroker && bin/withbroker bin/$(notdir $1) $(ARGS)
@@ -50,15 +53,17 @@ bench: ## Compare with plain Watermill and a raw client; ARGS=-h lists the optio
 soak: ## Watch memory through failures and reconnects: make soak ARGS='-for 24h'
 	@$(call run,benchmarks/soak)
 
-test: ## Run the tests, on private RabbitMQ nodes and with the race detector
+test: ## Run the tests, on private servers and with the race detector
 	@scripts/install-cc
 	@scripts/install-rabbitmq
+	@scripts/install-stores
 	@scripts/install-promtool
 	$(GO_TEST) $(TESTFLAGS) $(PKG)
 
 test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (needs root)
 	@scripts/install-cc
 	@scripts/install-rabbitmq-4.0
+	@scripts/install-stores
 	@scripts/install-chromium
 	@scripts/install-comq
 	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(or $(SLOW_PKG),$(PKG))

@@ -23,7 +23,7 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := build(t)
+	bin := build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./observability", "./rpc")
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -170,13 +170,13 @@ func TestReadmeCodeComesFromTheExamples(t *testing.T) {
 type programs string
 
 // build compiles the examples, with the race detector if the test has it.
-func build(t *testing.T) programs {
+func build(t *testing.T, packages ...string) programs {
 	t.Helper()
 	dir := t.TempDir()
 	info, ok := debug.ReadBuildInfo()
 	race := ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 	// Without debug information they link faster.
-	cmd := exec.CommandContext(t.Context(), "go", "build", fmt.Sprint("-race=", race), "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./...")
+	cmd := exec.CommandContext(t.Context(), "go", append([]string{"build", fmt.Sprint("-race=", race), "-buildvcs=false", "-ldflags=-s -w", "-o", dir}, packages...)...)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("go build: %v\n%s", err, out)
 	}
@@ -186,7 +186,7 @@ func build(t *testing.T) programs {
 // run returns all that a program printed, and fails the test on another exit code.
 func (p programs) run(t *testing.T, wantCode int, url, name string, args ...string) string {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), 2*testbroker.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 5*testbroker.Patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, filepath.Join(string(p), name), args...)
 	// A race must not pass for an expected failure, so it ends the program with its own code.

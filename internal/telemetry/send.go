@@ -59,6 +59,11 @@ func (t *Telemetry) StartSend(ctx context.Context, exchange, key string, msg *me
 	return s
 }
 
+// Carry puts ctx's trace and baggage in md, for a message that is sent later.
+func (t *Telemetry) Carry(ctx context.Context, md message.Metadata) {
+	t.propagator.Inject(ctx, propagation.MapCarrier(md))
+}
+
 // End records the outcome. kind is one of a few words for the failure.
 func (s *Send) End(err error, kind string) {
 	if s == nil {

@@ -17,7 +17,10 @@ type process struct {
 
 func startProcess(cmd *exec.Cmd) (*process, error) {
 	// In a group of its own, a broker outlasts the Ctrl-C that tells its client to drain.
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	if cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	cmd.SysProcAttr.Setpgid = true
 	dieWithParent(cmd.SysProcAttr)
 
 	p := &process{cmd: cmd, exited: make(chan struct{})}

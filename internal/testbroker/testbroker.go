@@ -35,6 +35,9 @@ func Main(m *testing.M, ignore ...goleak.Option) {
 	if shared.node != nil {
 		shared.node.Close()
 	}
+	if sharedPostgres.server != nil {
+		sharedPostgres.server.Close()
+	}
 	// A failed test may have skipped its cleanup, and the leaks would bury the failure.
 	if code == 0 {
 		if err := goleak.Find(ignore...); err != nil {

@@ -20,8 +20,8 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-// limit is how long an example may run. It takes a few seconds when all is well.
-const limit = time.Minute
+// Limit is how long an example may run. It takes a few seconds when all is well.
+var Limit = time.Minute
 
 // Sandbox is one run's share of the broker at AMQP_URL.
 type Sandbox struct {
@@ -36,7 +36,7 @@ type Sandbox struct {
 }
 
 // Main calls run, deletes what it owned, and exits with 1 if either failed. The
-// context ends on Ctrl-C, or after a minute.
+// context ends on Ctrl-C, or after [Limit].
 func Main(example string, run func(context.Context, *Sandbox) error) {
 	if err := within(example, run); err != nil {
 		fmt.Fprintf(os.Stderr, "%s: %v\n", example, err)
@@ -61,7 +61,7 @@ func within(example string, run func(context.Context, *Sandbox) error) error {
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("not finished after %v", limit))
+	ctx, cancel := context.WithTimeoutCause(ctx, Limit, fmt.Errorf("not finished after %v", Limit))
 	defer cancel()
 
 	s := &Sandbox{URL: url, Name: "millrace-" + example + "-" + strings.ToLower(rand.Text()[:8]), conn: conn}

@@ -1,9 +1,12 @@
 // Withbroker runs a command against a private RabbitMQ node.
 //
-//	withbroker COMMAND [ARGUMENT...]
+//	withbroker [-postgres] COMMAND [ARGUMENT...]
 //
 // The command finds the node's address in AMQP_URL. When it ends, the node and
 // its data are removed, and withbroker exits with the command's code.
+//
+// With -postgres there is a PostgreSQL server too, in DATABASE_URL, and either
+// server is left out if its variable is set already.
 package main
 
 import (
@@ -34,6 +37,10 @@ func main() {
 }
 
 func run(argv []string) (code int, err error) {
+	postgres := len(argv) > 0 && argv[0] == "-postgres"
+	if postgres {
+		argv = argv[1:]
+	}
 	if len(argv) == 0 {
 		return exitOwnFailure, errors.New("usage: withbroker COMMAND [ARGUMENT...]")
 	}
@@ -48,17 +55,30 @@ func run(argv []string) (code int, err error) {
 	booting, stop := signal.NotifyContext(terminated, os.Interrupt)
 	defer stop()
 
-	fmt.Fprintln(os.Stderr, "Starting a private RabbitMQ; set AMQP_URL to use your own.")
-	node, err := testbroker.Start(booting)
-	if err != nil {
-		return exitOwnFailure, err
+	env := os.Environ()
+	if !postgres || os.Getenv("AMQP_URL") == "" {
+		fmt.Fprintln(os.Stderr, "Starting a private RabbitMQ; set AMQP_URL to use your own.")
+		node, err := testbroker.Start(booting)
+		if err != nil {
+			return exitOwnFailure, err
+		}
+		defer node.Close()
+		fmt.Fprintf(os.Stderr, "RabbitMQ %s is listening on %s.\n", node.Version(), node.Addr())
+		env = append(env, "AMQP_URL="+node.URL())
 	}
-	defer node.Close()
-	fmt.Fprintf(os.Stderr, "RabbitMQ %s is listening on %s.\n", node.Version(), node.Addr())
+	if postgres && os.Getenv("DATABASE_URL") == "" {
+		fmt.Fprintln(os.Stderr, "Starting a private PostgreSQL; set DATABASE_URL to use your own.")
+		server, err := testbroker.StartPostgres(booting)
+		if err != nil {
+			return exitOwnFailure, err
+		}
+		defer server.Close()
+		env = append(env, "DATABASE_URL="+server.URL())
+	}
 
 	cmd := exec.CommandContext(terminated, argv[0], argv[1:]...)
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
-	cmd.Env = append(os.Environ(), "AMQP_URL="+node.URL())
+	cmd.Env = env
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		return exitOwnFailure, err

@@ -1,0 +1,74 @@
+// Package pgschema creates the tables of the inbox and the outbox.
+package pgschema
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/millrace-go/millrace"
+)
+
+// lock is the advisory lock under which one replica at a time migrates: "millrace".
+const lock = 0x6d696c6c72616365
+
+// DB is a *pgxpool.Pool, or anything else that can begin transactions.
+type DB interface {
+	BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error)
+}
+
+// Schema is one part's tables. Version n is the first n steps, and a step that
+// has been released never changes.
+type Schema struct {
+	Part  string
+	Steps []string
+}
+
+// SQL returns the statements of each version, from 1.
+func (s Schema) SQL() []string {
+	steps := make([]string, len(s.Steps))
+	for i, step := range s.Steps {
+		steps[i] = fmt.Sprintf(`CREATE TABLE IF NOT EXISTS millrace_schema (part text PRIMARY KEY, version integer NOT NULL);
+%s
+INSERT INTO millrace_schema VALUES ('%s', %d) ON CONFLICT (part) DO UPDATE SET version = excluded.version;
+`, strings.TrimSpace(step), s.Part, i+1)
+	}
+	return steps
+}
+
+// Migrate applies the steps that db lacks. If it has them all, that needs no
+// right to change the schema.
+func (s Schema) Migrate(ctx context.Context, db DB) error {
+	err := pgx.BeginTxFunc(ctx, db, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+		if _, err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock($1)", int64(lock)); err != nil {
+			return err
+		}
+		// Unlike to_regclass, a query sees what another replica has just committed.
+		var exists bool
+		version := 0
+		err := tx.QueryRow(ctx, "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'millrace_schema' AND schemaname = current_schema())").Scan(&exists)
+		if err == nil && exists {
+			err = tx.QueryRow(ctx, "SELECT coalesce(max(version), 0) FROM millrace_schema WHERE part = $1", s.Part).Scan(&version)
+		}
+		for steps := s.SQL(); err == nil && version < len(steps); version++ {
+			_, err = tx.Exec(ctx, steps[version])
+		}
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("%s: creating its tables: %w", s.Part, err)
+	}
+	return nil
+}
+
+// Explain adds the fix to the error of a table that is missing.
+func Explain(err error) error {
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok && e.Code == "42P01" {
+		return millrace.Categorize(fmt.Errorf("%w: call Migrate, or apply the package's Schema", err), millrace.CategoryConfiguration)
+	}
+	return err
+}

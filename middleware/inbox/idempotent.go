@@ -1,0 +1,44 @@
+package inbox
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/millrace-go/millrace/internal/pgschema"
+)
+
+// Idempotent runs do once for each key, and stores its result as JSON in tx. The
+// same key again returns that result; a concurrent call waits for it. If do fails,
+// nothing that it did in tx is kept, and the key stays free.
+//
+// Keys are shared by all handlers, so start them with what they are for.
+func Idempotent[T any](ctx context.Context, tx pgx.Tx, key string, do func() (T, error)) (result T, err error) {
+	if key == "" {
+		return result, errors.New("inbox: the idempotency key is empty")
+	}
+	key = storable(key)
+	err = pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { // a savepoint
+		// The update changes nothing, but returns the row and keeps it from being pruned meanwhile.
+		var stored []byte
+		if err := tx.QueryRow(ctx, `INSERT INTO millrace_idempotency (key) VALUES ($1)
+			ON CONFLICT (key) DO UPDATE SET key = excluded.key RETURNING result`, key).Scan(&stored); err != nil {
+			return fmt.Errorf("inbox: claiming an idempotency key: %w", pgschema.Explain(err))
+		}
+		if stored != nil {
+			return json.Unmarshal(stored, &result)
+		}
+		if result, err = do(); err != nil {
+			return err
+		}
+		if stored, err = json.Marshal(result); err != nil {
+			return fmt.Errorf("inbox: encoding the result: %w", err)
+		}
+		_, err = tx.Exec(ctx, "UPDATE millrace_idempotency SET result = $2 WHERE key = $1", key, stored)
+		return err
+	})
+	return result, err
+}

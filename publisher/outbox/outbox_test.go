@@ -1,0 +1,192 @@
+package outbox_test
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/components/delay"
+	"github.com/ThreeDotsLabs/watermill/message"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testdb"
+	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/middleware/inbox"
+	"github.com/millrace-go/millrace/publisher"
+	"github.com/millrace-go/millrace/publisher/outbox"
+	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology"
+)
+
+func TestMain(m *testing.M) { testbroker.Main(m) }
+
+var must = testrig.Must
+
+type world struct {
+	*testrig.Rig
+	*outbox.Outbox
+	t    *testing.T
+	pool *pgxpool.Pool
+}
+
+func newWorld(t *testing.T, config outbox.Config) world {
+	w := world{Rig: testrig.New(t), t: t, pool: testdb.Open(t)}
+	w.Declare()
+	config.Pool, config.Poll, config.Logger, config.OnEvent = w.pool, 20*time.Millisecond, testrig.Quiet(), w.Events.Record
+	var err error
+	w.Outbox, err = outbox.New(config)
+	must(t, err)
+	must(t, w.Migrate(t.Context()))
+	return w
+}
+
+func (w world) relay(pub *publisher.Publisher) {
+	var relay sync.WaitGroup
+	relay.Go(func() {
+		if err := w.Relay(w.t.Context(), pub); err != nil {
+			w.t.Error(err)
+		}
+	})
+	w.t.Cleanup(relay.Wait)
+}
+
+func (w world) store(ctx context.Context, topic string, msgs ...*message.Message) error {
+	return pgx.BeginFunc(ctx, w.pool, func(tx pgx.Tx) error { return w.Outbox.Publish(ctx, tx, topic, msgs...) })
+}
+
+func (w world) awaitRows(n int) {
+	w.t.Helper()
+	testbroker.Eventually(w.t, "the rows to go", func() bool { return testdb.Count(w.t, w.pool, "SELECT count(*) FROM millrace_outbox") == n })
+}
+
+func numbered(n int) (msgs []*message.Message) {
+	for _, id := range testrig.Numbers("", n) {
+		msgs = append(msgs, message.NewMessage(id, nil))
+	}
+	return msgs
+}
+
+func TestAnInboxHandlersMessageIsSentOnceAndOnlyIfItCommits(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	source := testrig.On(t, w.Node)
+	in, err := inbox.New(inbox.Config{Pool: w.pool, Logger: testrig.Quiet(), OnEvent: w.Events.Record})
+	must(t, err)
+	must(t, in.Migrate(t.Context()))
+	r := source.Start(router.Consumer{}, in.Handler("billing", func(msg *message.Message, tx pgx.Tx) error {
+		err := w.Outbox.Publish(msg.Context(), tx, w.Queue.Name, message.NewMessage("invoice", nil))
+		if middleware.Attempt(msg) == 1 {
+			return errors.Join(err, errors.New("flaky"))
+		}
+		return err
+	}))
+	w.relay(w.Publisher())
+	source.Send("order", "order", "order")
+
+	w.Events.Wait(t, millrace.EventDuplicate, 2)
+	source.Finish(r)
+	w.awaitRows(0)
+	w.Node.WaitDepth(t, w.Queue.Name, 1)
+}
+
+func TestSeveralRelaysSendEachMessageOnce(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	for range 3 {
+		w.relay(w.Publisher())
+	}
+	must(t, w.store(t.Context(), w.Queue.Name, numbered(2000)...))
+	w.awaitRows(0)
+	w.Node.WaitDepth(t, w.Queue.Name, 2000)
+}
+
+func TestMessagesOutlastOutagesOfTheBrokerAndTheDatabaseInOrder(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	proxy := w.Proxy()
+	pub, err := publisher.New(publisher.Config{Connection: w.Config.Connection, Buffer: publisher.Buffer{Messages: 5, MaxAge: 5 * time.Second}, Logger: testrig.Quiet()})
+	must(t, err)
+	t.Cleanup(func() { pub.Close() })
+	proxy.Down()
+	testbroker.Eventually(t, "the outage", func() bool { return pub.State() == millrace.Disconnected })
+	w.relay(pub)
+	msgs := numbered(150)
+	must(t, w.store(t.Context(), w.Queue.Name, msgs...))
+	_, err = w.pool.Exec(t.Context(), "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()")
+	must(t, err)
+	proxy.Up()
+
+	for i, got := range w.Node.Take(t, w.Queue.Name, len(msgs)) {
+		if got.MessageId != msgs[i].UUID {
+			t.Fatalf("message %d is %s", i, got.MessageId)
+		}
+	}
+}
+
+func TestAnUnroutableMessageBlocksNoOtherAndArrivesLater(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	late := testrig.On(t, w.Node)
+	must(t, w.store(t.Context(), late.Queue.Name, numbered(250)...))
+	must(t, w.store(t.Context(), w.Queue.Name, numbered(1)...))
+	w.relay(w.Publisher())
+
+	w.Node.Take(t, w.Queue.Name, 1)
+	if held := w.Events.Wait(t, millrace.EventHeld, 1)[0]; !errors.Is(held.Err, publisher.ErrUnroutable) {
+		t.Errorf("%+v", held)
+	}
+	late.Declare()
+	w.Node.WaitDepth(t, late.Queue.Name, 250)
+	w.awaitRows(0)
+}
+
+func TestAnEventWithoutAListenerIsDiscardedIfAllowedButNotOneWithoutAnExchange(t *testing.T) {
+	w := newWorld(t, outbox.Config{Exchange: "amq.topic", AllowUnroutable: true})
+	msgs := numbered(2)
+	msgs[1].Metadata[millrace.MetadataExchange] = "no such exchange"
+	must(t, w.store(t.Context(), w.Queue.Name, msgs...))
+	w.relay(w.Publisher())
+	w.awaitRows(1)
+	if held := w.Events.Wait(t, millrace.EventHeld, 1)[0]; held.MessageID != "1" {
+		t.Errorf("%+v", held)
+	}
+}
+
+func TestDelayHeadersAndTraceSurvive(t *testing.T) {
+	w := newWorld(t, outbox.Config{Exchange: "amq.topic"})
+	w.Queue.Bindings = []topology.Binding{{Exchange: "amq.topic", Key: w.Queue.Name}}
+	w.Declare()
+	span := trace.NewSpanContext(trace.SpanContextConfig{TraceID: trace.TraceID{7}, SpanID: trace.SpanID{8}, TraceFlags: trace.FlagsSampled})
+	msg := message.NewMessage("\xff", []byte{0, 0xff})
+	msg.Metadata["odd"], msg.Metadata[millrace.MetadataType] = "\x00\xff", "invoice"
+	due := time.Now().Add(1500 * time.Millisecond)
+	delay.Message(msg, delay.Until(due))
+	must(t, w.store(trace.ContextWithSpanContext(t.Context(), span), w.Queue.Name, msg))
+	w.relay(w.Publisher())
+
+	got, _ := millrace.Marshaler{}.Unmarshal(w.Node.Take(t, w.Queue.Name, 1)[0])
+	if md := got.Metadata; time.Now().Before(due) || got.UUID != msg.UUID || string(got.Payload) != "\x00\xff" || md["odd"] != "\x00\xff" ||
+		md[millrace.MetadataType] != "invoice" || md[millrace.MetadataExchange] != "amq.topic" || !strings.Contains(md["traceparent"], span.TraceID().String()) {
+		t.Errorf("%v before it was due: %+v", time.Until(due), got)
+	}
+}
+
+func TestWhatCouldNeverBeSentIsRefusedAtOnce(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	garbled := message.NewMessage("", nil)
+	garbled.Metadata[delay.DelayedForKey] = "soon"
+	for topic, msg := range map[string]*message.Message{strings.Repeat("x", 256): message.NewMessage("", nil), "nil": nil, "garbled": garbled} {
+		if w.store(t.Context(), topic, msg) == nil {
+			t.Errorf("%.10s was stored", topic)
+		}
+	}
+	_, err := w.pool.Exec(t.Context(), "DROP TABLE millrace_outbox")
+	must(t, err)
+	if err := w.Relay(t.Context(), w.Publisher()); err == nil || !strings.Contains(err.Error(), "Migrate") {
+		t.Error(err)
+	}
+}
