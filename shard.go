@@ -15,31 +15,18 @@ type Shard struct {
 	URLs []string
 }
 
-// Split returns a connection for each shard, by name, in order. Without shards
-// it is c itself, with an empty name.
-func (c Connection) Split() (names []string, each []Connection) {
-	if len(c.Shards) == 0 {
-		return []string{""}, []Connection{c}
-	}
-	for _, shard := range c.Shards {
-		one := c
-		one.URLs, one.Shards = shard.URLs, nil
-		names, each = append(names, shard.Name), append(each, one)
-	}
-	return names, each
-}
-
 func (c Connection) validateShards() error {
 	if len(c.URLs) > 0 {
 		return errors.New("millrace: Connection has both URLs and Shards: list every broker in Shards")
 	}
-	names, each := c.Split()
-	for i, name := range names {
-		if name == "" || slices.Contains(names[:i], name) {
-			return fmt.Errorf("millrace: Connection.Shards[%d].Name is %q: give each shard its own", i, name)
+	for i, shard := range c.Shards {
+		if shard.Name == "" || slices.ContainsFunc(c.Shards[:i], func(earlier Shard) bool { return earlier.Name == shard.Name }) {
+			return fmt.Errorf("millrace: Connection.Shards[%d].Name is %q: give each shard its own", i, shard.Name)
 		}
-		if err := each[i].Validate(); err != nil {
-			return fmt.Errorf("shard %q: %w", name, err)
+		one := c
+		one.URLs, one.Shards = shard.URLs, nil
+		if err := one.Validate(); err != nil {
+			return fmt.Errorf("shard %q: %w", shard.Name, err)
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/publisher"
@@ -50,7 +51,7 @@ func TestRetriesDelaysAndDeadLettersWorkOnEveryShard(t *testing.T) {
 
 	dead, err := deadletter.New(deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue})
 	testrig.Must(t, err)
-	if states, err := dead.Depths(t.Context()); err != nil || states[0].Messages != n {
+	if states, err := dead.Inspect(t.Context()); err != nil || states[0].Messages != n {
 		t.Errorf("%+v: %v", states, err)
 	}
 	for _, limit := range []int{n - 1, 0} {
@@ -118,7 +119,7 @@ func TestAnEventFindsTheShardThatHasItsGroup(t *testing.T) {
 	rig := testrig.New(t)
 	rig.Shards(3)
 	pub, exchange := rig.Publisher(), rig.Queue.Name
-	_, each := rig.Config.Connection.Split()
+	_, each := link.Split(rig.Config.Connection)
 	rig.Config.Connection, rig.Queue = each[2], topology.Group(exchange, "billing")
 	var heard testrig.Log[string]
 	rig.Start(router.Consumer{}, func(msg *message.Message) error { heard.Add(msg.UUID); return nil })

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -94,7 +93,7 @@ func (s *dispatcher) dispatch(f *flight, msg *message.Message) error {
 	}
 	kind := msg.Metadata[millrace.MetadataType]
 	routes := slices.DeleteFunc(slices.Clone(s.Routes), func(r Route) bool {
-		return r.Type != "" && r.Type != kind || r.Topic != "" && !matchTopic(r.Topic, key)
+		return r.Type != "" && r.Type != kind || r.Topic != "" && !wire.MatchTopic(r.Topic, key)
 	})
 	if len(routes) == 0 {
 		return s.unmatched(f, key, kind)
@@ -181,28 +180,4 @@ func verdict(routes []Route, errs []error) error {
 		return cmp.Or(errors.Join(transient...), errors.Join(permanent...))
 	}
 	return errors.Join(append(transient, errors.New(wire.ErrorText(errors.Join(permanent...))))...)
-}
-
-// matchTopic matches as a topic exchange does.
-func matchTopic(pattern, key string) bool {
-	var words []string
-	if key != "" {
-		words = strings.Split(key, ".")
-	}
-	// matches[i]: the pattern so far can take exactly the first i words.
-	matches := make([]bool, len(words)+1)
-	matches[0] = true
-	for part := range strings.SplitSeq(pattern, ".") {
-		if part == "#" {
-			for i := range words {
-				matches[i+1] = matches[i+1] || matches[i]
-			}
-			continue
-		}
-		for i, word := range slices.Backward(words) {
-			matches[i+1] = matches[i] && (part == "*" || part == word)
-		}
-		matches[0] = false
-	}
-	return matches[len(words)]
 }

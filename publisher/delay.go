@@ -58,6 +58,16 @@ type delayed struct {
 	to     destination
 }
 
+// release is the binding by which the ladder lets the message go. Making it fails
+// if the destination does not exist.
+func (d *delayed) release() topology.Plan {
+	b := topology.PlannedBinding{Exchange: wire.LadderDue(d.ladder.Name), Queue: d.to.queue, Arguments: wire.Matching(wire.HeaderLadderQueue, d.to.queue)}
+	if d.to.exchange != "" {
+		b.ToExchange, b.Arguments = d.to.exchange, wire.Matching(wire.HeaderLadderExchange, d.to.exchange)
+	}
+	return topology.Plan{Bindings: []topology.PlannedBinding{b}}
+}
+
 // enter turns an entry that has been filled towards the ladder.
 func (e *entry) enter(ladder topology.Ladder) error {
 	d := &delayed{ladder: ladder, wait: time.Until(e.due), to: destination{exchange: e.exchange}}
@@ -79,7 +89,7 @@ func (e *entry) enter(ladder topology.Ladder) error {
 	if err := wire.Fit(&e.publishing, wire.DefaultFrameMax-wire.LadderRoom); err != nil {
 		return err
 	}
-	e.delayed, e.exchange, e.mandatory = d, ladder.Entrance(d.wait), true
+	e.delayed, e.exchange, e.mandatory = d, wire.LadderLevel(ladder.Name, wire.TopLevel(d.wait)), true
 	return nil
 }
 
@@ -113,12 +123,15 @@ func (p *prepared) prepare(open func() (*amqp.Channel, error), d *delayed) error
 		for longest < d.wait {
 			longest = 2*longest + topology.DelayUnit // the most that these levels hold
 		}
-		if err := d.ladder.DeclareOn(open, longest); err != nil {
-			return err
+		if !d.ladder.Existing {
+			plan, _ := d.ladder.Plan(longest) // it was validated
+			if err := plan.DeclareOn(open); err != nil {
+				return err
+			}
 		}
 		p.longest, p.levelsAt = longest, time.Now()
 	}
-	if err := d.ladder.BindOn(open, d.to.exchange, d.to.queue); err != nil {
+	if err := d.release().DeclareOn(open); err != nil {
 		if isNotFound(err) && time.Since(p.levelsAt) > trustBinding {
 			p.levelsAt = time.Time{} // what is missing may be the ladder
 			return p.prepare(open, d)

@@ -53,7 +53,7 @@ func TestTheLevelsOfAnyDelayAddUpToItAndLieBelowItsEntrance(t *testing.T) {
 			}
 		}
 		if top := plan.Exchanges[len(plan.Exchanges)-1].Name; total < wait || total >= wait+topology.DelayUnit ||
-			len(plan.Queues) > 33 || top != (topology.Ladder{}).Entrance(wait) {
+			len(plan.Queues) > 33 || top != wire.LadderLevel("millrace.delay", wire.TopLevel(wait)) {
 			t.Fatalf("it waits %v, in %d queues up to %s", total, len(plan.Queues), top)
 		}
 	})

@@ -34,7 +34,8 @@ type Consumer struct {
 	Workers int
 
 	// Prefetch is how many messages the broker sends ahead, those being handled
-	// included. Default: 4 for each worker; 1 with a Timeout over 5 minutes or none.
+	// included. Default: 4 for each worker, or 1 for each with a Timeout over
+	// 5 minutes or none.
 	Prefetch int
 
 	// Weights share the workers among the levels of a queue with Priorities, so

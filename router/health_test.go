@@ -26,7 +26,7 @@ func awaitReason(t *testing.T, m *health.Monitor, check health.Check) (r health.
 	t.Helper()
 	testbroker.Eventually(t, "the report to show "+string(check), func() bool {
 		r = m.Report()
-		return check == "" && r.Status == health.Healthy || slices.ContainsFunc(r.Reasons, func(reason health.Reason) bool { return reason.Check == check })
+		return check == "" && r.Status == health.Healthy || slices.ContainsFunc(r.Reasons, func(reason health.Finding) bool { return reason.Check == check })
 	})
 	return r
 }

@@ -46,7 +46,7 @@ func New(config Config) (*Router, error) {
 	}
 	r := &Router{running: make(chan struct{}), closed: make(chan struct{})}
 	if r.observers.report.Logger = config.Logger; config.OnEvent != nil {
-		r.Observe(config.OnEvent)
+		r.OnEvent(config.OnEvent)
 	}
 	config.OnEvent = r.observers.notify
 	reporter := report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}

@@ -39,8 +39,8 @@ func isClosed(c <-chan struct{}) bool {
 	}
 }
 
-// Observe is [Config.OnEvent] for a router that exists already. It lasts until stop.
-func (r *Router) Observe(observer func(millrace.Event)) (stop func()) {
+// OnEvent is [Config.OnEvent] for a router that exists already. It lasts until stop.
+func (r *Router) OnEvent(observer func(millrace.Event)) (stop func()) {
 	r.observers.change(func(list []*func(millrace.Event)) []*func(millrace.Event) { return append(list, &observer) })
 	return func() {
 		r.observers.change(func(list []*func(millrace.Event)) []*func(millrace.Event) {

@@ -126,7 +126,7 @@ func queueFix(role Role, argument string) string {
 	case RoleRetry:
 		fix = "stop the consumers, let the queue run empty and delete it so that it is declared anew"
 	case RoleDelay:
-		fix = "give Ladder.Keep the value that the ladder's other users have, or set Ladder.Name"
+		fix = "give Ladder.SentTTL the value that the ladder's other users have, or set Ladder.Name"
 	case RoleSuspects:
 		fix = "it holds messages only after a crash: check that it is empty and delete it so that it is declared anew"
 	}

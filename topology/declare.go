@@ -36,7 +36,7 @@ func withBroker(ctx context.Context, conn millrace.Connection, use func(open fun
 	if err := conn.Validate(); err != nil {
 		return err
 	}
-	names, each := conn.Split()
+	names, each := link.Split(conn)
 	for i, one := range each {
 		if err := withShard(ctx, one, use); err != nil && names[i] != "" {
 			return fmt.Errorf("shard %q: %w", names[i], err)
@@ -70,7 +70,17 @@ func (q Queue) DeclareOn(open func() (*amqp091.Channel, error)) error {
 	if err != nil {
 		return err
 	}
+	return plan.apply(open, q.Declare)
+}
+
+// DeclareOn creates what p lists, and checks what it marks as Existing. It is
+// [Queue.DeclareOn] for any plan, such as a [Ladder]'s.
+func (p Plan) DeclareOn(open func() (*amqp091.Channel, error)) error {
+	return p.apply(open, Everything)
+}
+
+func (p Plan) apply(open func() (*amqp091.Channel, error), mode DeclareMode) error {
 	d := declarer{open: open}
 	defer d.close()
-	return d.apply(plan, q.Declare)
+	return d.apply(p, mode)
 }

@@ -27,22 +27,24 @@ func (d *declarer) apply(plan Plan, mode DeclareMode) error {
 			return err
 		}
 	}
-	if err := d.bind(plan.Bindings, ""); err != nil { // those between exchanges
+	if err := d.bind(plan.Bindings, func(to string) bool { return to == "" }); err != nil { // those between exchanges
 		return err
 	}
-	var work []string
+	bound := []string{""}
 	for _, queue := range plan.Queues {
 		if err := d.declareQueue(queue); err != nil {
 			return err
 		}
 		if queue.Role == RoleWork {
-			work = append(work, queue.Name)
-		} else if err := d.bind(plan.Bindings, queue.Name); err != nil {
+			continue
+		}
+		if err := d.bind(plan.Bindings, func(to string) bool { return to == queue.Name }); err != nil {
 			return err
 		}
+		bound = append(bound, queue.Name)
 	}
 	// Messages start to flow only when everything they may need is in place.
-	return d.bind(plan.Bindings, work...)
+	return d.bind(plan.Bindings, func(to string) bool { return !slices.Contains(bound, to) })
 }
 
 // verify checks what must already exist, and reports all that is missing.
@@ -131,10 +133,10 @@ func (d *declarer) declareQueue(queue PlannedQueue) error {
 	return explain(fmt.Sprintf("declaring queue %q", queue.Name), needs, err)
 }
 
-// bind makes those of the bindings that lead to the queues.
-func (d *declarer) bind(bindings []PlannedBinding, queues ...string) error {
+// bind makes those of the bindings whose queue is chosen.
+func (d *declarer) bind(bindings []PlannedBinding, chosen func(queue string) bool) error {
 	for _, b := range bindings {
-		if slices.Contains(queues, b.Queue) {
+		if chosen(b.Queue) {
 			if err := d.bindOne(b); err != nil {
 				return err
 			}

@@ -4,21 +4,17 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math/bits"
-	"strconv"
 	"time"
-
-	"github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
 const (
-	// DelayUnit is the step to which a [Ladder] rounds delays up.
-	DelayUnit = 50 * time.Millisecond
+	// DelayUnit is the step to which a [Ladder] rounds delays up: 50 ms.
+	DelayUnit = wire.DelayUnit
 
 	// MaxDelay is a [Ladder]'s longest delay, about 621 days.
-	MaxDelay = (1<<30 - 1) * DelayUnit
+	MaxDelay = wire.MaxDelay
 
 	maxLadderName = 200
 )
@@ -35,10 +31,10 @@ type Ladder struct {
 	// Default: "millrace.delay".
 	Name string
 
-	// Keep is how long "<Name>.sent" keeps a copy of each message that was
+	// SentTTL is how long "<Name>.sent" keeps a copy of each message that was
 	// released to an exchange. The broker cannot tell which of those no binding
 	// matched. All users of a ladder must agree on it. Default: 7 days.
-	Keep time.Duration
+	SentTTL time.Duration
 
 	// Existing is for accounts that may not declare: the ladder is taken to
 	// exist, and only destinations are bound to it.
@@ -47,7 +43,7 @@ type Ladder struct {
 
 // WithDefaults returns l with every default filled in.
 func (l Ladder) WithDefaults() Ladder {
-	l.Name, l.Keep = cmp.Or(l.Name, "millrace.delay"), cmp.Or(l.Keep, 7*24*time.Hour)
+	l.Name, l.SentTTL = cmp.Or(l.Name, "millrace.delay"), cmp.Or(l.SentTTL, 7*24*time.Hour)
 	return l
 }
 
@@ -60,32 +56,17 @@ func (l Ladder) Validate() error {
 	} else if v.checkName("Name", l.Name) {
 		v.checkUnreserved("Name", l.Name)
 	}
-	v.checkDuration("Keep", l.Keep)
+	v.checkDuration("SentTTL", l.SentTTL)
 	return errors.Join(v.problems...)
 }
 
 // OrphansQueue is where messages go whose destination was deleted while they waited.
 func (l Ladder) OrphansQueue() string { return l.part("orphans") }
 
-// SentQueue has the copies that [Ladder.Keep] describes.
+// SentQueue has the copies that [Ladder.SentTTL] describes.
 func (l Ladder) SentQueue() string { return l.part("sent") }
 
-// Entrance is the exchange by which a message with this delay, or a shorter one, enters.
-func (l Ladder) Entrance(delay time.Duration) string { return l.level(topLevel(delay)) }
-
 func (l Ladder) part(name string) string { return l.WithDefaults().Name + "." + name }
-
-func (l Ladder) level(n int) string {
-	if n < 0 {
-		return l.part("out")
-	}
-	return l.part(strconv.Itoa(n))
-}
-
-func topLevel(delay time.Duration) int {
-	units := (min(max(delay, 1), MaxDelay) + DelayUnit - 1) / DelayUnit
-	return bits.Len64(uint64(units)) - 1
-}
 
 // Plan validates l and returns what it needs on the broker for delays up to longest.
 func (l Ladder) Plan(longest time.Duration) (Plan, error) {
@@ -93,7 +74,7 @@ func (l Ladder) Plan(longest time.Duration) (Plan, error) {
 		return Plan{}, err
 	}
 	l = l.WithDefaults()
-	out, due, orphans := l.level(-1), l.part("due"), l.OrphansQueue()
+	out, due, orphans := wire.LadderLevel(l.Name, -1), wire.LadderDue(l.Name), l.OrphansQueue()
 	plan := Plan{Exchanges: []PlannedExchange{{Name: orphans, Kind: Fanout}, {Name: due, Kind: Headers, Alternate: orphans}, {Name: out, Kind: Headers}}}
 	add := func(queue, exchange string, match map[string]any, options queueOptions) {
 		plan.Queues = append(plan.Queues, PlannedQueue{Name: queue, Role: RoleDelay, Arguments: options.arguments()})
@@ -102,41 +83,13 @@ func (l Ladder) Plan(longest time.Duration) (Plan, error) {
 	plan.Bindings = []PlannedBinding{{Exchange: out, ToExchange: due}}
 	add(orphans, orphans, nil, queueOptions{})
 	// The broker keeps, and stalls on, a message that reaches no queue at all.
-	add(l.SentQueue(), out, matching(wire.HeaderLadderCopy, wire.CopyKeep), queueOptions{ttl: l.Keep})
-	add(l.part("discard"), out, matching(wire.HeaderLadderCopy, wire.CopyDiscard), queueOptions{ttl: time.Millisecond})
+	add(l.SentQueue(), out, wire.Matching(wire.HeaderLadderCopy, wire.CopyKeep), queueOptions{ttl: l.SentTTL})
+	add(l.part("discard"), out, wire.Matching(wire.HeaderLadderCopy, wire.CopyDiscard), queueOptions{ttl: time.Millisecond})
 
-	for n := range topLevel(longest) + 1 {
-		name, below := l.level(n), l.level(n-1)
+	for n := range wire.TopLevel(longest) + 1 {
+		name, below := wire.LadderLevel(l.Name, n), wire.LadderLevel(l.Name, n-1)
 		plan.Exchanges = append(plan.Exchanges, PlannedExchange{Name: name, Kind: Headers, Alternate: below})
-		add(name, name, matching(wire.HeaderLevel(n), "1"), queueOptions{ttl: DelayUnit << n, deadLetterTo: &route{exchange: below}})
+		add(name, name, wire.Matching(wire.HeaderLevel(n), "1"), queueOptions{ttl: DelayUnit << n, deadLetterTo: &route{exchange: below}})
 	}
 	return plan, nil
-}
-
-func matching(header, value string) map[string]any {
-	return map[string]any{argMatch: "all", header: value}
-}
-
-// DeclareOn declares the ladder for delays up to longest, unless it is Existing.
-// Pass a connection's Channel method, as to [Queue.DeclareOn].
-func (l Ladder) DeclareOn(open func() (*amqp091.Channel, error), longest time.Duration) error {
-	plan, err := l.Plan(longest)
-	if err != nil || l.Existing {
-		return err
-	}
-	d := declarer{open: open}
-	defer d.close()
-	return d.apply(plan, Everything)
-}
-
-// BindOn lets the ladder release messages to an exchange or, with none, to the
-// queue that key names. It fails if that does not exist.
-func (l Ladder) BindOn(open func() (*amqp091.Channel, error), exchange, key string) error {
-	binding := PlannedBinding{Exchange: l.part("due"), Queue: key, Arguments: matching(wire.HeaderLadderQueue, key)}
-	if exchange != "" {
-		binding.Queue, binding.ToExchange, binding.Arguments = "", exchange, matching(wire.HeaderLadderExchange, exchange)
-	}
-	d := declarer{open: open}
-	defer d.close()
-	return d.bindOne(binding)
 }

@@ -96,7 +96,7 @@ func (a *app) importFile(ctx context.Context, s source, c consent, queue, path s
 }
 
 func depthOf(ctx context.Context, q *deadletter.Queue) (int, error) {
-	states, err := q.Depths(ctx)
+	states, err := q.Inspect(ctx)
 	if err != nil {
 		return 0, err
 	}

@@ -69,7 +69,7 @@ func (l *layoutFlags) register(cmd *cobra.Command) {
 
 func registerLadder(cmd *cobra.Command, l *topology.Ladder) {
 	cmd.Flags().Var(textValue(&l.Name), "ladder-name", "the delay ladder's `NAME` (default millrace.delay)")
-	cmd.Flags().Var(durationValue(&l.Keep), "ladder-keep", "the `DURATION` for which the ladder keeps copies (default 7d)")
+	cmd.Flags().Var(durationValue(&l.SentTTL), "ladder-sent-ttl", "the `DURATION` for which the ladder keeps copies (default 7d)")
 }
 
 func (l *layoutFlags) queueNamed(name string) topology.Queue {

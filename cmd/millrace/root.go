@@ -130,7 +130,7 @@ func (a *app) reach(ctx context.Context) (millrace.Connection, error) {
 	// One shard is enough to begin; the work itself reports the others.
 	var probe *link.Conn
 	var err error
-	_, each := conn.Split()
+	_, each := link.Split(conn)
 	for _, one := range each {
 		ctx, cancel := context.WithTimeoutCause(ctx, a.connectTimeout, fmt.Errorf("gave up after %v", a.connectTimeout))
 		probe, err = link.Dial(ctx, one)

@@ -179,11 +179,15 @@ func (l *layoutFlags) declare(ctx context.Context, conn millrace.Connection, nam
 	if l.longest == 0 {
 		return nil
 	}
+	plan, err := l.ladder.Plan(l.longest)
+	if err != nil {
+		return err
+	}
 	c, err := link.Dial(ctx, conn)
 	if err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, c.Abort)()
 	defer c.Close()
-	return l.ladder.DeclareOn(c.Channel, l.longest)
+	return plan.DeclareOn(c.Channel)
 }

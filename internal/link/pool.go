@@ -19,9 +19,23 @@ const Look = 20 * time.Millisecond
 // Pool is a link to each shard. Without shards it has one.
 type Pool []*Link
 
+// Split returns a connection for each shard, by name, in order. Without shards
+// it is c itself, with an empty name.
+func Split(c millrace.Connection) (names []string, each []millrace.Connection) {
+	if len(c.Shards) == 0 {
+		return []string{""}, []millrace.Connection{c}
+	}
+	for _, shard := range c.Shards {
+		one := c
+		one.URLs, one.Shards = shard.URLs, nil
+		names, each = append(names, shard.Name), append(each, one)
+	}
+	return names, each
+}
+
 // OpenAll is [Open] for each shard.
 func OpenAll(c millrace.Connection, role string, r report.Reporter) (pool Pool) {
-	names, each := c.Split()
+	names, each := Split(c)
 	for i, one := range each {
 		suffix := ""
 		if r.Shard = names[i]; r.Shard != "" {

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"fmt"
+	"math/bits"
 	"strconv"
 	"strings"
 	"time"
@@ -23,6 +24,34 @@ const (
 
 	ladderPrefix = "millrace-delay-"
 )
+
+// The step to which a ladder rounds delays up, and its longest delay.
+const (
+	DelayUnit = 50 * time.Millisecond
+	MaxDelay  = (1<<30 - 1) * DelayUnit
+)
+
+// TopLevel is the level by which a message with this delay, or a shorter one, enters.
+func TopLevel(delay time.Duration) int {
+	units := (min(max(delay, 1), MaxDelay) + DelayUnit - 1) / DelayUnit
+	return bits.Len64(uint64(units)) - 1
+}
+
+// LadderLevel names a level's exchange and queue. Below level 0 is the way out.
+func LadderLevel(ladder string, level int) string {
+	if level < 0 {
+		return ladder + ".out"
+	}
+	return ladder + "." + strconv.Itoa(level)
+}
+
+// LadderDue names the exchange to which destinations are bound.
+func LadderDue(ladder string) string { return ladder + ".due" }
+
+// Matching returns the arguments of a binding to a headers exchange.
+func Matching(header, value string) map[string]any {
+	return map[string]any{"x-match": "all", header: value}
+}
 
 // LadderRoom is how many bytes of headers a ladder may add to a message.
 const LadderRoom = 24 << 10

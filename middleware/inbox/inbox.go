@@ -51,9 +51,9 @@ type Config struct {
 	// ID names a message. Default: its UUID.
 	ID func(*message.Message) string
 
-	// Keep is how long [Inbox.Prune] leaves a record. A duplicate or a replay that
+	// TTL is how long [Inbox.Prune] leaves a record. A duplicate or a replay that
 	// comes later runs again. Default: 30 days.
-	Keep time.Duration
+	TTL time.Duration
 
 	// Logger and OnEvent receive an event for each duplicate. Default: slog's
 	// default logger.
@@ -69,11 +69,11 @@ type Inbox struct {
 
 // New checks the config. It does not touch the database; see [Inbox.Migrate].
 func New(config Config) (*Inbox, error) {
-	switch config.Keep = cmp.Or(config.Keep, 30*24*time.Hour); {
+	switch config.TTL = cmp.Or(config.TTL, 30*24*time.Hour); {
 	case config.Pool == nil:
 		return nil, errors.New("inbox: Config.Pool is nil: set it to one from pgxpool.New")
-	case config.Keep < time.Second:
-		return nil, fmt.Errorf("inbox: Config.Keep is %v: use a duration such as 720*time.Hour, or 0 for the default", config.Keep)
+	case config.TTL < time.Second:
+		return nil, fmt.Errorf("inbox: Config.TTL is %v: use a duration such as 720*time.Hour, or 0 for the default", config.TTL)
 	}
 	if config.ID == nil {
 		config.ID = func(msg *message.Message) string { return msg.UUID }

@@ -195,7 +195,7 @@ func TestTheSameKeyReturnsTheStoredResultAndAFailureStoresNothing(t *testing.T) 
 }
 
 func TestOnlyOldRowsArePruned(t *testing.T) {
-	w := newWorld(t, inbox.Config{Keep: time.Hour}).migrated()
+	w := newWorld(t, inbox.Config{TTL: time.Hour}).migrated()
 	w.exec(`INSERT INTO millrace_inbox SELECT 'h', n, now() - interval '61 minutes' FROM generate_series(1, 12000) n;
 		INSERT INTO millrace_inbox VALUES ('h', 'recent', now() - interval '59 minutes');
 		INSERT INTO millrace_idempotency VALUES ('old', NULL, now() - interval '2 hours')`)
@@ -206,7 +206,7 @@ func TestOnlyOldRowsArePruned(t *testing.T) {
 	w.exec("UPDATE millrace_inbox SET created_at = '2020-01-01'")
 	ctx, stop := context.WithCancel(t.Context())
 	var pruner sync.WaitGroup
-	pruner.Go(func() { w.Run(ctx) })
+	pruner.Go(func() { w.AutoPrune(ctx) })
 	testbroker.Eventually(t, "Run to prune", func() bool { return testdb.Count(t, w.pool, "SELECT count(*) FROM millrace_inbox") == 0 })
 	stop()
 	pruner.Wait()

@@ -40,12 +40,12 @@ func Schema() []string { return schema.SQL() }
 func (in *Inbox) Migrate(ctx context.Context) error { return schema.Migrate(ctx, in.config.Pool) }
 
 // Prune deletes the records and idempotency keys that are older than
-// [Config.Keep], and returns how many.
+// [Config.TTL], and returns how many.
 func (in *Inbox) Prune(ctx context.Context) (deleted int64, _ error) {
 	for _, table := range []string{"millrace_inbox", "millrace_idempotency"} {
 		for n := int64(pruneBatch); n == pruneBatch; deleted += n {
 			tag, err := in.config.Pool.Exec(ctx, `DELETE FROM `+table+` WHERE ctid = ANY (ARRAY (
-				SELECT ctid FROM `+table+` WHERE created_at < now() - $1::interval LIMIT $2 FOR UPDATE SKIP LOCKED))`, in.config.Keep, pruneBatch)
+				SELECT ctid FROM `+table+` WHERE created_at < now() - $1::interval LIMIT $2 FOR UPDATE SKIP LOCKED))`, in.config.TTL, pruneBatch)
 			if err != nil {
 				return deleted, fmt.Errorf("inbox: pruning: %w", pgschema.Explain(err))
 			}
@@ -55,9 +55,9 @@ func (in *Inbox) Prune(ctx context.Context) (deleted int64, _ error) {
 	return deleted, nil
 }
 
-// Run prunes now and every 10 minutes, until ctx ends. It logs a failure and goes
+// AutoPrune prunes now and every 10 minutes, until ctx ends. It logs a failure and goes
 // on. Any number of replicas may run it.
-func (in *Inbox) Run(ctx context.Context) {
+func (in *Inbox) AutoPrune(ctx context.Context) {
 	for again := true; again; again = backoff.Sleep(ctx, pruneEvery) {
 		if _, err := in.Prune(ctx); err != nil && ctx.Err() == nil {
 			in.report.Log().Warn("millrace: the inbox was not pruned", "error", err)

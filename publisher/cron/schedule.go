@@ -69,8 +69,8 @@ type Schedule struct {
 	ContentType string `json:"content_type,omitempty"`
 	Type        string `json:"type,omitempty"`
 
-	// Headers are every tick's metadata. Default: none.
-	Headers map[string]string `json:"headers,omitempty"`
+	// Metadata travels as every tick's headers. Default: none.
+	Metadata message.Metadata `json:"metadata,omitempty"`
 
 	// Missed is the policy for missed ticks. Default: RunOnce.
 	Missed Missed `json:"missed,omitempty"`
@@ -133,13 +133,13 @@ func (s Schedule) checkMessage() error {
 			return fmt.Errorf("use UTF-8 for %s", f[0])
 		}
 	}
-	for key, value := range s.Headers {
+	for key, value := range s.Metadata {
 		if !utf8.ValidString(key) || !utf8.ValidString(value) {
-			return fmt.Errorf("use UTF-8 for Headers[%.40q]", key)
+			return fmt.Errorf("use UTF-8 for Metadata[%.40q]", key)
 		}
 	}
 	if _, err := (millrace.Marshaler{}).Marshal(s.message(time.Unix(0, 0))); err != nil {
-		return fmt.Errorf("bad Headers: %w", err)
+		return fmt.Errorf("bad Metadata: %w", err)
 	}
 	return nil
 }
@@ -160,7 +160,7 @@ func (s Schedule) tickID(tick time.Time) string { return s.Name + "@" + stamp(ti
 
 func (s Schedule) message(tick time.Time) *message.Message {
 	msg := message.NewMessage(s.tickID(tick), s.Body)
-	maps.Copy(msg.Metadata, s.Headers)
+	maps.Copy(msg.Metadata, s.Metadata)
 	if s.ContentType != "" {
 		msg.Metadata[millrace.MetadataContentType] = s.ContentType
 	}
@@ -181,7 +181,7 @@ func (s Schedule) digest() string {
 }
 
 func (s Schedule) clone() Schedule {
-	s.Body, s.Headers = slices.Clone(s.Body), maps.Clone(s.Headers)
+	s.Body, s.Metadata = slices.Clone(s.Body), maps.Clone(s.Metadata)
 	return s
 }
 

@@ -22,7 +22,7 @@ func TestATickCarriesItsSchedulesMessage(t *testing.T) {
 	config := s.config()
 	config.Schedules = []cron.Schedule{{
 		Name: "job", Spec: "@every 1s", Exchange: "amq.direct", Key: s.queue,
-		Body: []byte("\xff{}"), ContentType: "text/plain", Type: "report", Headers: map[string]string{"tenant": "7"},
+		Body: []byte("\xff{}"), ContentType: "text/plain", Type: "report", Metadata: map[string]string{"tenant": "7"},
 	}}
 	event := s.start(config).Wait(t, cron.EventTick, 1)[0]
 	d := s.ticks.Wait(t, 1)[0]

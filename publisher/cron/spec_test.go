@@ -126,7 +126,7 @@ func TestAWrongConfigNamesTheField(t *testing.T) {
 		{"a Key needs", func(c *Config) { c.Schedules[0].Key = "key" }},
 		{"holds the state", func(c *Config) { c.Schedules[0].Queue = c.Queue }},
 		{"Type", func(c *Config) { c.Schedules[0].Type = strings.Repeat("x", 256) }},
-		{"bad Headers", func(c *Config) { c.Schedules[0].Headers = map[string]string{"CC": "x"} }},
+		{"bad Metadata", func(c *Config) { c.Schedules[0].Metadata = map[string]string{"CC": "x"} }},
 		{"unknown Missed", func(c *Config) { c.Schedules[0].Missed = "some" }},
 		{"only RunAll", func(c *Config) { c.Schedules[0].MaxMissed = 3 }},
 		{"bad MaxMissed", func(c *Config) { c.Schedules[0].MaxMissed = 1001 }},

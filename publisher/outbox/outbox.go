@@ -62,8 +62,8 @@ type Config struct {
 	// Default: it stays in the table, and is tried again.
 	AllowUnroutable bool
 
-	// Poll is how often an idle relay looks at the table. Default: 200 ms.
-	Poll time.Duration
+	// Interval is how often an idle relay looks at the table. Default: 200 ms.
+	Interval time.Duration
 
 	// Telemetry says how a trace's context is carried. Default: as W3C says.
 	Telemetry millrace.Telemetry
@@ -82,11 +82,11 @@ type Outbox struct {
 
 // New checks the config. It does not touch the database; see [Outbox.Migrate].
 func New(config Config) (*Outbox, error) {
-	switch config.Poll = cmp.Or(config.Poll, 200*time.Millisecond); {
+	switch config.Interval = cmp.Or(config.Interval, 200*time.Millisecond); {
 	case config.Pool == nil:
 		return nil, errors.New("outbox: Config.Pool is nil: set it to one from pgxpool.New")
-	case config.Poll < time.Millisecond:
-		return nil, fmt.Errorf("outbox: Config.Poll is %v: use a duration such as time.Second, or 0 for the default", config.Poll)
+	case config.Interval < time.Millisecond:
+		return nil, fmt.Errorf("outbox: Config.Interval is %v: use a duration such as time.Second, or 0 for the default", config.Interval)
 	}
 	return &Outbox{config: config, report: report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}}, nil
 }

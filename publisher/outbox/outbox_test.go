@@ -40,7 +40,7 @@ type world struct {
 func newWorld(t *testing.T, config outbox.Config) world {
 	w := world{Rig: testrig.New(t), t: t, pool: testdb.Open(t)}
 	w.Declare()
-	config.Pool, config.Poll, config.Logger, config.OnEvent = w.pool, 20*time.Millisecond, testrig.Quiet(), w.Events.Record
+	config.Pool, config.Interval, config.Logger, config.OnEvent = w.pool, 20*time.Millisecond, testrig.Quiet(), w.Events.Record
 	var err error
 	w.Outbox, err = outbox.New(config)
 	must(t, err)

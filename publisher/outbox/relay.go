@@ -51,7 +51,7 @@ func (o *Outbox) Relay(ctx context.Context, pub *publisher.Publisher) error {
 			backoff.Sleep(ctx, backoff.Exponential(failures, backoff.Pause, 5*time.Second))
 		default:
 			if failures = 0; n < batchSize {
-				backoff.Sleep(ctx, o.config.Poll)
+				backoff.Sleep(ctx, o.config.Interval)
 			}
 		}
 	}

@@ -22,7 +22,7 @@ func (m *Monitor) Report() Report {
 	metrics.Read(heap)
 	r := Report{
 		Status: Healthy, Live: !status.Closed, Ready: status.Running && status.Publisher == millrace.Connected,
-		Reasons: []Reason{}, Consumers: []ConsumerReport{}, Publisher: status.Publisher,
+		Reasons: []Finding{}, Consumers: []ConsumerReport{}, Publisher: status.Publisher,
 		HeapBytes: heap[0].Value.Uint64(), Goroutines: runtime.NumGoroutine(), Time: time.Now(),
 	}
 	if !status.Running {
@@ -49,7 +49,7 @@ func (r *Report) add(check Check, queue string, level Level, format string, args
 	if level == OK {
 		return
 	}
-	r.Reasons = append(r.Reasons, Reason{Check: check, Queue: queue, Level: level, Text: fmt.Sprintf(format, args...)})
+	r.Reasons = append(r.Reasons, Finding{Check: check, Queue: queue, Level: level, Text: fmt.Sprintf(format, args...)})
 	if level == Critical {
 		r.Status = Unhealthy
 	} else if r.Status == Healthy {

@@ -20,7 +20,7 @@ import (
 // Router is what a [Monitor] needs of a [*router.Router].
 type Router interface {
 	Status() router.Status
-	Observe(func(millrace.Event)) (stop func())
+	OnEvent(func(millrace.Event)) (stop func())
 }
 
 // Monitor watches one router for as long as that exists. It is safe for concurrent use.
@@ -40,7 +40,7 @@ func New(r Router, config Config) (*Monitor, error) {
 		return nil, err
 	}
 	m := &Monitor{router: r, config: config, began: time.Now(), urgent: make(chan struct{}, 1), windows: map[string]*window{}}
-	r.Observe(m.record)
+	r.OnEvent(m.record)
 	return m, nil
 }
 
@@ -75,7 +75,7 @@ func (m *Monitor) windowOf(handler string) *window {
 func (m *Monitor) Run(ctx context.Context) {
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
-	levels := map[Reason]Level{}
+	levels := map[Finding]Level{}
 	for ran := false; ; {
 		select {
 		case <-ctx.Done():
@@ -92,19 +92,19 @@ func (m *Monitor) Run(ctx context.Context) {
 
 // alert compares r with the levels before it, and returns the new ones. Their
 // keys have only a check, a queue and a shard.
-func (m *Monitor) alert(r Report, before map[Reason]Level) map[Reason]Level {
-	now := map[Reason]Level{}
+func (m *Monitor) alert(r Report, before map[Finding]Level) map[Finding]Level {
+	now := map[Finding]Level{}
 	for _, reason := range r.Reasons {
-		key := Reason{Check: reason.Check, Queue: reason.Queue, Shard: reason.Shard}
+		key := Finding{Check: reason.Check, Queue: reason.Queue, Shard: reason.Shard}
 		if now[key] = reason.Level; reason.Level != before[key] {
-			m.raise(Alert{Reason: reason, Previous: cmp.Or(before[key], OK), Time: r.Time})
+			m.raise(Alert{Finding: reason, Previous: cmp.Or(before[key], OK), Time: r.Time})
 		}
 	}
-	for _, key := range slices.SortedFunc(maps.Keys(before), func(a, b Reason) int {
+	for _, key := range slices.SortedFunc(maps.Keys(before), func(a, b Finding) int {
 		return cmp.Or(cmp.Compare(a.Queue, b.Queue), cmp.Compare(a.Check, b.Check), cmp.Compare(a.Shard, b.Shard))
 	}) {
 		if now[key] == "" {
-			m.raise(Alert{Reason: Reason{Check: key.Check, Queue: key.Queue, Shard: key.Shard, Level: OK, Text: "back to normal"}, Previous: before[key], Time: r.Time})
+			m.raise(Alert{Finding: Finding{Check: key.Check, Queue: key.Queue, Shard: key.Shard, Level: OK, Text: "back to normal"}, Previous: before[key], Time: r.Time})
 		}
 	}
 	return now

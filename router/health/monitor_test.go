@@ -37,7 +37,7 @@ type fake struct {
 	consumer millrace.ConsumerStatus
 }
 
-func (f *fake) Observe(emit func(millrace.Event)) func() { f.emit = emit; return func() {} }
+func (f *fake) OnEvent(emit func(millrace.Event)) func() { f.emit = emit; return func() {} }
 
 func (f *fake) Status() router.Status {
 	f.mu.Lock()

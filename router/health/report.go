@@ -44,8 +44,8 @@ const (
 	CheckDeadLetters   Check = "dead_letters"
 )
 
-// Reason is one check's finding.
-type Reason struct {
+// Finding is what one check found.
+type Finding struct {
 	Check Check  `json:"check"`
 	Queue string `json:"queue,omitempty"`
 	Shard string `json:"shard,omitempty"`
@@ -55,7 +55,7 @@ type Reason struct {
 
 // Alert is a change of a check's level.
 type Alert struct {
-	Reason
+	Finding
 	Previous Level     `json:"previous"`
 	Time     time.Time `json:"time"`
 }
@@ -73,7 +73,7 @@ type Report struct {
 	Ready bool `json:"ready"`
 
 	// Reasons are the checks that are not OK.
-	Reasons []Reason `json:"reasons"`
+	Reasons []Finding `json:"reasons"`
 
 	Publisher  millrace.ConnectionState `json:"publisher"`
 	Consumers  []ConsumerReport         `json:"consumers"`

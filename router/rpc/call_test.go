@@ -14,6 +14,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
@@ -231,7 +232,7 @@ func TestACallFindsTheShardThatHasItsQueue(t *testing.T) {
 	w := newWorld(t)
 	w.Shards(2)
 	client := w.client(rpc.ClientConfig{})
-	_, each := w.Config.Connection.Split()
+	_, each := link.Split(w.Config.Connection)
 	w.Config.Connection = each[1]
 	w.serve(router.Consumer{}, rpc.NewCommand("", add))
 	for range 10 {
@@ -271,7 +272,7 @@ func TestCallsAndPlainClientsAreAnsweredOnEveryShard(t *testing.T) {
 		}
 		return msg.Metadata[millrace.MetadataShard], nil
 	}))
-	names, each := w.Config.Connection.Split()
+	names, each := link.Split(w.Config.Connection)
 	for i, one := range each {
 		client := w.client(rpc.ClientConfig{Connection: one})
 		for range 4 {

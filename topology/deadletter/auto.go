@@ -18,12 +18,12 @@ type AutoConfig struct {
 	// Categories are those that are replayed. Default: transient.
 	Categories []millrace.Category
 
-	// Waits are the times from a failure to the first replay, the second, and so
+	// Delays are the times from a failure to the first replay, the second, and so
 	// on. After the last, the message stays. Default: 1 min, 10 min and 1 hour.
-	Waits []time.Duration
+	Delays []time.Duration
 
-	// Every is the time between passes. Default: 30 s.
-	Every time.Duration
+	// Interval is the time between passes. Default: 30 s.
+	Interval time.Duration
 
 	// Pace is that of each pass.
 	Pace Pace
@@ -36,17 +36,17 @@ func (q *Queue) AutoReplay(ctx context.Context, c AutoConfig) error {
 	if len(c.Categories) == 0 {
 		c.Categories = []millrace.Category{millrace.CategoryTransient}
 	}
-	if len(c.Waits) == 0 {
-		c.Waits = []time.Duration{time.Minute, 10 * time.Minute, time.Hour}
+	if len(c.Delays) == 0 {
+		c.Delays = []time.Duration{time.Minute, 10 * time.Minute, time.Hour}
 	}
-	if c.Every = cmp.Or(c.Every, 30*time.Second); min(c.Every, slices.Min(c.Waits)) < time.Millisecond {
-		return fmt.Errorf("deadletter: AutoConfig has Every %v and Waits %v: use durations such as time.Minute", c.Every, c.Waits)
+	if c.Interval = cmp.Or(c.Interval, 30*time.Second); min(c.Interval, slices.Min(c.Delays)) < time.Millisecond {
+		return fmt.Errorf("deadletter: AutoConfig has Interval %v and Delays %v: use durations such as time.Minute", c.Interval, c.Delays)
 	}
 	if err := c.Pace.check(); err != nil {
 		return err
 	}
 	due := Filter{Categories: c.Categories, Match: func(l Letter) bool {
-		return l.Reason != millrace.ReasonCrash && l.Replays < len(c.Waits) && time.Since(l.Last) >= c.Waits[l.Replays]
+		return l.Reason != millrace.ReasonCrash && l.Replays < len(c.Delays) && time.Since(l.Last) >= c.Delays[l.Replays]
 	}}
 	for worked := false; ; {
 		pass, err := q.Replay(ctx, due, c.Pace)
@@ -60,7 +60,7 @@ func (q *Queue) AutoReplay(ctx context.Context, c AutoConfig) error {
 		case pass.Removed > 0:
 			q.config.Logger.Info("millrace: replayed automatically", "queue", q.name, "replayed", pass.Removed)
 		}
-		if !backoff.Sleep(ctx, c.Every) {
+		if !backoff.Sleep(ctx, c.Interval) {
 			return nil
 		}
 	}

@@ -32,7 +32,7 @@ type Config struct {
 	Connection millrace.Connection
 
 	// Queue is the work queue. Of its options, only DeadLetter.Queue matters,
-	// and for [Queue.Depths] those that name other queues.
+	// and for [Queue.Inspect] those that name other queues.
 	Queue topology.Queue
 
 	// AllowForeign reads a quorum queue that Millrace did not declare, or that the
@@ -79,8 +79,8 @@ func (q *Queue) Name() string { return q.name }
 // WorkQueue is the work queue's name.
 func (q *Queue) WorkQueue() string { return q.config.Queue.Name }
 
-// Depths reads the state of the work queue and its side queues, without a pass.
-func (q *Queue) Depths(ctx context.Context) ([]topology.QueueState, error) {
+// Inspect reads the state of the work queue and its side queues, without a pass.
+func (q *Queue) Inspect(ctx context.Context) ([]topology.QueueState, error) {
 	ctx, cancel := context.WithTimeout(ctx, q.config.Patience)
 	defer cancel()
 	return topology.Inspect(ctx, q.config.Connection, q.config.Queue)

@@ -78,7 +78,7 @@ func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (total
 
 // shards returns a queue for each, or q itself.
 func (q *Queue) shards() (shards []*Queue) {
-	names, each := q.config.Connection.Split()
+	names, each := link.Split(q.config.Connection)
 	for i := range each {
 		one := *q
 		one.shard, one.config.Connection = names[i], each[i]

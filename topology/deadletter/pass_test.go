@@ -119,7 +119,7 @@ func TestOnlyAQueueThatCouldDeleteWhatIsLookedAtIsRefused(t *testing.T) {
 
 func TestAMissingQueueAndABrokerThatIsDownAreClearErrors(t *testing.T) {
 	w := newWorld(t)
-	states, err := w.queue().Depths(t.Context())
+	states, err := w.queue().Inspect(t.Context())
 	if err != nil || len(states) != 4 || !states[0].Exists {
 		t.Errorf("%+v: %v", states, err)
 	}
@@ -127,7 +127,7 @@ func TestAMissingQueueAndABrokerThatIsDownAreClearErrors(t *testing.T) {
 	if _, err := w.queue().Delete(t.Context(), all); !errors.Is(err, topology.ErrMissing) {
 		t.Error(err)
 	}
-	if states, err = w.queue().Depths(t.Context()); err != nil || states[0].Exists {
+	if states, err = w.queue().Inspect(t.Context()); err != nil || states[0].Exists {
 		t.Errorf("%+v: %v", states, err)
 	}
 

@@ -197,7 +197,7 @@ func TestAutomaticReplayWaitsLongerEachTimeAndThenLeavesItForAPerson(t *testing.
 	ctx, stop := context.WithCancel(t.Context())
 	ended := make(chan error)
 	go func() {
-		ended <- w.queue().AutoReplay(ctx, deadletter.AutoConfig{Waits: waits, Every: 20 * time.Millisecond})
+		ended <- w.queue().AutoReplay(ctx, deadletter.AutoConfig{Delays: waits, Interval: 20 * time.Millisecond})
 	}()
 	w.Send("business", "transient")
 

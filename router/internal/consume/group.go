@@ -47,7 +47,7 @@ func (g *Group) Open(ctx context.Context, config Config) (*Feed, error) {
 	if config.DeadLetters {
 		levels = levels[:1] // they all have the same
 	}
-	shards, _ := g.connection.Split()
+	shards, _ := link.Split(g.connection)
 	f.shards, f.started, f.stages = len(shards), make(chan start, 2*len(shards)*len(levels)), map[*consumer]int{}
 	for i, level := range levels {
 		config.Stack.Queue = level

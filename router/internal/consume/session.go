@@ -2,10 +2,8 @@ package consume
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -95,14 +93,10 @@ func (c *consumer) openOn(conn *link.Conn) (err error) {
 }
 
 func (c *consumer) declare(conn *link.Conn) error {
-	if !c.config.Exclusive {
-		return c.layout.DeclareOn(conn.Channel)
+	if c.config.Exclusive {
+		return c.declareExclusive(conn)
 	}
-	// The broker may not yet have noticed that the last connection is gone.
-	if c.exclusive.conn != conn {
-		c.exclusive.conn, c.exclusive.name = conn, c.source+"."+strings.ToLower(rand.Text()[:8])
-	}
-	return c.layout.DeclareExclusiveOn(conn.Channel, c.exclusive.name)
+	return c.layout.DeclareOn(conn.Channel)
 }
 
 func (c *consumer) newSession(conn *link.Conn) (*session, error) {

@@ -27,7 +27,7 @@ func (h *handler) overview(w http.ResponseWriter, r *http.Request) {
 			defer func() { <-slots }()
 			d := &all[i]
 			d.selection = &selection{Queue: q}
-			states, err := q.Depths(r.Context())
+			states, err := q.Inspect(r.Context())
 			if err != nil {
 				d.Problem = new(explain(err))
 			}

@@ -1,0 +1,54 @@
+package consume
+
+import (
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strings"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// declareExclusive declares, in place of the layout, one queue with its bindings,
+// which the broker deletes when the connection ends.
+func (c *consumer) declareExclusive(conn *link.Conn) error {
+	// The broker may not yet have noticed that the last connection is gone.
+	if c.exclusive.conn != conn {
+		c.exclusive.conn, c.exclusive.name = conn, ExclusiveName(c.source)
+	}
+	channel, err := conn.Channel()
+	if err != nil {
+		return fmt.Errorf("opening a channel for queue %q: %w", c.source, err)
+	}
+	defer channel.Close()
+	name := c.exclusive.name
+	if _, err := channel.QueueDeclare(name, false, false, true, false, amqp.Table{"x-queue-type": topology.Classic.String()}); err != nil {
+		return fmt.Errorf("declaring queue %q, which needs configure on it: %w", name, err)
+	}
+	return ExclusivePlan(c.layout, name).DeclareOn(conn.Channel)
+}
+
+// ExclusiveName returns a new name for a listener's queue.
+func ExclusiveName(queue string) string { return queue + "." + strings.ToLower(rand.Text()[:8]) }
+
+// ExclusivePlan has the exchanges and bindings of a valid layout's work queue,
+// for the queue of this name.
+func ExclusivePlan(layout topology.Queue, name string) (own topology.Plan) {
+	whole, _ := layout.Plan()
+	for _, b := range whole.Bindings {
+		if b.Queue == layout.Name {
+			b.Queue = name
+			own.Bindings = append(own.Bindings, b)
+		}
+	}
+	for _, x := range whole.Exchanges {
+		if slices.ContainsFunc(own.Bindings, func(b topology.PlannedBinding) bool { return b.Exchange == x.Name }) {
+			x.Existing = x.Existing || layout.Declare == topology.VerifyOnly
+			own.Exchanges = append(own.Exchanges, x)
+		}
+	}
+	return own
+}
