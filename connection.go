@@ -88,6 +88,10 @@ func (c Connection) Validate() error {
 		if raw == "" {
 			return fmt.Errorf(`millrace: Connection.URLs[%d] is empty: give one such as "amqp://guest:guest@localhost:5672/"`, i)
 		}
+		if strings.HasPrefix(raw, wire.KitScheme) {
+			return errors.New("millrace: the Connection is a test kit's, which serves only routers, subscribers, publishers " +
+				"and topology.Declare, and only until it is closed: use a broker for this")
+		}
 		u, ok := parseURL(raw)
 		if !ok {
 			// The parser's own error would quote the password.

@@ -54,13 +54,16 @@ func Breaker(c Config) (message.HandlerMiddleware, error) {
 		return nil, err
 	}
 	b.Threshold, b.Window, b.Recovery = cmp.Or(b.Threshold, 5), cmp.Or(b.Window, 5*time.Minute), cmp.Or(b.Recovery, 10*time.Second)
+	// gobreaker keeps the states. The times are kept here, because it reads only
+	// the real clock, and dates a call by its start, so that it would ignore every
+	// one that takes longer than the window.
 	b.circuit = gobreaker.NewTwoStepCircuitBreaker[struct{}](gobreaker.Settings{
-		Interval:      b.Window,
-		BucketPeriod:  b.Window / 10,
-		Timeout:       b.Recovery,
-		ReadyToTrip:   func(n gobreaker.Counts) bool { return int(n.ConsecutiveFailures) >= b.Threshold },
-		IsExcluded:    func(err error) bool { return err == errNotCounted }, //nolint:errorlint // passed unwrapped
-		OnStateChange: func(_ string, _, to gobreaker.State) { b.changes = append(b.changes, to) },
+		Timeout:     time.Nanosecond,
+		ReadyToTrip: b.readyToTrip,
+		IsExcluded:  func(err error) bool { return err == errNotCounted }, //nolint:errorlint // passed unwrapped
+		OnStateChange: func(_ string, _, to gobreaker.State) {
+			b.state, b.changes = to, append(b.changes, to)
+		},
 	})
 	return b.middleware(b.handle), nil
 }
@@ -70,11 +73,21 @@ type breaker struct {
 	BreakerConfig
 	attempts int
 
-	mu          sync.Mutex // held around every call to circuit
+	// The circuit is called only under mu, and not at all while it is to stay open.
+	mu          sync.Mutex
 	circuit     *gobreaker.TwoStepCircuitBreaker[struct{}]
+	state       gobreaker.State
 	changes     []gobreaker.State // not yet acted on
+	now         time.Time         // of the present update
+	failures    []time.Time       // the latest in a row
 	reopens     time.Time
 	lastSuccess time.Time // when the latest attempt that succeeded began
+}
+
+func (b *breaker) readyToTrip(n gobreaker.Counts) bool {
+	b.failures = append(b.failures, b.now)
+	b.failures = b.failures[max(len(b.failures)-min(int(n.ConsecutiveFailures), b.Threshold), 0):]
+	return len(b.failures) == b.Threshold && b.now.Sub(b.failures[0]) < b.Window
 }
 
 func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
@@ -84,11 +97,11 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, err
 	}
 	var outage bool
-	sign, began := errNotCounted, time.Now()
+	sign, began := errNotCounted, f.now()
 	finish := sync.OnceFunc(func() {
 		b.update(f, sign, func() {
 			b.record(done, began, sign)
-			outage = b.circuit.State() != gobreaker.StateClosed || b.unproven(f.past(), attempts)
+			outage = b.state != gobreaker.StateClosed || b.unproven(f.past(), attempts)
 		})
 	})
 	defer finish() // a probe that panics must not keep its place
@@ -105,14 +118,11 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 	return out, err
 }
 
-// record counts an outcome as of now. gobreaker would date it by its start, and
-// so ignore every call that takes longer than the window. The lock is held.
+// record counts an outcome. The lock is held.
 func (b *breaker) record(done func(error), began time.Time, sign error) {
-	if b.circuit.State() == gobreaker.StateClosed && !b.reopens.After(began) {
-		done(errNotCounted)
-		done, _ = b.circuit.Allow() // a closed breaker allows all
+	if b.state != gobreaker.StateOpen { // else it began before the breaker opened
+		done(sign)
 	}
-	done(sign)
 	if sign == nil && began.After(b.lastSuccess) {
 		b.lastSuccess = began
 	}
@@ -131,8 +141,9 @@ func (b *breaker) admit(ctx context.Context, f *flight) (done func(error), err e
 	for {
 		var wait time.Duration
 		b.update(f, nil, func() {
-			done, err = b.circuit.Allow()
-			if wait = time.Until(b.reopens); err != nil && wait > 0 && f.control != nil {
+			if wait = b.reopens.Sub(b.now); wait <= 0 {
+				done, err = b.circuit.Allow()
+			} else if err = gobreaker.ErrOpenState; f.control != nil {
 				f.control.Suspend(wait) // it may be another subscription than the one that tripped
 			}
 		})
@@ -150,11 +161,12 @@ func (b *breaker) admit(ctx context.Context, f *flight) (done func(error), err e
 func (b *breaker) update(f *flight, cause error, change func()) {
 	var events []millrace.Event
 	b.mu.Lock()
+	b.now = f.now()
 	change()
 	for _, state := range b.changes {
 		switch state {
 		case gobreaker.StateOpen:
-			b.reopens = time.Now().Add(b.Recovery)
+			b.reopens = b.now.Add(b.Recovery)
 			events = append(events, millrace.Event{Kind: millrace.EventBreakerOpened, Duration: b.Recovery, Err: cause})
 			if f.control != nil {
 				f.control.Suspend(b.Recovery)
@@ -166,7 +178,7 @@ func (b *breaker) update(f *flight, cause error, change func()) {
 		}
 	}
 	b.changes = nil
-	if f.control != nil && b.circuit.State() == gobreaker.StateClosed {
+	if f.control != nil && b.state == gobreaker.StateClosed {
 		f.control.Restore()
 	}
 	b.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/chans"
 )
 
 const (
@@ -113,7 +113,7 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 		err = d.answerDuplicate(msg, key)
 	}
 	if err != nil {
-		backoff.Sleep(ctx, backoff.Pause)
+		f.rest(ctx)
 		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
 	}
 	if d.report.Telemetry.Lookup(d.workQueue(f), d.handlerName(f), duplicate); duplicate {
@@ -128,7 +128,7 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 		}
 	}()
 	out, err := next(msg)
-	handled = err == nil && !f.diverted.Load() && !isClosed(msg.Nacked()) && !timedOut(ctx)
+	handled = err == nil && !f.diverted.Load() && !chans.IsClosed(msg.Nacked()) && !timedOut(ctx)
 	if handled {
 		d.saveResult(ctx, f, key)
 	}
@@ -168,7 +168,7 @@ func (d *deduper) settleOnAck(f *flight, claim DedupClaim) {
 		case <-f.msg.Nacked():
 		case <-time.After(ackPatience):
 		}
-		d.settleAwaiting(f.msg, isClosed(f.msg.Acked()) && !f.diverted.Load())
+		d.settleAwaiting(f.msg, chans.IsClosed(f.msg.Acked()) && !f.diverted.Load())
 	}()
 }
 

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 // memoryStore is the default [DedupStore].
@@ -40,7 +42,7 @@ func newMemoryStore(size int, ttl time.Duration) *memoryStore {
 func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, error) {
 	sum := fingerprintOf(key)
 	for {
-		claim, wait := s.try(sum)
+		claim, wait := s.try(sum, s.age(ctx))
 		switch {
 		case claim != nil:
 			return claim, false, nil
@@ -55,11 +57,13 @@ func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, 
 	}
 }
 
+func (s *memoryStore) age(ctx context.Context) time.Duration { return delivery.Now(ctx).Sub(s.epoch) }
+
 // try returns neither for a key that was handled.
-func (s *memoryStore) try(key fingerprint) (claim *memoryClaim, wait <-chan struct{}) {
+func (s *memoryStore) try(key fingerprint, now time.Duration) (claim *memoryClaim, wait <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if at, ok := s.handled.Peek(key); ok && time.Since(s.epoch)-at < s.ttl {
+	if at, ok := s.handled.Peek(key); ok && now-at < s.ttl {
 		return nil, nil
 	}
 	if other := s.claims[key]; other != nil {
@@ -73,15 +77,15 @@ func (s *memoryStore) try(key fingerprint) (claim *memoryClaim, wait <-chan stru
 	return claim, nil
 }
 
-func (c *memoryClaim) Commit(context.Context) error  { c.end(true); return nil }
-func (c *memoryClaim) Release(context.Context) error { c.end(false); return nil }
+func (c *memoryClaim) Commit(ctx context.Context) error  { c.end(ctx, true); return nil }
+func (c *memoryClaim) Release(ctx context.Context) error { c.end(ctx, false); return nil }
 
-func (c *memoryClaim) end(handled bool) {
-	s := c.store
+func (c *memoryClaim) end(ctx context.Context, handled bool) {
+	s, now := c.store, c.store.age(ctx)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if handled {
-		s.handled.Add(c.key, time.Since(s.epoch))
+		s.handled.Add(c.key, now)
 	}
 	delete(s.claims, c.key)
 	if c.ended != nil {

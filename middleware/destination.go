@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/publisher"
@@ -49,7 +50,7 @@ func newDestination(c Config, name, exchange, key, pending string) *destination 
 func (d *destination) copyFor(f *flight, failed int) *message.Message {
 	msg := f.original()
 	delivery.Adopt(msg.Metadata, d.workQueue(f))
-	stampFailure(msg.Metadata, f.past(), failed)
+	f.stampFailure(msg.Metadata, failed)
 	// It ran to its end, so it is no longer suspected of killing the process.
 	delete(msg.Metadata, millrace.HeaderDeliveryAttempt)
 	delete(msg.Metadata, wire.HeaderDeaths)
@@ -83,7 +84,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 	case arrived:
 		f.diverted.Store(true)
 		return true, nil
-	case ctx.Err() != nil || isClosed(f.stopping()):
+	case ctx.Err() != nil || chans.IsClosed(f.stopping()):
 		return false, interrupted(refusal)
 	default:
 		return false, keptError{refusal}

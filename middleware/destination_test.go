@@ -130,18 +130,21 @@ func controlled(id string) *control {
 	return c
 }
 
-func (c *control) Topic() string              { return c.queue }
-func (c *control) Queue() string              { return c.queue }
-func (c *control) Message() *message.Message  { return c.msg }
-func (c *control) Original() *message.Message { return read(order(c.msg.UUID)) }
-func (c *control) Worker() int                { return 1 }
-func (c *control) Context() context.Context   { return context.Background() }
-func (c *control) Stopping() <-chan struct{}  { return c.stopping }
-func (c *control) Release()                   {}
-func (c *control) Hold()                      { c.held.Store(true) }
-func (c *control) Reject() bool               { c.rejected.Store(true); return true }
-func (c *control) Suspend(d time.Duration)    { c.suspended.Store(int64(d)) }
-func (c *control) Restore()                   { c.suspended.Store(0) }
+func (c *control) Topic() string                          { return c.queue }
+func (c *control) Queue() string                          { return c.queue }
+func (c *control) Message() *message.Message              { return c.msg }
+func (c *control) Original() *message.Message             { return read(order(c.msg.UUID)) }
+func (c *control) Worker() int                            { return 1 }
+func (c *control) Context() context.Context               { return context.Background() }
+func (c *control) Stopping() <-chan struct{}              { return c.stopping }
+func (c *control) Release()                               {}
+func (c *control) Await(*message.Message)                 {}
+func (c *control) Now() time.Time                         { return time.Now() }
+func (c *control) After(d time.Duration) <-chan time.Time { return time.After(d) }
+func (c *control) Hold()                                  { c.held.Store(true) }
+func (c *control) Reject() bool                           { c.rejected.Store(true); return true }
+func (c *control) Suspend(d time.Duration)                { c.suspended.Store(int64(d)) }
+func (c *control) Restore()                               { c.suspended.Store(0) }
 
 func TestHeldMessagesShareOneStreamOfOffers(t *testing.T) {
 	timed(t, func(t *testing.T, w *world) {

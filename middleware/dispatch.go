@@ -12,6 +12,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -135,7 +136,7 @@ func (s *dispatcher) run(f *flight, route Route, msg *message.Message, shared bo
 		own.Payload = bytes.Clone(own.Payload)
 	}
 	err := protect(func() error { return route.Handler(own) })
-	if err == nil && isClosed(own.Nacked()) {
+	if err == nil && chans.IsClosed(own.Nacked()) {
 		err = errNacked
 	}
 	if _, panicked := errors.AsType[*PanicError](err); panicked {

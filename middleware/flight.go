@@ -7,11 +7,13 @@ import (
 	"maps"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 )
 
@@ -156,7 +158,7 @@ func copyOf(msg *message.Message) *message.Message {
 func (f *flight) returning(ctx context.Context) bool {
 	return errors.Is(f.Err(), context.Canceled) ||
 		f.control != nil && f.control.Context().Err() != nil ||
-		isClosed(f.msg.Nacked()) ||
+		chans.IsClosed(f.msg.Nacked()) ||
 		timedOut(ctx)
 }
 
@@ -184,19 +186,28 @@ func (f *flight) sendContext() (context.Context, context.CancelFunc) {
 	return ctx, func() { stop(); cancel() }
 }
 
+func (f *flight) now() time.Time { return delivery.Now(f) }
+
+func (f *flight) after(d time.Duration) <-chan time.Time {
+	if f.control != nil {
+		return f.control.After(d)
+	}
+	return time.After(d)
+}
+
+// rest keeps a round that nothing else bounds from spinning.
+func (f *flight) rest(ctx context.Context) {
+	select {
+	case <-f.after(backoff.Pause):
+	case <-ctx.Done():
+	case <-f.stopping():
+	}
+}
+
 // stopping is closed when a wait that can be given up should be.
 func (f *flight) stopping() <-chan struct{} {
 	if f.control != nil {
 		return f.control.Stopping()
 	}
 	return f.Done()
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
 }

@@ -1,8 +1,6 @@
 package middleware
 
 import (
-	"time"
-
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
@@ -38,7 +36,7 @@ func retryInProcess(c Config) (message.HandlerMiddleware, error) {
 			r.emit(f, e)
 			f.outcome.Store(nil)
 			select {
-			case <-time.After(e.Duration):
+			case <-f.after(e.Duration):
 			case <-f.stopping():
 				return nil, interrupted(err)
 			}

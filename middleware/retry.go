@@ -131,7 +131,7 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	}
 	queue, delay := r.ways[r.workQueue(f)].after(delay)
 	if spent == 0 && delay < topology.DelayUnit || spent == 0 && delay < backoff.Pause && !isSnooze(cause) {
-		backoff.Sleep(f, backoff.Pause) // nothing else bounds these rounds
+		f.rest(f)
 	}
 
 	// A reject changes no header, so it serves only when there is nothing to record.

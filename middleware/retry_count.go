@@ -3,7 +3,6 @@ package middleware
 import (
 	"cmp"
 	"strconv"
-	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
@@ -31,7 +30,7 @@ func RetryCount(c Config) (message.HandlerMiddleware, error) {
 		out, err := next(msg)
 		if err != nil && !isKept(err) && !isExcused(err) {
 			delivery.Adopt(msg.Metadata, b.workQueue(f))
-			stampFailure(msg.Metadata, f.past(), past.Failed+1)
+			f.stampFailure(msg.Metadata, past.Failed+1)
 		}
 		return out, err
 	}), nil
@@ -45,8 +44,8 @@ func Attempt(msg *message.Message) int {
 	return wire.Count(msg.Metadata[millrace.HeaderRetryCount]) + 1
 }
 
-func stampFailure(md message.Metadata, past delivery.History, failed int) {
-	now := time.Now()
+func (f *flight) stampFailure(md message.Metadata, failed int) {
+	past, now := f.past(), f.now()
 	md[millrace.HeaderRetryCount] = strconv.Itoa(failed)
 	md[millrace.HeaderFirstFailure] = delivery.FormatTime(cmp.Or(past.First, now))
 	md[millrace.HeaderLastFailure] = delivery.FormatTime(now)

@@ -13,7 +13,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/chans"
 )
 
 // NoTimeout is the Timeout that lets an attempt take as long as it needs.
@@ -73,7 +73,7 @@ type run struct {
 func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
 	parent := msg.Context()
 	if n := t.abandoned.Load(); n >= t.maxAbandoned {
-		backoff.Sleep(parent, backoff.Pause)
+		f.rest(parent)
 		return nil, excusedError{fmt.Errorf("not started: %d handlers are still running after their timeout: make the handler honour its context", n)}
 	}
 	limit := t.timeoutOf(msg, t.limit)
@@ -105,7 +105,7 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 		return nil, fmt.Errorf("%w after %v", errAttemptOver, limit)
 	}
 	msg.Metadata, msg.Payload = own.Metadata, own.Payload
-	if r.err == nil && isClosed(own.Nacked()) {
+	if r.err == nil && chans.IsClosed(own.Nacked()) {
 		return nil, errNacked
 	}
 	for _, out := range r.out {

@@ -8,6 +8,7 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/link"
 )
 
@@ -104,7 +105,7 @@ func (c *channel) publish(e *entry) error {
 // its confirm, so the order matters: see the confirms, then read the returns.
 func (c *channel) collect() {
 	for i := range c.flights {
-		c.flights[i].confirmed = isClosed(c.flights[i].confirm.Done())
+		c.flights[i].confirmed = chans.IsClosed(c.flights[i].confirm.Done())
 	}
 	for len(c.returns) > 0 {
 		markReturned(c.flights, <-c.returns)

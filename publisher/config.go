@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/standin"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -76,7 +77,7 @@ func (c Config) withDefaults() Config {
 }
 
 func (c Config) validate() error {
-	if err := cmp.Or(c.Connection.Validate(), c.Ladder.Validate()); err != nil {
+	if err := cmp.Or(standin.Validate(c.Connection), c.Ladder.Validate()); err != nil {
 		return err
 	}
 	if err := wire.CheckShort("Config.Exchange", c.Exchange); err != nil {

@@ -23,6 +23,9 @@ func (p *Publisher) Declare(ctx context.Context, queues ...topology.Queue) error
 			return err
 		}
 	}
+	if p.standIn != nil {
+		return p.standIn.Declare(queues...)
+	}
 	for _, q := range queues {
 		for {
 			err := p.declare(ctx, q)

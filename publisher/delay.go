@@ -43,7 +43,7 @@ func (p *Publisher) PublishAfterAsync(ctx context.Context, delay time.Duration, 
 func (p *Publisher) entryAfter(delay time.Duration, exchange, key string) *entry {
 	e := p.newEntry(exchange, key, time.Now())
 	if delay > 0 {
-		e.due = time.Now().Add(delay)
+		e.delay, e.due = delay, time.Now().Add(delay)
 	}
 	return e
 }

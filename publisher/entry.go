@@ -27,8 +27,9 @@ type entry struct {
 	deadline      time.Time
 	tooLate       error // the cause to give at the deadline
 	result        *Result
-	due           time.Time // zero unless it is delayed
-	delayed       *delayed  // then exchange is the ladder's
+	delay         time.Duration // as it was asked for
+	due           time.Time     // zero unless it is delayed
+	delayed       *delayed      // then exchange is the ladder's
 
 	// The caller's until the entry is in a queue, then the lane's.
 	publishing  amqp.Publishing
@@ -50,14 +51,18 @@ type entry struct {
 	stopWaiting context.CancelFunc // ends the caller's wait for room
 }
 
+// destination is the exchange that the caller named.
+func (e *entry) destination() string {
+	if e.delayed != nil {
+		return e.delayed.to.exchange
+	}
+	return e.exchange
+}
+
 // resolve tells the caller. It is called once; a nil outcome is success.
 func (e *entry) resolve(outcome, cause error) {
 	if outcome != nil {
-		exchange := e.exchange
-		if e.delayed != nil {
-			exchange = e.delayed.to.exchange
-		}
-		e.result.err = &Error{Outcome: outcome, Exchange: exchange, Key: e.key, MessageID: e.id, Cause: cause}
+		e.result.err = &Error{Outcome: outcome, Exchange: e.destination(), Key: e.key, MessageID: e.id, Cause: cause}
 	}
 	close(e.result.done)
 }

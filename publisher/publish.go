@@ -101,10 +101,14 @@ func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Resul
 	if msg != nil {
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
 		var err error
-		if e.due, err = wire.Due(msg.Metadata, time.Now()); err != nil {
+		now := time.Now()
+		if e.due, err = wire.Due(msg.Metadata, now); err != nil {
 			e.id = msg.UUID
 			e.resolve(ErrRefused, err)
 			return e.result, false
+		}
+		if !e.due.IsZero() {
+			e.delay = e.due.Sub(now)
 		}
 		if own := msg.Context(); own.Err() == nil {
 			ctx = own
@@ -144,6 +148,10 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 	}
 	if err != nil {
 		e.resolve(ErrRefused, err)
+		return false
+	}
+	if p.standIn != nil {
+		p.sendToStandIn(e)
 		return false
 	}
 	r := p.routeFor(lane)

@@ -12,6 +12,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/standin"
 	"github.com/millrace-go/millrace/internal/telemetry"
 )
 
@@ -21,9 +22,10 @@ const maxLanes = 32
 // Publisher is a [message.Publisher] with one connection, which any number of
 // goroutines may share. It must be closed.
 type Publisher struct {
-	config Config
-	links  link.Pool
-	buffer *buffer
+	config  Config
+	links   link.Pool
+	buffer  *buffer
+	standIn standIn // nil unless it takes the place of links
 
 	telemetry    *telemetry.Telemetry
 	report       report.Reporter
@@ -55,6 +57,10 @@ func New(config Config) (*Publisher, error) {
 	p.life, p.stop = context.WithCancel(context.Background())
 	p.telemetry = telemetry.New(config.Telemetry)
 	p.report = report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry}
+	if p.standIn, _ = standin.Of[standIn](config.Connection); p.standIn != nil {
+		p.buffer, p.stopWatching = newBuffer(config.Buffer, p.links.Trouble), func() {}
+		return p, nil
+	}
 	p.links = link.OpenAll(config.Connection, "publisher", p.report)
 	p.buffer = newBuffer(config.Buffer, p.links.Trouble)
 	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.links[0].Name(), p.buffer.depth))
@@ -65,11 +71,19 @@ func New(config Config) (*Publisher, error) {
 // [millrace.ErrAccessRefused] if the broker turns down the first connection,
 // and waits for a broker that is down until ctx ends. Publishing need not wait for it.
 func (p *Publisher) Ready(ctx context.Context) error {
+	if p.standIn != nil {
+		return nil
+	}
 	return linkError(p.links.Ready(ctx))
 }
 
 // State says whether messages can be sent now, or wait in the buffer.
-func (p *Publisher) State() millrace.ConnectionState { return p.links.State() }
+func (p *Publisher) State() millrace.ConnectionState {
+	if p.standIn != nil {
+		return millrace.Connected
+	}
+	return p.links.State()
+}
 
 func linkError(err error) error {
 	switch {

@@ -3,6 +3,7 @@ package publisher
 import (
 	"context"
 
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/telemetry"
 )
 
@@ -32,7 +33,7 @@ func (r *Result) await(ctx context.Context) bool {
 	case <-r.done:
 		return true
 	case <-ctx.Done():
-		return isClosed(r.done)
+		return chans.IsClosed(r.done)
 	}
 }
 
@@ -41,13 +42,4 @@ func (r *Result) outcome() error {
 	<-r.done
 	r.send.End(r.err, failureKind(r.err))
 	return r.err
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/link"
 )
 
@@ -100,7 +101,7 @@ func (l *lane) guard(conn *link.Conn, call func()) {
 		written := make(chan struct{})
 		defer close(written)
 		defer time.AfterFunc(time.Second, func() {
-			for ; !isClosed(written); time.Sleep(link.Look) {
+			for ; !chans.IsClosed(written); time.Sleep(link.Look) {
 				if l.deserted() {
 					conn.Abort()
 				}

@@ -57,7 +57,7 @@ func settledLater(handle message.HandlerFunc) message.HandlerFunc {
 			return nil, err
 		}
 		if control := delivery.ControlOf(msg); control != nil {
-			control.Release()
+			control.Await(own)
 		}
 		select {
 		case <-own.Acked():

@@ -22,7 +22,7 @@ type handler struct {
 	pool   consume.Config
 	stack  []message.HandlerMiddleware
 	handle message.HandlerFunc
-	feed   *consume.Feed
+	feed   consume.Feed
 	close  func()
 }
 

@@ -22,7 +22,7 @@ type Router struct {
 	config    Config
 	watermill *message.Router
 	publisher *publisher.Publisher
-	group     *consume.Group
+	group     consume.Group
 	observers observers
 
 	running chan struct{}

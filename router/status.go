@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/report"
 )
 
@@ -25,17 +26,8 @@ type Status struct {
 // Status asks the broker nothing, and does not wait.
 func (r *Router) Status() Status {
 	return Status{
-		Running: isClosed(r.running) && r.closing.Err() == nil, Closed: isClosed(r.closed),
+		Running: chans.IsClosed(r.running) && r.closing.Err() == nil, Closed: chans.IsClosed(r.closed),
 		Publisher: r.publisher.State(), Shards: r.publisher.ShardStates(), Consumers: r.group.Status(),
-	}
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/standin"
 )
 
 // Declare connects to the broker, declares the queues as their Declare fields
@@ -20,6 +21,9 @@ import (
 func Declare(ctx context.Context, conn millrace.Connection, queues ...Queue) error {
 	if _, err := planAll(queues); err != nil {
 		return err
+	}
+	if kit, found := standin.Of[interface{ Declare(...Queue) error }](conn); found {
+		return kit.Declare(queues...)
 	}
 	return withBroker(ctx, conn, func(open func() (*amqp091.Channel, error)) error {
 		for _, q := range queues {

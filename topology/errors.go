@@ -73,6 +73,8 @@ func missingFix(r resource, mode DeclareMode) string {
 		return "only the broker creates such names: check the spelling"
 	case mode == VerifyOnly:
 		return "VerifyOnly creates nothing: run topology.Declare with Everything from an account that may, or create what Queue.Plan lists"
+	case mode == Everything:
+		return "it was not to be declared: check its name, or create it from an account that may"
 	default:
 		return "SideQueuesOnly does not create the work queue: check its name, declare it first, or set Declare to Everything"
 	}

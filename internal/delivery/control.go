@@ -30,6 +30,8 @@ type Control interface {
 
 	// Release frees the worker. The delivery stays unsettled.
 	Release()
+	// Await is Release until the application acks or nacks own.
+	Await(own *message.Message)
 	// Hold is Release for a long wait, during which the delivery does not count
 	// against the prefetch.
 	Hold()
@@ -41,10 +43,22 @@ type Control interface {
 	// time until Restore.
 	Suspend(d time.Duration)
 	Restore()
+
+	// Now and After are package time's, except in the test kit.
+	Now() time.Time
+	After(d time.Duration) <-chan time.Time
 }
 
 // Key is the context key of a [Control].
 type Key struct{}
+
+// Now is the time by the clock of the delivery that ctx belongs to, if any.
+func Now(ctx context.Context) time.Time {
+	if control, ok := ctx.Value(Key{}).(Control); ok {
+		return control.Now()
+	}
+	return time.Now()
+}
 
 // ControlOf returns the control over msg, or nil if another subscriber delivered
 // it. A context can be passed on to other messages, so it alone proves nothing.

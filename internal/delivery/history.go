@@ -2,6 +2,7 @@ package delivery
 
 import (
 	"maps"
+	"strconv"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -63,6 +64,26 @@ func Adopt(md message.Metadata, queue string) {
 	md[millrace.HeaderWorkQueue] = queue
 	if key, ok := md[millrace.MetadataRoutingKey]; ok {
 		md[millrace.HeaderOriginalExchange], md[millrace.HeaderOriginalRoutingKey] = md[millrace.MetadataExchange], key
+	}
+}
+
+// CountRejections writes the broker's record of retries as a copy would have it.
+func CountRejections(md message.Metadata, deaths []wire.Death, queue, suspects string) {
+	var rejections int
+	var first time.Time
+	for _, death := range deaths {
+		if death.Reason == wire.Rejected && (death.Queue == queue || death.Queue == suspects) {
+			rejections, first = min(rejections+death.Count, wire.MaxCount), death.Time
+		}
+	}
+	if rejections == 0 {
+		return
+	}
+	past := HistoryOf(md, queue)
+	Adopt(md, queue)
+	md[millrace.HeaderRetryCount] = strconv.Itoa(past.Failed + rejections)
+	if past.First.IsZero() {
+		md[millrace.HeaderFirstFailure] = FormatTime(first)
 	}
 }
 

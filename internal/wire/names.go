@@ -54,6 +54,9 @@ func IsHistory(key string) bool {
 	return strings.HasPrefix(key, "x-failure-")
 }
 
+// KitScheme starts the URL of a connection to the test kit.
+const KitScheme = "routertest://"
+
 // The most that a job may ask for.
 const (
 	MaxJobTimeout  = 24 * time.Hour

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/standin"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/consume"
 	"github.com/millrace-go/millrace/topology"
@@ -59,7 +60,7 @@ type Config struct {
 
 func (s *Subscriber) configure() (err error) {
 	c := &s.config
-	if err := c.Connection.Validate(); err != nil {
+	if err := standin.Validate(c.Connection); err != nil {
 		return err
 	}
 	s.queues = map[string]topology.Queue{}

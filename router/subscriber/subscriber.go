@@ -28,7 +28,7 @@ type Subscriber struct {
 	config Config
 	pool   consume.Config
 	queues map[string]topology.Queue
-	group  *consume.Group
+	group  consume.Group
 	own    *publisher.Publisher // nil if the config gave one
 
 	mu       sync.Mutex
@@ -77,7 +77,7 @@ func (s *Subscriber) Subscribe(ctx context.Context, queue string) (<-chan *messa
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.closing {
-		s.watchers.Go(func() { c.DrainWhen(ctx, s.config.DrainTimeout) })
+		s.watchers.Go(func() { consume.DrainWhen(ctx, c, s.config.DrainTimeout) })
 	}
 	return c.Messages(), nil
 }
@@ -92,7 +92,7 @@ func (s *Subscriber) SubscribeInitialize(queue string) error {
 	return err
 }
 
-func (s *Subscriber) open(ctx context.Context, queue string) (*consume.Feed, error) {
+func (s *Subscriber) open(ctx context.Context, queue string) (consume.Feed, error) {
 	pool := s.pool
 	pool.Stack.Queue = s.queues[queue]
 	pool.Stack.Queue.Name = cmp.Or(pool.Stack.Queue.Name, queue)

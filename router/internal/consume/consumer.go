@@ -27,7 +27,7 @@ type consumer struct {
 	values   context.Context // never ends
 	convict  message.HandlerFunc
 
-	feed   *Feed
+	feed   *feed
 	rank   int // in the feed's pool
 	mail   mailbox
 	begin  chan struct{}
@@ -55,13 +55,13 @@ type consumer struct {
 	trials       trials
 }
 
-func newConsumer(ctx context.Context, feed *Feed, config Config, r report.Reporter) (*consumer, error) {
+func newConsumer(ctx context.Context, f *feed, config Config, r report.Reporter) (*consumer, error) {
 	park, err := middleware.DeadLetter(config.Stack)
 	if err != nil {
 		return nil, err
 	}
 	c := &consumer{
-		feed: feed, config: config, layout: config.Stack.Queue.WithDefaults(), source: config.Source(), report: r,
+		feed: f, config: config, layout: config.Stack.Queue.WithDefaults(), source: config.Source(), report: r,
 		values:  context.WithoutCancel(ctx),
 		convict: park(func(*message.Message) ([]*message.Message, error) { return nil, errCrash }),
 		begin:   make(chan struct{}),

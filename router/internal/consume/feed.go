@@ -9,8 +9,8 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 )
 
-// Feed is one queue's messages, from a consumer for each priority level on each shard.
-type Feed struct {
+// feed is one queue's messages, from a consumer for each priority level on each shard.
+type feed struct {
 	topic  string
 	levels []*consumer
 	pool   *pool
@@ -29,9 +29,7 @@ type Feed struct {
 // shardGrace is how long a start-up waits for other shards once one is ready.
 const shardGrace = time.Second
 
-// Begin starts the intake, and returns once the broker has the consumers or ctx
-// has ended. It is called once.
-func (f *Feed) Begin(ctx context.Context) error {
+func (f *feed) Begin(ctx context.Context) error {
 	for _, c := range f.levels {
 		close(c.begin)
 	}
@@ -41,7 +39,7 @@ func (f *Feed) Begin(ctx context.Context) error {
 
 // step waits until some shard's consumers have all reached a stage, and briefly
 // for the rest, so that a refusal is noticed. That ends them all.
-func (f *Feed) step(ctx context.Context, stage int) error {
+func (f *feed) step(ctx context.Context, stage int) error {
 	defer context.AfterFunc(ctx, f.Stop)()
 	var grace <-chan time.Time
 	for {
@@ -62,7 +60,7 @@ func (f *Feed) step(ctx context.Context, stage int) error {
 			return nil
 		case s := <-f.started:
 			if f.stages[s.consumer]++; s.err != nil {
-				f.abort()
+				f.Abort()
 				<-f.done
 				if shard := s.consumer.report.Shard; shard != "" {
 					return fmt.Errorf("shard %q: %w", shard, s.err)
@@ -79,49 +77,26 @@ type start struct {
 	err      error
 }
 
-// Messages is closed when the feed is done.
-func (f *Feed) Messages() <-chan *message.Message { return f.out }
+func (f *feed) Messages() <-chan *message.Message { return f.out }
 
-// Stop ends the intake. The feed is done once its handlers are.
-func (f *Feed) Stop() {
+func (f *feed) Stop() {
 	for _, c := range f.levels {
 		c.stop()
 	}
 }
 
-// abort also cancels the handlers' contexts, and waits for them no longer.
-func (f *Feed) abort() {
+func (f *feed) Abort() {
 	f.Stop()
 	for _, c := range f.levels {
 		c.abort()
 	}
 }
 
-// DrainWhen stops the feed when ctx ends, and aborts it after the timeout. It
-// returns when the feed is done.
-func (f *Feed) DrainWhen(ctx context.Context, timeout time.Duration) {
-	select {
-	case <-f.done:
-		return
-	case <-ctx.Done():
-	}
-	f.Stop()
-	defer time.AfterFunc(timeout, f.abort).Stop()
-	<-f.done
-}
+func (f *feed) Done() <-chan struct{} { return f.done }
 
-func (f *Feed) levelDone() {
+func (f *feed) levelDone() {
 	if f.running.Add(-1) == 0 {
 		close(f.out)
 		close(f.done)
-	}
-}
-
-func (f *Feed) finished() bool {
-	select {
-	case <-f.done:
-		return true
-	default:
-		return false
 	}
 }

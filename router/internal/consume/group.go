@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
 )
@@ -17,8 +18,8 @@ import (
 // ErrStopped is what a group answers once its intake has been stopped.
 var ErrStopped = errors.New("millrace: intake has been stopped")
 
-// Group is the consumers that share one connection, which the first of them opens.
-type Group struct {
+// group is the consumers that share one connection, which the first of them opens.
+type group struct {
 	connection millrace.Connection
 	report     report.Reporter
 	handling   atomic.Int64
@@ -26,23 +27,15 @@ type Group struct {
 	mu              sync.Mutex
 	links           link.Pool
 	stopWatching    func() // set with link
-	feeds           []*Feed
+	feeds           []*feed
 	paused, stopped bool
 }
 
-// NewGroup needs a valid connection.
-func NewGroup(connection millrace.Connection, r report.Reporter) *Group {
-	return &Group{connection: connection, report: r}
-}
-
-// Open declares the queue's topology, waiting for a broker that is down until
-// ctx ends. The feed takes no message before [Feed.Begin]. Messages get ctx's
-// values. The config must have been checked.
-func (g *Group) Open(ctx context.Context, config Config) (*Feed, error) {
+func (g *group) Open(ctx context.Context, config Config) (Feed, error) {
 	if err := config.Stack.Queue.Validate(); err != nil {
 		return nil, err
 	}
-	f := &Feed{topic: config.Source(), pool: newPool(config.Workers), out: make(chan *message.Message), done: make(chan struct{})}
+	f := &feed{topic: config.Source(), pool: newPool(config.Workers), out: make(chan *message.Message), done: make(chan struct{})}
 	levels := config.Stack.Queue.Levels()
 	if config.DeadLetters {
 		levels = levels[:1] // they all have the same
@@ -73,7 +66,7 @@ func (g *Group) Open(ctx context.Context, config Config) (*Feed, error) {
 	return f, f.step(ctx, 1)
 }
 
-func (g *Group) add(f *Feed) bool {
+func (g *group) add(f *feed) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.stopped {
@@ -87,12 +80,11 @@ func (g *Group) add(f *Feed) bool {
 		c.link, c.handling = g.links[i%len(g.links)], &g.handling
 		c.mail.paused.Store(g.paused)
 	}
-	g.feeds = append(slices.DeleteFunc(g.feeds, (*Feed).finished), f)
+	g.feeds = append(slices.DeleteFunc(g.feeds, func(f *feed) bool { return chans.IsClosed(f.done) }), f)
 	return true
 }
 
-// SetPaused stops or restarts the intake of all consumers, later ones included.
-func (g *Group) SetPaused(paused bool) {
+func (g *group) SetPaused(paused bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.paused = paused
@@ -104,29 +96,26 @@ func (g *Group) SetPaused(paused bool) {
 	}
 }
 
-// Stop ends the intake for good. Running handlers finish and are acked.
-func (g *Group) Stop() {
+func (g *group) Stop() {
 	feeds, _ := g.stop()
 	for _, f := range feeds {
 		f.Stop()
 	}
 }
 
-func (g *Group) stop() ([]*Feed, link.Pool) {
+func (g *group) stop() ([]*feed, link.Pool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.stopped = true
 	return slices.Clone(g.feeds), g.links
 }
 
-// Shutdown stops the intake, waits for running handlers until ctx ends, and
-// closes the connection. The error is a [*millrace.DrainError].
-func (g *Group) Shutdown(ctx context.Context) error {
+func (g *group) Shutdown(ctx context.Context) error {
 	g.Stop()
 	feeds, l := g.stop()
 	defer context.AfterFunc(ctx, func() {
 		for _, f := range feeds {
-			f.abort()
+			f.Abort()
 		}
 	})()
 	unfinished := map[string]int{}

@@ -2,7 +2,6 @@ package consume
 
 import (
 	"context"
-	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -89,31 +88,14 @@ func (p *parcel) unmarshal() *message.Message {
 			msg, _ = millrace.Marshaler{}.Unmarshal(raw)
 		}
 	} else if c.layout.Retry.Layout == topology.RetryByReject && !c.config.DeadLetters {
-		p.countRejections(msg.Metadata)
+		delivery.CountRejections(msg.Metadata, wire.Deaths(p.raw.Headers), c.source, c.layout.SuspectsQueue())
 	}
 	return msg
 }
 
-// countRejections writes the broker's record of retries as a copy would have it.
-func (p *parcel) countRejections(md message.Metadata) {
-	c := p.consumer
-	var rejections int
-	var first time.Time
-	for _, death := range wire.Deaths(p.raw.Headers) {
-		if death.Reason == wire.Rejected && (death.Queue == c.source || death.Queue == c.layout.SuspectsQueue()) {
-			rejections, first = min(rejections+death.Count, wire.MaxCount), death.Time
-		}
-	}
-	if rejections == 0 {
-		return
-	}
-	past := delivery.HistoryOf(md, c.source)
-	delivery.Adopt(md, c.source)
-	md[millrace.HeaderRetryCount] = strconv.Itoa(past.Failed + rejections)
-	if past.First.IsZero() {
-		md[millrace.HeaderFirstFailure] = delivery.FormatTime(first)
-	}
-}
+func (p *parcel) Now() time.Time                         { return time.Now() }
+func (p *parcel) After(d time.Duration) <-chan time.Time { return time.After(d) }
+func (p *parcel) Await(*message.Message)                 { p.Release() }
 
 func (p *parcel) Release() {
 	if p.released.CompareAndSwap(false, true) {

@@ -66,8 +66,7 @@ func (v *vitals) setDepths(depths []millrace.QueueDepth, ready bool) {
 	v.depths, v.ready = depths, ready
 }
 
-// Status describes every feed but those of dead letters.
-func (g *Group) Status() []millrace.ConsumerStatus {
+func (g *group) Status() []millrace.ConsumerStatus {
 	g.mu.Lock()
 	feeds := slices.Clone(g.feeds)
 	g.mu.Unlock()
@@ -86,7 +85,7 @@ var worse = []millrace.ConsumerState{millrace.Consuming, millrace.Suspended, mil
 // status has the state of the shard that is best off, and of its level that is
 // worst off. A level that waits for a higher one is not stuck, so progress is
 // the feed's.
-func (f *Feed) status() millrace.ConsumerStatus {
+func (f *feed) status() millrace.ConsumerStatus {
 	config := f.levels[0].config
 	s := millrace.ConsumerStatus{
 		Queue: f.topic, Handler: cmp.Or(config.Stack.Name, f.topic),

@@ -1,0 +1,82 @@
+package routertest
+
+import (
+	"slices"
+	"sort"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
+)
+
+// clock stands still between timers.
+type clock struct {
+	now      time.Time
+	timers   []*timer // the earliest first
+	failures int
+}
+
+type timer struct {
+	at   time.Time
+	fire func()
+
+	retry   *amqp.Delivery // if it brings one back
+	retryOf string         // to this queue
+}
+
+func (c *clock) after(d time.Duration, fire func()) *timer {
+	t := &timer{at: c.now.Add(d), fire: fire}
+	c.timers = slices.Insert(c.timers, sort.Search(len(c.timers), func(i int) bool { return c.timers[i].at.After(t.at) }), t)
+	return t
+}
+
+// tick moves to the next moment that has timers and fires them, or else moves to
+// until and reports false.
+func (c *clock) tick(until time.Time) bool {
+	if len(c.timers) == 0 || c.timers[0].at.After(until) {
+		c.now = until
+		return false
+	}
+	for c.now = c.timers[0].at; len(c.timers) > 0 && !c.timers[0].at.After(c.now); {
+		t := c.timers[0]
+		c.timers = c.timers[1:]
+		t.fire()
+	}
+	return true
+}
+
+// seen is the time that the middlewares see. It gains a millisecond with each
+// failure, since the breaker tells by that whether a success came after it.
+func (c *clock) seen() time.Time { return c.now.Add(time.Duration(c.failures) * time.Millisecond) }
+
+func (b *broker) time() time.Time {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.now
+}
+
+// next sets one parcel going and returns it, moving the clock up to until if
+// none is ready sooner. It returns nil if there is none by then.
+func (b *broker) next(until time.Time) *parcel {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for {
+		var first *feed
+		var from *queue
+		for _, f := range b.feeds {
+			for _, p := range f.unsettled {
+				if p.wake() {
+					return p
+				}
+			}
+			if q := f.source(); q != nil && (from == nil || q.ready[0].arrival < from.ready[0].arrival) {
+				first, from = f, q
+			}
+		}
+		if first != nil {
+			return first.handOut(from)
+		}
+		if !b.tick(until) {
+			return nil
+		}
+	}
+}

@@ -1,0 +1,177 @@
+package routertest
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// parcel is one handing-out of a message, and the kit's [delivery.Control].
+type parcel struct {
+	broker *broker
+	feed   *feed
+	queue  *queue
+	item   *item
+	msg    *message.Message
+
+	waits chan struct{} // it has begun to wait for the clock or the test
+	done  chan struct{}
+
+	released, rejected bool
+	manual             *message.Message // that the test has yet to settle
+	alarm              chan time.Time   // that has fallen due
+}
+
+func (f *feed) handOut(from *queue) *parcel {
+	p := &parcel{broker: f.group.broker, feed: f, queue: from, item: from.take(0), waits: make(chan struct{}, 1), done: make(chan struct{})}
+	f.unsettled = append(f.unsettled, p)
+	probe := !f.suspendedUntil.IsZero()
+	f.carriers.Go(func() {
+		if probe {
+			// gobreaker stays open for a nanosecond, and under synctest none passes unasked.
+			time.Sleep(2 * time.Nanosecond)
+		}
+		p.carry()
+	})
+	return p
+}
+
+// await returns once p is settled, or waits.
+func (p *parcel) await() {
+	select {
+	case <-p.done:
+	case <-p.waits:
+	}
+}
+
+// wake reports whether p's wait is over, once.
+func (p *parcel) wake() bool {
+	switch own := p.manual; {
+	case p.alarm != nil:
+		p.alarm <- p.broker.now
+		p.alarm = nil
+	case own != nil && (chans.IsClosed(own.Acked()) || chans.IsClosed(own.Nacked()) || own.Context().Err() != nil):
+		p.manual = nil
+	default:
+		return false
+	}
+	return true
+}
+
+func (p *parcel) carry() {
+	defer close(p.done)
+	b, f := p.broker, p.feed
+	ctx, cancel := context.WithCancel(context.WithValue(f.values, delivery.Key{}, p))
+	defer cancel()
+	p.msg = p.Original()
+	p.msg.SetContext(ctx)
+
+	cutShort := false
+	select {
+	case f.out <- p.msg:
+		select {
+		case <-p.msg.Acked():
+		case <-p.msg.Nacked():
+		case <-f.aborted.Done():
+			cutShort = true
+		}
+	case <-f.stopping.Done():
+	}
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if cutShort {
+		f.unfinished++
+	}
+	switch acked := chans.IsClosed(p.msg.Acked()); {
+	case f.config.AtMostOnce, acked && !p.rejected:
+		p.settle()
+	case acked:
+		p.settle()
+		b.deadLetter(p.queue, p.item.raw, wire.Rejected)
+	case f.stopping.Err() != nil:
+		p.giveBack()
+	default:
+		p.released = f.config.Workers > 1 // a lone worker keeps the order
+		b.after(f.config.NackDelay, p.giveBack)
+	}
+}
+
+func (p *parcel) settle() {
+	p.feed.unsettled = slices.DeleteFunc(p.feed.unsettled, func(other *parcel) bool { return other == p })
+}
+
+func (p *parcel) giveBack() {
+	p.settle()
+	p.queue.ready = slices.Insert(p.queue.ready, 0, p.item)
+}
+
+func (p *parcel) Topic() string             { return p.feed.config.Source() }
+func (p *parcel) Message() *message.Message { return p.msg }
+func (p *parcel) Worker() int               { return 1 }
+func (p *parcel) Context() context.Context  { return p.feed.aborted }
+func (p *parcel) Stopping() <-chan struct{} { return p.feed.stopping.Done() }
+func (p *parcel) Release()                  { p.locked(func() { p.released = true }) }
+func (p *parcel) Hold()                     { p.Release() }
+func (p *parcel) Restore()                  { p.locked(func() { p.feed.suspendedUntil = time.Time{} }) }
+
+func (p *parcel) Queue() string {
+	if p.feed.config.Exclusive {
+		return p.Topic()
+	}
+	return p.queue.Name
+}
+
+func (p *parcel) Original() *message.Message {
+	msg, c := read(p.item.raw), p.feed.config
+	if c.Stack.Queue.Retry.Layout == topology.RetryByReject && !c.DeadLetters {
+		delivery.CountRejections(msg.Metadata, wire.Deaths(p.item.raw.Headers), p.Queue(), "")
+	}
+	return msg
+}
+
+func (p *parcel) Reject() bool {
+	p.locked(func() { p.rejected = true })
+	return !p.feed.config.AtMostOnce
+}
+
+func (p *parcel) Suspend(d time.Duration) {
+	p.locked(func() { p.feed.suspendedUntil = p.broker.after(d, func() {}).at })
+}
+
+func (p *parcel) Await(own *message.Message) {
+	p.locked(func() { p.released, p.manual = true, own })
+	p.beginWait()
+}
+
+func (p *parcel) Now() (now time.Time) {
+	p.locked(func() { now = p.broker.seen() })
+	return now
+}
+
+func (p *parcel) After(d time.Duration) <-chan time.Time {
+	alarm := make(chan time.Time, 1)
+	p.locked(func() { p.broker.after(d, func() { p.alarm = alarm }) })
+	p.beginWait()
+	return alarm
+}
+
+func (p *parcel) beginWait() {
+	select {
+	case p.waits <- struct{}{}:
+	default:
+	}
+}
+
+func (p *parcel) locked(change func()) {
+	p.broker.mu.Lock()
+	defer p.broker.mu.Unlock()
+	change()
+}
