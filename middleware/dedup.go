@@ -54,12 +54,16 @@ type DedupStore interface {
 	// someone else has it reserved, Claim waits, until ctx ends. The claim
 	// outlasts ctx.
 	Claim(ctx context.Context, key string) (claim DedupClaim, duplicate bool, err error)
+
+	// Result returns what key was committed with, or nil if that is no longer kept.
+	Result(ctx context.Context, key string) ([]byte, error)
 }
 
 // DedupClaim is a reserved key. Exactly one of its methods is called, once.
 type DedupClaim interface {
-	// Commit records that the message was handled.
-	Commit(ctx context.Context) error
+	// Commit records that the message was handled, with what the handler gave to
+	// [Remember], or nil.
+	Commit(ctx context.Context, result []byte) error
 	// Release lets another copy of the message try.
 	Release(ctx context.Context) error
 }
@@ -129,9 +133,6 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 	}()
 	out, err := next(msg)
 	handled = err == nil && !f.diverted.Load() && !chans.IsClosed(msg.Nacked()) && !timedOut(ctx)
-	if handled {
-		d.saveResult(ctx, f, key)
-	}
 	if deferred = handled && len(out) > 0; deferred {
 		d.settleOnAck(f, claim)
 	}
@@ -187,11 +188,13 @@ func (d *deduper) settle(f *flight, claim DedupClaim, handled bool) {
 		ctx, cancel = context.WithTimeout(context.WithoutCancel(f), storeTimeout)
 		defer cancel()
 	}
-	end := claim.Release
-	if handled {
-		end = claim.Commit
-	}
-	if err := protect(func() error { return end(ctx) }); err != nil {
+	err := protect(func() error {
+		if handled {
+			return claim.Commit(ctx, f.toRemember())
+		}
+		return claim.Release(ctx)
+	})
+	if err != nil {
 		d.report.Log().Warn("millrace: the dedup store missed an outcome", "queue", d.queue, "handled", handled, "error", err)
 	}
 }

@@ -2,6 +2,7 @@ package middleware
 
 import (
 	"context"
+	"crypto/sha256"
 	"sync"
 	"time"
 
@@ -10,9 +11,11 @@ import (
 	"github.com/millrace-go/millrace/internal/delivery"
 )
 
+// maxResultBytes bounds the results in the process's own memory; the oldest go first.
+const maxResultBytes = 64 << 20
+
 // memoryStore is the default [DedupStore].
 type memoryStore struct {
-	size  int
 	ttl   time.Duration
 	epoch time.Time
 
@@ -20,7 +23,7 @@ type memoryStore struct {
 	handled *simplelru.LRU[fingerprint, time.Duration] // when each key was committed, since epoch
 	claims  map[fingerprint]*memoryClaim               // apart from handled, so that none is evicted
 
-	results     *simplelru.LRU[fingerprint, []byte] // made on first use
+	results     *simplelru.LRU[fingerprint, []byte]
 	resultBytes int
 }
 
@@ -36,7 +39,9 @@ type memoryClaim struct {
 
 func newMemoryStore(size int, ttl time.Duration) *memoryStore {
 	handled, _ := simplelru.NewLRU[fingerprint, time.Duration](size, nil) // fails only on a size below 1
-	return &memoryStore{size: size, ttl: ttl, epoch: time.Now(), handled: handled, claims: map[fingerprint]*memoryClaim{}}
+	s := &memoryStore{ttl: ttl, epoch: time.Now(), handled: handled, claims: map[fingerprint]*memoryClaim{}}
+	s.results, _ = simplelru.NewLRU(size, func(_ fingerprint, old []byte) { s.resultBytes -= len(old) })
+	return s
 }
 
 func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, error) {
@@ -77,18 +82,44 @@ func (s *memoryStore) try(key fingerprint, now time.Duration) (claim *memoryClai
 	return claim, nil
 }
 
-func (c *memoryClaim) Commit(ctx context.Context) error  { c.end(ctx, true); return nil }
-func (c *memoryClaim) Release(ctx context.Context) error { c.end(ctx, false); return nil }
-
-func (c *memoryClaim) end(ctx context.Context, handled bool) {
+func (c *memoryClaim) Commit(ctx context.Context, result []byte) error {
 	s, now := c.store, c.store.age(ctx)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if handled {
-		s.handled.Add(c.key, now)
+	s.handled.Add(c.key, now)
+	s.results.Remove(c.key) // of a time before its TTL ran out
+	if result != nil {
+		s.results.Add(c.key, result)
+		for s.resultBytes += len(result); s.resultBytes > maxResultBytes; {
+			s.results.RemoveOldest()
+		}
 	}
-	delete(s.claims, c.key)
+	c.end()
+	return nil
+}
+
+func (c *memoryClaim) Release(context.Context) error {
+	c.store.mu.Lock()
+	defer c.store.mu.Unlock()
+	c.end()
+	return nil
+}
+
+func (c *memoryClaim) end() {
+	delete(c.store.claims, c.key)
 	if c.ended != nil {
 		close(c.ended)
 	}
+}
+
+func (s *memoryStore) Result(_ context.Context, key string) ([]byte, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	result, _ := s.results.Peek(fingerprintOf(key))
+	return result, nil
+}
+
+func fingerprintOf(key string) fingerprint {
+	sum := sha256.Sum256([]byte(key))
+	return fingerprint(sum[:16])
 }

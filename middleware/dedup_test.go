@@ -168,8 +168,9 @@ type faultyStore struct{ claim, end func(context.Context) error }
 func (s faultyStore) Claim(ctx context.Context, _ string) (middleware.DedupClaim, bool, error) {
 	return s, false, s.claim(ctx)
 }
-func (s faultyStore) Commit(ctx context.Context) error  { return s.end(ctx) }
-func (s faultyStore) Release(ctx context.Context) error { return s.end(ctx) }
+func (s faultyStore) Result(context.Context, string) ([]byte, error) { return nil, nil }
+func (s faultyStore) Commit(ctx context.Context, _ []byte) error     { return s.end(ctx) }
+func (s faultyStore) Release(ctx context.Context) error              { return s.end(ctx) }
 
 func TestStoreThatFailsSpendsNoAttemptAndParksNothing(t *testing.T) {
 	for name, fail := range map[string]func(context.Context) error{

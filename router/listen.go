@@ -35,6 +35,8 @@ func (r *Router) listener(c Consumer, handle message.HandlerFunc) (*handler, err
 		return nil, errors.New("the handler is nil")
 	case len(q.Bindings) == 0:
 		return nil, errors.New("field Queue.Bindings is empty, so nothing could arrive: name an exchange")
+	case c.Dedup != nil && c.Dedup.Store != nil:
+		return nil, errors.New("field Dedup.Store would keep an event from every process but one: leave it out, or use a topology.Group")
 	case q.Priorities || q.SingleActiveConsumer || q.TTL != 0 || q.MaxLength != 0 || q.MaxPriority != 0 ||
 		q.DeadLetter != (topology.DeadLetter{}) || q.Retry.Layout != topology.RetryByCopy || c.DeadLetters != nil:
 		return nil, errors.New("an exclusive queue has only Name, Bindings and Retry, and no dead letters: leave the rest out, or use a topology.Group")

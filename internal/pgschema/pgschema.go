@@ -65,9 +65,15 @@ func (s Schema) Migrate(ctx context.Context, db DB) error {
 	return nil
 }
 
+// IsMissing reports whether err is about a table that does not exist.
+func IsMissing(err error) bool {
+	e, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && e.Code == "42P01"
+}
+
 // Explain adds the fix to the error of a table that is missing.
 func Explain(err error) error {
-	if e, ok := errors.AsType[*pgconn.PgError](err); ok && e.Code == "42P01" {
+	if IsMissing(err) {
 		return millrace.Categorize(fmt.Errorf("%w: call Migrate, or apply the package's Schema", err), millrace.CategoryConfiguration)
 	}
 	return err

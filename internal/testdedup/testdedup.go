@@ -2,6 +2,7 @@
 package testdedup
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"strings"
@@ -30,6 +31,7 @@ func Run(t *testing.T, open func(t *testing.T, ttl time.Duration) middleware.Ded
 	}{
 		{"a committed key is a duplicate", time.Hour, committed},
 		{"a released key can be claimed again", time.Hour, released},
+		{"a result is kept with its key", time.Hour, results},
 		{"keys do not affect each other", time.Hour, distinct},
 		{"a copy waits for a commit", time.Hour, func(s suite) { waits(s, true) }},
 		{"a copy waits for a release", time.Hour, func(s suite) { waits(s, false) }},
@@ -67,7 +69,7 @@ func (s suite) end(claim middleware.DedupClaim, handled bool) {
 	s.Helper()
 	end := claim.Release
 	if handled {
-		end = claim.Commit
+		end = func(ctx context.Context) error { return claim.Commit(ctx, nil) }
 	}
 	if err := end(s.ctx); err != nil {
 		s.Errorf("ending a claim, handled %v: %v", handled, err)
@@ -98,6 +100,18 @@ func committed(s suite) {
 func released(s suite) {
 	s.end(s.claim(s.key), false)
 	committed(s)
+}
+
+func results(s suite) {
+	for i, want := range [][]byte{nil, {}, []byte("\x00\xff")} {
+		key := s.key + strings.Repeat("k", i)
+		if err := s.claim(key).Commit(s.ctx, want); err != nil {
+			s.Errorf("Commit: %v", err)
+		}
+		if got, err := s.store.Result(s.ctx, key); err != nil || !bytes.Equal(got, want) || want == nil && got != nil {
+			s.Errorf("Result = %q, %v; want %q", got, err, want)
+		}
+	}
 }
 
 func distinct(s suite) {

@@ -86,7 +86,8 @@ func New(config Config) (*Inbox, error) {
 //
 // If handle returns nil its transaction is committed, and otherwise rolled back;
 // it must do neither itself. After a serialization failure or a deadlock it is
-// called again with a new one, up to 20 times within the same attempt.
+// called again with a new one, up to 20 times within the same attempt. When the
+// message's context ends, the transaction does too.
 func (in *Inbox) Handler(name string, handle func(*message.Message, pgx.Tx) error) message.NoPublishHandlerFunc {
 	if handle == nil {
 		return nil // for the router to refuse
@@ -112,8 +113,14 @@ func (in *Inbox) Handler(name string, handle func(*message.Message, pgx.Tx) erro
 // once records first. A copy that runs at the same time waits there for the outcome.
 func (in *Inbox) once(name, id string, msg *message.Message, handle func(*message.Message, pgx.Tx) error) (duplicate bool, _ error) {
 	ctx := msg.Context()
-	err := pgx.BeginTxFunc(ctx, in.config.Pool, in.config.TxOptions, func(tx pgx.Tx) error {
-		tag, err := tx.Exec(ctx, "INSERT INTO millrace_inbox (handler, message_id) VALUES ($1, $2) ON CONFLICT DO NOTHING", storable(name), storable(id))
+	conn, release, err := in.acquire(ctx)
+	if err != nil {
+		return false, fmt.Errorf("inbox: %w", err)
+	}
+	defer release()
+	err = pgx.BeginTxFunc(ctx, conn, in.config.TxOptions, func(tx pgx.Tx) error {
+		tag, err := tx.Exec(ctx, `INSERT INTO millrace_inbox (handler, message_id, expires_at) VALUES ($1, $2, now() + $3::interval)
+			ON CONFLICT DO NOTHING`, storable(name), storable(id), in.config.TTL)
 		if err != nil {
 			return fmt.Errorf("inbox: recording the message: %w", pgschema.Explain(err))
 		}
@@ -131,6 +138,28 @@ func (in *Inbox) once(name, id string, msg *message.Message, handle func(*messag
 		}
 	})
 	return duplicate, err
+}
+
+// acquire lends a connection until ctx ends, and then cuts it. A handler that has
+// outlived its timeout would otherwise keep its locks, and its place in the pool.
+func (in *Inbox) acquire(ctx context.Context) (_ *pgx.Conn, release func(), _ error) {
+	pooled, err := in.config.Pool.Acquire(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	conn := pooled.Conn()
+	socket := conn.PgConn().Conn()
+	stop := context.AfterFunc(ctx, func() {
+		pooled.Hijack()
+		_ = socket.Close() // the only part of it that another goroutine may touch
+	})
+	return conn, func() {
+		if stop() {
+			pooled.Release()
+		} else {
+			_ = conn.Close(ctx)
+		}
+	}, nil
 }
 
 func isConflict(err error) bool {

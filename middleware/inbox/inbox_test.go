@@ -170,7 +170,7 @@ func TestTheSameKeyReturnsTheStoredResultAndAFailureStoresNothing(t *testing.T) 
 	w := newWorld(t, inbox.Config{}).migrated()
 	charge := func(receipt int, failure error) (got int, err error) {
 		must(t, pgx.BeginFunc(t.Context(), w.pool, func(tx pgx.Tx) error {
-			got, err = inbox.Idempotent(t.Context(), tx, "charge-7", func() (int, error) {
+			got, err = inbox.Idempotent(t.Context(), w.Inbox, tx, "charge-7", func() (int, error) {
 				return receipt, errors.Join(bump(0)(message.NewMessage("", nil), tx), failure)
 			})
 			return nil // even after a failure
@@ -194,20 +194,69 @@ func TestTheSameKeyReturnsTheStoredResultAndAFailureStoresNothing(t *testing.T) 
 	w.expect(1)
 }
 
-func TestOnlyOldRowsArePruned(t *testing.T) {
+func TestAFailureIsUndoneThoughItsContextHasEnded(t *testing.T) {
+	w := newWorld(t, inbox.Config{}).migrated()
+	must(t, pgx.BeginFunc(t.Context(), w.pool, func(tx pgx.Tx) error {
+		ctx, cancel := context.WithCancel(t.Context())
+		_, err := inbox.Idempotent(ctx, w.Inbox, tx, "charge-7", func() (int, error) {
+			must(t, bump(0)(message.NewMessage("", nil), tx))
+			cancel()
+			return 0, ctx.Err()
+		})
+		if !errors.Is(err, context.Canceled) {
+			t.Error(err)
+		}
+		return nil
+	}))
+	w.expect(0)
+}
+
+func TestAHandlerThatIgnoresItsTimeoutKeepsNeitherLocksNorAConnection(t *testing.T) {
+	w := newWorld(t, inbox.Config{}).migrated()
+	var stuck sync.WaitGroup
+	defer stuck.Wait()
+	free := make(chan struct{})
+	defer close(free)
+	for range w.pool.Config().MaxConns + 1 {
+		ctx, cancel := context.WithCancel(t.Context())
+		began := make(chan struct{})
+		stuck.Go(func() {
+			_ = w.Handler("h", func(msg *message.Message, tx pgx.Tx) error {
+				err := bump(0)(msg, tx)
+				close(began)
+				<-free
+				return err
+			})(message.NewMessageWithContext(ctx, "order", nil))
+		})
+		testrig.Await(t, "the handler to have the row", began)
+		cancel()
+	}
+	must(t, w.Handler("h", bump(0))(message.NewMessage("order", nil)))
+	w.expect(1)
+}
+
+func TestRowsArePrunedByTheTTLOfTheInboxThatWroteThem(t *testing.T) {
 	w := newWorld(t, inbox.Config{TTL: time.Hour}).migrated()
-	w.exec(`INSERT INTO millrace_inbox SELECT 'h', n, now() - interval '61 minutes' FROM generate_series(1, 12000) n;
-		INSERT INTO millrace_inbox VALUES ('h', 'recent', now() - interval '59 minutes');
-		INSERT INTO millrace_idempotency VALUES ('old', NULL, now() - interval '2 hours')`)
-	if n, err := w.Prune(t.Context()); n != 12001 || err != nil || testdb.Count(t, w.pool, "SELECT count(*) FROM millrace_inbox") != 1 {
+	patient, err := inbox.New(inbox.Config{Pool: w.pool})
+	must(t, err)
+	for name, in := range map[string]*inbox.Inbox{"brief": w.Inbox, "patient": patient} {
+		must(t, in.Handler(name, func(msg *message.Message, tx pgx.Tx) error {
+			_, err := inbox.Idempotent(msg.Context(), in, tx, name, func() (int, error) { return 1, nil })
+			return err
+		})(message.NewMessage("order", nil)))
+	}
+	w.exec(`INSERT INTO millrace_inbox SELECT 'h', n, now(), now() FROM generate_series(1, 12000) n;
+		UPDATE millrace_inbox SET created_at = created_at - interval '61 minutes', expires_at = expires_at - interval '61 minutes';
+		UPDATE millrace_idempotency SET created_at = created_at - interval '61 minutes', expires_at = expires_at - interval '61 minutes'`)
+	if n, err := w.Prune(t.Context()); n != 12002 || err != nil || testdb.Count(t, w.pool, "SELECT count(*) FROM millrace_inbox WHERE handler = 'patient'") != 1 {
 		t.Error(n, err)
 	}
 
-	w.exec("UPDATE millrace_inbox SET created_at = '2020-01-01'")
+	w.exec("UPDATE millrace_inbox SET expires_at = '2020-01-01'")
 	ctx, stop := context.WithCancel(t.Context())
 	var pruner sync.WaitGroup
 	pruner.Go(func() { w.AutoPrune(ctx) })
-	testbroker.Eventually(t, "Run to prune", func() bool { return testdb.Count(t, w.pool, "SELECT count(*) FROM millrace_inbox") == 0 })
+	testbroker.Eventually(t, "the pruning", func() bool { return testdb.Count(t, w.pool, "SELECT count(*) FROM millrace_inbox") == 0 })
 	stop()
 	pruner.Wait()
 }

@@ -20,15 +20,17 @@ CREATE TABLE millrace_inbox (
 	handler    text NOT NULL,
 	message_id text NOT NULL,
 	created_at timestamptz NOT NULL DEFAULT now(),
+	expires_at timestamptz NOT NULL,
 	PRIMARY KEY (handler, message_id)
 );
-CREATE INDEX millrace_inbox_created_at ON millrace_inbox (created_at);
+CREATE INDEX millrace_inbox_expires_at ON millrace_inbox (expires_at);
 CREATE TABLE millrace_idempotency (
 	key        text PRIMARY KEY,
 	result     bytea,
-	created_at timestamptz NOT NULL DEFAULT now()
+	created_at timestamptz NOT NULL DEFAULT now(),
+	expires_at timestamptz NOT NULL
 );
-CREATE INDEX millrace_idempotency_created_at ON millrace_idempotency (created_at);`,
+CREATE INDEX millrace_idempotency_expires_at ON millrace_idempotency (expires_at);`,
 }}
 
 // Schema returns the SQL of each version of the tables, from 1, for a migration
@@ -39,13 +41,13 @@ func Schema() []string { return schema.SQL() }
 // number of replicas may call it at once.
 func (in *Inbox) Migrate(ctx context.Context) error { return schema.Migrate(ctx, in.config.Pool) }
 
-// Prune deletes the records and idempotency keys that are older than
-// [Config.TTL], and returns how many.
+// Prune deletes the records and idempotency keys that have outlived the
+// [Config.TTL] of the inbox that wrote them, and returns how many.
 func (in *Inbox) Prune(ctx context.Context) (deleted int64, _ error) {
 	for _, table := range []string{"millrace_inbox", "millrace_idempotency"} {
 		for n := int64(pruneBatch); n == pruneBatch; deleted += n {
 			tag, err := in.config.Pool.Exec(ctx, `DELETE FROM `+table+` WHERE ctid = ANY (ARRAY (
-				SELECT ctid FROM `+table+` WHERE created_at < now() - $1::interval LIMIT $2 FOR UPDATE SKIP LOCKED))`, in.config.TTL, pruneBatch)
+				SELECT ctid FROM `+table+` WHERE expires_at < now() LIMIT $1 FOR UPDATE SKIP LOCKED))`, pruneBatch)
 			if err != nil {
 				return deleted, fmt.Errorf("inbox: pruning: %w", pgschema.Explain(err))
 			}
@@ -55,8 +57,8 @@ func (in *Inbox) Prune(ctx context.Context) (deleted int64, _ error) {
 	return deleted, nil
 }
 
-// AutoPrune prunes now and every 10 minutes, until ctx ends. It logs a failure and goes
-// on. Any number of replicas may run it.
+// AutoPrune prunes now and every 10 minutes, until ctx ends. It logs a failure
+// and goes on. Any number of replicas may run it.
 func (in *Inbox) AutoPrune(ctx context.Context) {
 	for again := true; again; again = backoff.Sleep(ctx, pruneEvery) {
 		if _, err := in.Prune(ctx); err != nil && ctx.Err() == nil {

@@ -15,9 +15,10 @@ var (
 	releaseScript = redis.NewScript(`
 		if redis.call('HGET', KEYS[1], 'owner') ~= ARGV[1] then return 0 end
 		return redis.call('DEL', KEYS[1])`)
-	// The work is done even if the lease was lost, so this asks for no owner.
+	// The work is done even if the lease was lost, so this asks for no owner. The
+	// first result stays.
 	commitScript = redis.NewScript(`
-		redis.call('HSET', KEYS[1], 'done', 1)
+		if redis.call('HSETNX', KEYS[1], 'done', 1) == 1 and ARGV[2] then redis.call('HSET', KEYS[1], 'result', ARGV[2]) end
 		redis.call('HDEL', KEYS[1], 'owner')
 		return redis.call('PEXPIRE', KEYS[1], ARGV[1])`)
 )
@@ -46,9 +47,13 @@ func (l *lease) keep() {
 	}()
 }
 
-func (l *lease) Commit(ctx context.Context) error {
+func (l *lease) Commit(ctx context.Context, result []byte) error {
 	l.end()
-	return commitScript.Run(ctx, l.Client, l.key, l.TTL.Milliseconds()).Err()
+	args := []any{l.TTL.Milliseconds()}
+	if result != nil {
+		args = append(args, result)
+	}
+	return commitScript.Run(ctx, l.Client, l.key, args...).Err()
 }
 
 func (l *lease) Release(ctx context.Context) error {

@@ -35,18 +35,16 @@ var (
 		redis.call('HSET', KEYS[1], 'owner', ARGV[1])
 		redis.call('PEXPIRE', KEYS[1], ARGV[2])
 		return 'claimed'`)
-	resultScript = redis.NewScript(`
-		redis.call('HSET', KEYS[1], 'result', ARGV[1])
-		if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
-		return 1`)
 )
 
 // Config sets up a [Store]. Only Client is required.
 type Config struct {
-	// Client is the caller's to close.
+	// Client is the caller's to close. Set its ContextTimeoutEnabled, or a Redis
+	// that is silent holds each call for the client's own timeouts and retries.
 	Client redis.UniversalClient
 
-	// Prefix starts every key. Default: "millrace:dedup:".
+	// Prefix starts every key. Services that share a Redis, and have handlers of
+	// the same name, each need their own. Default: "millrace:dedup:".
 	Prefix string
 
 	// TTL is how long a handled message is remembered. Default: 24 hours.
@@ -64,13 +62,14 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// Store is a [middleware.ResultStore], so it keeps RPC replies too.
+// Store is a [middleware.DedupStore]. It keeps RPC replies too.
 type Store struct {
 	config  Config
 	passing atomic.Bool
+	probing atomic.Bool // while passing, by the one claim that waits for Redis
 }
 
-var _ middleware.ResultStore = (*Store)(nil)
+var _ middleware.DedupStore = (*Store)(nil)
 
 // New checks the config. It does not connect.
 func New(config Config) (*Store, error) {
@@ -89,6 +88,12 @@ func New(config Config) (*Store, error) {
 
 // Claim takes a lease on key, which is renewed until the claim ends.
 func (s *Store) Claim(ctx context.Context, key string) (middleware.DedupClaim, bool, error) {
+	if s.passing.Load() {
+		if s.probing.Swap(true) {
+			return unchecked{}, false, nil
+		}
+		defer s.probing.Store(false)
+	}
 	l := &lease{Config: &s.config, key: []string{s.config.Prefix + key}, owner: rand.Text()}
 	for waits := 1; ; waits++ {
 		state, err := claimScript.Run(ctx, s.config.Client, l.key, l.owner, s.config.Lease.Milliseconds()).Text()
@@ -114,14 +119,6 @@ func (s *Store) Claim(ctx context.Context, key string) (middleware.DedupClaim, b
 	}
 }
 
-// SaveResult keeps result for as long as key.
-func (s *Store) SaveResult(ctx context.Context, key string, result []byte) error {
-	if s.passing.Load() {
-		return nil
-	}
-	return resultScript.Run(ctx, s.config.Client, []string{s.config.Prefix + key}, result, s.config.Lease.Milliseconds()).Err()
-}
-
 // Result returns nil if key has none.
 func (s *Store) Result(ctx context.Context, key string) ([]byte, error) {
 	result, err := s.config.Client.HGet(ctx, s.config.Prefix+key, "result").Bytes()
@@ -133,5 +130,5 @@ func (s *Store) Result(ctx context.Context, key string) ([]byte, error) {
 
 type unchecked struct{}
 
-func (unchecked) Commit(context.Context) error  { return nil }
-func (unchecked) Release(context.Context) error { return nil }
+func (unchecked) Commit(context.Context, []byte) error { return nil }
+func (unchecked) Release(context.Context) error        { return nil }

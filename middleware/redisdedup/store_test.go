@@ -19,6 +19,7 @@ import (
 	"github.com/millrace-go/millrace/middleware/redisdedup"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/router/rpc"
+	"github.com/millrace-go/millrace/topology"
 )
 
 func TestMain(m *testing.M) { testbroker.Main(m) }
@@ -109,9 +110,82 @@ func TestAWorkerThatLostItsLeaseCannotReleaseAnothers(t *testing.T) {
 	if _, err := claim(t, store, 200*time.Millisecond); !errors.Is(err, context.DeadlineExceeded) {
 		t.Errorf("the key was freed: %v", err)
 	}
-	must(t, taken.Commit(t.Context()))
+	must(t, taken.Commit(t.Context(), nil))
 	if ttl := client.TTL(t.Context(), "millrace:dedup:k").Val(); ttl < 23*time.Hour {
 		t.Errorf("it is kept for %v", ttl)
+	}
+}
+
+func TestAWorkerThatLostItsLeaseCannotReplaceAResult(t *testing.T) {
+	t.Parallel()
+	client := single(t, testbroker.StartRedis(t))
+	store := open(t, redisdedup.Config{Client: client})
+	lost, err := claim(t, store, testbroker.Patience)
+	must(t, err)
+	must(t, client.Del(t.Context(), "millrace:dedup:k").Err())
+	taken, err := claim(t, store, testbroker.Patience)
+	must(t, err)
+	must(t, errors.Join(taken.Commit(t.Context(), []byte("first")), lost.Commit(t.Context(), []byte("late"))))
+	if result, err := store.Result(t.Context(), "k"); string(result) != "first" {
+		t.Errorf("%q, %v", result, err)
+	}
+}
+
+func TestWhileMessagesPassOnlyOneWaitsForRedisAndSoundClaimsKeepTheirResults(t *testing.T) {
+	t.Parallel()
+	client := single(t, testbroker.StartRedis(t))
+	gate := &gate{entered: make(chan struct{}), open: make(chan struct{})}
+	client.AddHook(gate)
+	store := open(t, redisdedup.Config{Client: client, PassWhenDown: true})
+	sound, err := claim(t, store, testbroker.Patience)
+	must(t, err)
+	must(t, client.Set(t.Context(), "millrace:dedup:broken", "no hash", 0).Err())
+	_, _, err = store.Claim(t.Context(), "broken")
+	must(t, errors.Join(err, sound.Commit(t.Context(), []byte("reply"))))
+	if result, err := store.Result(t.Context(), "k"); string(result) != "reply" {
+		t.Errorf("%q, %v", result, err)
+	}
+
+	gate.shut.Store(true)
+	probed := make(chan bool)
+	go func() { _, duplicate, _ := store.Claim(t.Context(), "k"); probed <- duplicate }()
+	<-gate.entered
+	if _, duplicate, err := store.Claim(t.Context(), "k"); duplicate || err != nil {
+		t.Errorf("a second claim asked Redis: %v, %v", duplicate, err)
+	}
+	close(gate.open)
+	<-probed
+	if _, duplicate, _ := store.Claim(t.Context(), "k"); !duplicate {
+		t.Error("messages still pass")
+	}
+}
+
+// gate holds up one command once it is shut.
+type gate struct {
+	shut          atomic.Bool
+	entered, open chan struct{}
+}
+
+func (g *gate) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		if g.shut.Swap(false) {
+			close(g.entered)
+			<-g.open
+		}
+		return next(ctx, cmd)
+	}
+}
+func (*gate) DialHook(next redis.DialHook) redis.DialHook { return next }
+func (*gate) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func TestAListenerRefusesASharedStore(t *testing.T) {
+	rig := testrig.New(t)
+	rig.Queue.Bindings = []topology.Binding{{Exchange: "amq.fanout", Kind: topology.Fanout}}
+	c := router.Consumer{Queue: rig.Queue, Dedup: &middleware.DedupConfig{Store: open(t, redisdedup.Config{Client: single(t, testbroker.StartRedis(t))})}}
+	if err := rig.Router().Listen(c, func(*message.Message) error { return nil }); err == nil || !strings.Contains(err.Error(), "Dedup.Store") {
+		t.Error(err)
 	}
 }
 

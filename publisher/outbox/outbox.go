@@ -11,7 +11,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
@@ -30,6 +32,7 @@ var schema = pgschema.Schema{Part: "outbox", Steps: []string{
 	`
 CREATE TABLE millrace_outbox (
 	id               bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+	outbox           text NOT NULL,
 	exchange         text NOT NULL,
 	routing_key      text NOT NULL,
 	allow_unroutable boolean NOT NULL,
@@ -42,7 +45,7 @@ CREATE TABLE millrace_outbox (
 	failures         integer NOT NULL DEFAULT 0,
 	last_error       text
 );
-CREATE INDEX millrace_outbox_send_at ON millrace_outbox (send_at, id);`,
+CREATE INDEX millrace_outbox_send_at ON millrace_outbox (outbox, send_at, id);`,
 }}
 
 // Schema returns the SQL of each version of the table, from 1, for a migration
@@ -53,6 +56,10 @@ func Schema() []string { return schema.SQL() }
 type Config struct {
 	// Pool is for the relay and for Migrate. It is the caller's to close.
 	Pool *pgxpool.Pool
+
+	// Name keeps apart outboxes that share the table, as those for different brokers
+	// must: a relay sends only the rows of its name. Default: "default".
+	Name string
 
 	// Exchange is where messages go, with the topic as their routing key.
 	// Default: none, so the topic is a queue's name.
@@ -82,9 +89,12 @@ type Outbox struct {
 
 // New checks the config. It does not touch the database; see [Outbox.Migrate].
 func New(config Config) (*Outbox, error) {
+	config.Name = cmp.Or(config.Name, "default")
 	switch config.Interval = cmp.Or(config.Interval, 200*time.Millisecond); {
 	case config.Pool == nil:
 		return nil, errors.New("outbox: Config.Pool is nil: set it to one from pgxpool.New")
+	case !isText(config.Name):
+		return nil, fmt.Errorf("outbox: Config.Name is %.80q: use text", config.Name)
 	case config.Interval < time.Millisecond:
 		return nil, fmt.Errorf("outbox: Config.Interval is %v: use a duration such as time.Second, or 0 for the default", config.Interval)
 	}
@@ -105,8 +115,8 @@ func (o *Outbox) Publish(ctx context.Context, tx pgx.Tx, topic string, msgs ...*
 		if err != nil {
 			return fmt.Errorf("outbox: a message to %.255q: %w", topic, err)
 		}
-		batch.Queue(`INSERT INTO millrace_outbox (exchange, routing_key, allow_unroutable, message_id, metadata, payload, due_at)
-			VALUES ($1, $2, $3, $4, $5, $6, $7)`, values...)
+		batch.Queue(`INSERT INTO millrace_outbox (outbox, exchange, routing_key, allow_unroutable, message_id, metadata, payload, due_at)
+			VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`, values...)
 	}
 	if err := tx.SendBatch(ctx, &batch).Close(); err != nil {
 		return fmt.Errorf("outbox: %w", pgschema.Explain(err))
@@ -123,15 +133,21 @@ func (o *Outbox) row(ctx context.Context, topic string, msg *message.Message) ([
 	o.report.Telemetry.Carry(ctx, msg.Metadata)
 	delete(msg.Metadata, millrace.MetadataShard)
 	exchange, key := millrace.Marshaler{}.Destination(msg, o.config.Exchange, topic)
-	_, unsendable := millrace.Marshaler{}.Marshal(msg)
+	publishing, unsendable := millrace.Marshaler{}.Marshal(msg)
 	due, undue := wire.Due(msg.Metadata, time.Now())
 	if err := cmp.Or(unsendable, undue, wire.CheckShort("the exchange's name", exchange), wire.CheckShort("the routing key", key)); err != nil {
 		return nil, err
+	}
+	if !isText(exchange) || !isText(key) {
+		return nil, errors.New("its exchange or routing key is not UTF-8, or has a NUL byte")
 	}
 	var dueAt *time.Time
 	if !due.IsZero() {
 		if time.Until(due) > topology.MaxDelay || msg.Metadata[millrace.MetadataExpiration] != "" {
 			return nil, fmt.Errorf("its delay is over %v, or it has an expiration too", topology.MaxDelay)
+		}
+		if err := wire.Fit(&publishing, wire.DefaultFrameMax-wire.LadderRoom); err != nil {
+			return nil, err
 		}
 		dueAt = new(due.Add(time.Microsecond)) // the column rounds down
 	}
@@ -139,5 +155,8 @@ func (o *Outbox) row(ctx context.Context, topic string, msg *message.Message) ([
 	for name, value := range msg.Metadata {
 		metadata[name] = value
 	}
-	return []any{exchange, key, o.config.AllowUnroutable, append([]byte{}, msg.UUID...), wire.Encode(metadata), append([]byte{}, msg.Payload...), dueAt}, nil
+	return []any{o.config.Name, exchange, key, o.config.AllowUnroutable, append([]byte{}, msg.UUID...), wire.Encode(metadata), append([]byte{}, msg.Payload...), dueAt}, nil
 }
+
+// isText reports whether a text column can hold s.
+func isText(s string) bool { return utf8.ValidString(s) && !strings.Contains(s, "\x00") }

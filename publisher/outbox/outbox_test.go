@@ -26,7 +26,10 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-func TestMain(m *testing.M) { testbroker.Main(m) }
+func TestMain(m *testing.M) {
+	outbox.ShortenSendTimeout()
+	testbroker.Main(m)
+}
 
 var must = testrig.Must
 
@@ -128,6 +131,72 @@ func TestMessagesOutlastOutagesOfTheBrokerAndTheDatabaseInOrder(t *testing.T) {
 	}
 }
 
+func TestARelaySendsOnlyTheRowsOfItsName(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	other := w
+	var err error
+	other.Outbox, err = outbox.New(outbox.Config{Pool: w.pool, Name: "other"})
+	must(t, err)
+	must(t, errors.Join(other.store(t.Context(), w.Queue.Name, numbered(5)...), w.store(t.Context(), w.Queue.Name, numbered(1)...)))
+	w.relay(w.Publisher())
+	w.awaitRows(5)
+	w.Node.WaitDepth(t, w.Queue.Name, 1)
+}
+
+func TestABatchThatRunsOutOfTimeKeepsItsProgressAndItsRelay(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	proxy := w.Proxy()
+	pub, err := publisher.New(publisher.Config{Connection: w.Config.Connection, Buffer: publisher.Buffer{Messages: 1}, Logger: testrig.Quiet()})
+	must(t, err)
+	t.Cleanup(func() { pub.Close() })
+	must(t, pub.Ready(t.Context()))
+	proxy.Latency(100 * time.Millisecond)
+	must(t, errors.Join(w.store(t.Context(), "no such queue", numbered(1)...), w.store(t.Context(), w.Queue.Name, numbered(99)...)))
+	w.relay(pub)
+
+	w.Events.Wait(t, millrace.EventInterrupted, 1)
+	if left := testdb.Count(t, w.pool, "SELECT count(*) FROM millrace_outbox"); left == 100 {
+		t.Error("nothing was recorded")
+	}
+	proxy.Restore()
+	w.awaitRows(1)
+}
+
+func TestAnOutageInTheMiddleOfABatchIsNoRowsFault(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	proxy := w.Proxy()
+	pub := w.Publisher()
+	must(t, pub.Publish(w.Queue.Name, numbered(1)...))
+	proxy.SilenceReplies()
+	must(t, w.store(t.Context(), w.Queue.Name, numbered(3)...))
+	w.relay(pub)
+	w.Node.WaitDepth(t, w.Queue.Name, 4) // sent, and not confirmed
+	proxy.Down()
+	w.Events.Wait(t, millrace.EventInterrupted, 1)
+	proxy.Restore()
+	proxy.Up()
+	if w.awaitRows(0); len(w.Events.Of(millrace.EventHeld)) > 0 {
+		t.Errorf("%+v", w.Events.Of(millrace.EventHeld))
+	}
+}
+
+func TestLargeBodiesGoInSeveralBatches(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	msgs := numbered(4)
+	for _, msg := range msgs {
+		msg.Payload = make([]byte, 6<<20)
+	}
+	must(t, w.store(t.Context(), w.Queue.Name, msgs...))
+	_, err := w.pool.Exec(t.Context(), `CREATE TABLE batches (id xid8);
+		CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO batches VALUES (pg_current_xact_id()); RETURN NULL; END';
+		CREATE TRIGGER note AFTER DELETE ON millrace_outbox FOR EACH ROW EXECUTE FUNCTION note()`)
+	must(t, err)
+	w.relay(w.Publisher())
+	if w.awaitRows(0); testdb.Count(t, w.pool, "SELECT count(DISTINCT id) FROM batches") < 2 {
+		t.Error("24 MiB went in one batch")
+	}
+}
+
 func TestAnUnroutableMessageBlocksNoOtherAndArrivesLater(t *testing.T) {
 	w := newWorld(t, outbox.Config{})
 	late := testrig.On(t, w.Node)
@@ -179,11 +248,17 @@ func TestWhatCouldNeverBeSentIsRefusedAtOnce(t *testing.T) {
 	w := newWorld(t, outbox.Config{})
 	garbled := message.NewMessage("", nil)
 	garbled.Metadata[delay.DelayedForKey] = "soon"
-	for topic, msg := range map[string]*message.Message{strings.Repeat("x", 256): message.NewMessage("", nil), "nil": nil, "garbled": garbled} {
-		if w.store(t.Context(), topic, msg) == nil {
-			t.Errorf("%.10s was stored", topic)
+	plain, bulky := message.NewMessage("", nil), message.NewMessage("", nil)
+	bulky.Metadata["notes"] = strings.Repeat("x", 115<<10)
+	delay.Message(bulky, delay.For(time.Hour))
+	must(t, pgx.BeginFunc(t.Context(), w.pool, func(tx pgx.Tx) error { // which none of them may spoil
+		for topic, msg := range map[string]*message.Message{strings.Repeat("x", 256): plain, "nul\x00": plain, "nil": nil, "garbled": garbled, "bulky": bulky} {
+			if w.Outbox.Publish(t.Context(), tx, topic, msg) == nil {
+				t.Errorf("%.10q was stored", topic)
+			}
 		}
-	}
+		return nil
+	}))
 	_, err := w.pool.Exec(t.Context(), "DROP TABLE millrace_outbox")
 	must(t, err)
 	if err := w.Relay(t.Context(), w.Publisher()); err == nil || !strings.Contains(err.Error(), "Migrate") {
