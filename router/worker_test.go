@@ -35,6 +35,7 @@ type workerSpec struct {
 	Queues  []topology.Queue
 	Workers int
 	Ack     router.AckMode
+	Breaker bool
 	Work    time.Duration // a handler takes up to this long
 	Ledger  string        // the file that gets the id of each handled message
 }
@@ -55,7 +56,11 @@ func runWorker(encoded string) {
 	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: spec.URLs}, Logger: logger})
 	check(err)
 	for _, queue := range spec.Queues {
-		check(r.Handle(router.Consumer{Queue: queue, Workers: spec.Workers, Ack: spec.Ack}, func(msg *message.Message) error {
+		c := router.Consumer{Queue: queue, Workers: spec.Workers, Ack: spec.Ack}
+		if spec.Breaker {
+			c.Breaker = &middleware.BreakerConfig{}
+		}
+		check(r.Handle(c, func(msg *message.Message) error {
 			time.Sleep(rand.N(spec.Work + 1))
 			switch kind, _, _ := strings.Cut(msg.UUID, "-"); {
 			case kind == "exit":

@@ -231,7 +231,8 @@ func TestAHandlerThatFeedsItselfIsAnError(t *testing.T) {
 
 func TestWrongUseIsAClearError(t *testing.T) {
 	b := newBench(t, router.Consumer{Queue: topology.Queue{Bindings: []topology.Binding{
-		{Exchange: "topic", Key: "order.*"}, {Exchange: "direct", Kind: topology.Direct, Key: "order"},
+		{Exchange: "topic", Key: "order.*"},
+		{Exchange: "direct", Kind: topology.Direct, Key: "order"},
 		{Exchange: "headers", Kind: topology.Headers, Headers: map[string]any{"n": 7}},
 	}}}, succeeds)
 	mentions(t, b.Deliver("oders", note("a")), "no queue takes it")

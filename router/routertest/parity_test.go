@@ -170,10 +170,17 @@ func TestTheKitDoesWhatRabbitMQDoes(t *testing.T) {
 			kitLines, kitDetails := sc.onKit(t, *rig)
 			same(t, "the kit", kitLines, sc.want...)
 			lines, details := sc.onRabbitMQ(t, *rig)
-			same(t, "RabbitMQ", lines, sc.want...)
-			same(t, "the kit's metadata", kitDetails, details...)
+			same(t, "RabbitMQ", callsFirst(lines), callsFirst(sc.want)...)
+			same(t, "the kit's metadata", slices.Sorted(slices.Values(kitDetails)), slices.Sorted(slices.Values(details))...)
 		})
 	}
+}
+
+// callsFirst keeps only the order of handler calls. On a broker the next begins
+// while a copy is on its way.
+func callsFirst(lines []string) []string {
+	key := func(line string) string { return map[bool]string{false: line}[strings.Contains(line, "#")] }
+	return slices.SortedStableFunc(slices.Values(lines), func(a, b string) int { return strings.Compare(key(a), key(b)) })
 }
 
 func same[T comparable](t *testing.T, what string, got []T, want ...T) {

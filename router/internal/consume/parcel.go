@@ -124,13 +124,19 @@ func (p *parcel) Reject() bool {
 	return !p.answered
 }
 
+// Suspend and Restore cover every level and shard, since they share the handler.
 func (p *parcel) Suspend(d time.Duration) {
-	p.consumer.mail.suspendedUntil.Store(new(time.Now().Add(d)))
-	p.consumer.mail.ring()
+	until := time.Now().Add(d)
+	for _, c := range p.consumer.feed.levels {
+		c.mail.suspendedUntil.Store(&until)
+		c.mail.ring()
+	}
 }
 
 func (p *parcel) Restore() {
-	if p.consumer.mail.suspendedUntil.Swap(nil) != nil {
-		p.consumer.mail.ring()
+	for _, c := range p.consumer.feed.levels {
+		if c.mail.suspendedUntil.Swap(nil) != nil {
+			c.mail.ring()
+		}
 	}
 }
