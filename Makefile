@@ -20,7 +20,9 @@ BROKER_PKG = $(shell go list -test -f '{{.ImportPath}} {{.Deps}}' $(PKG) | \
 EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
 
 # run builds a program and runs it against AMQP_URL, or else a private broker.
-ifeq ($(NAME),exactlyonce)
+ifeq ($(NAME),embedded)
+run = go run ./$1
+else ifeq ($(NAME),exactlyonce)
 run = $(if $(AMQP_URL),,scripts/install-rabbitmq &&) $(if $(DATABASE_URL),,scripts/install-stores &&) \
 	go build -o bin/ ./$1 ./internal/testbroker/withbroker && bin/withbroker -postgres bin/$(NAME) $(ARGS)
 else ifdef AMQP_URL
@@ -30,7 +32,7 @@ run = scripts/install-rabbitmq && go build -o bin/ ./$1 ./internal/testbroker/wi
 endif
 
 .DEFAULT_GOAL := help
-.PHONY: help demo example bench soak test test-slow lint fmt fuzz
+.PHONY: help demo example bench soak test test-slow lint fmt fuzz api
 # Two test runs at once would starve each other's brokers.
 .NOTPARALLEL:
 
@@ -66,6 +68,7 @@ test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 4.0 (nee
 	@scripts/install-stores
 	@scripts/install-chromium
 	@scripts/install-comq
+	@scripts/install-git
 	$(GO_TEST) -tags=slow -run='^TestSlow' $(TESTFLAGS) $(or $(SLOW_PKG),$(PKG))
 	$(if $(filter %/subscriber,$(SLOW_PKG)),$(filter-out -race,$(GO_TEST)) -tags=slow -run='^TestSlowWithoutRace' $(TESTFLAGS) ./router/subscriber)
 	MILLRACE_TEST_RABBITMQ=4.0 $(GO_TEST) $(TESTFLAGS) $(or $(BROKER_PKG),$(PKG))
@@ -77,6 +80,9 @@ lint: ## Build, vet and lint everything, tests included
 
 fmt: ## Format the code as lint wants it
 	scripts/golangci-lint fmt $(PKG)
+
+api: ## Add new exported names, flags and formats to the records in .ci/api
+	MILLRACE_RECORD=1 go test -count=1 -run='Record$$' ./internal/testrecord ./cmd/millrace
 
 fuzz: ## Run each fuzz target for FUZZTIME (30s)
 	@scripts/fuzz $(FUZZTIME) $(PKG)
