@@ -99,3 +99,12 @@ func ExampleWatermillLogger() {
 	fmt.Println(entry.Msg, entry.Fields)
 	// Output: connected map[address:rabbit-1:5672]
 }
+
+func ExampleShard() {
+	conn := millrace.Connection{Shards: []millrace.Shard{
+		{Name: "a", URLs: []string{"amqp://app:secret@rabbit-a/"}},
+		{Name: "b", URLs: []string{"amqp://app:secret@rabbit-b/"}},
+	}}
+	fmt.Println(conn, conn.Validate())
+	// Output: a: amqp://app:xxxxx@rabbit-a/, b: amqp://app:xxxxx@rabbit-b/ <nil>
+}

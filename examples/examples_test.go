@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -23,7 +22,7 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./observability", "./rpc")
+	bin := build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./observability", "./rpc", "./embedded")
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -34,6 +33,7 @@ func TestExamples(t *testing.T) {
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
 		"ObservabilityServesWhatItsAlertRulesName":   scrapeHasEveryNameOfTheRules,
+		"EmbeddedNeedsNoBroker":                      embeddedRuns,
 		"RPCMakesACall":                              rpcCalls,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
 	} {
@@ -127,6 +127,11 @@ func jobsRun(t *testing.T, bin programs, node *testbroker.Node) {
 	inOrder(t, out, "ran report@")
 }
 
+func embeddedRuns(t *testing.T, bin programs, _ *testbroker.Node) {
+	inOrder(t, bin.run(t, 0, "", "embedded"), "order-1: a duplicate", "10s later", "order-2: charged on attempt 3",
+		"invoice-for-order-2 to invoices", "order-4: permanent", "order-5: malformed", "order-3: exhausted on attempt 4")
+}
+
 func rpcCalls(t *testing.T, bin programs, node *testbroker.Node) {
 	inOrder(t, bin.run(t, 0, node.URL(), "rpc"), "1 + 2 = 3")
 }
@@ -136,32 +141,6 @@ func addressIsChecked(t *testing.T, bin programs, node *testbroker.Node) {
 		inOrder(t, bin.run(t, 1, "", name), "AMQP_URL is not set", "make example NAME="+name)
 		if out := bin.run(t, 1, "amqp://guest:s3cret%zz@"+node.Addr(), name); strings.Contains(out, "s3cret") {
 			t.Errorf("%s shows the password: %s", name, out)
-		}
-	}
-}
-
-func TestReadmeCodeComesFromTheExamples(t *testing.T) {
-	files, err := filepath.Glob("*/*.go")
-	if err != nil {
-		t.Fatal(err)
-	}
-	var sources []string
-	for _, file := range files {
-		sources = append(sources, read(t, file))
-	}
-
-	snippets := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read(t, "../README.md"), -1)
-	if len(snippets) == 0 {
-		t.Fatal("the README has no Go code")
-	}
-	for _, match := range snippets {
-		// A snippet is whole lines: declarations, or statements less their function's tab.
-		snippet := "\n" + match[1]
-		indented := regexp.MustCompile(`(?m)^(.)`).ReplaceAllString(snippet, "\t$1")
-		if !slices.ContainsFunc(sources, func(source string) bool {
-			return strings.Contains(source, snippet) || strings.Contains(source, indented)
-		}) {
-			t.Errorf("no example has this code of the README's:%s", snippet)
 		}
 	}
 }

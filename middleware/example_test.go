@@ -10,6 +10,8 @@ import (
 	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/ThreeDotsLabs/watermill/pubsub/gochannel"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/middleware"
@@ -198,4 +200,32 @@ func ExampleDispatch() {
 	// Output:
 	// emailed
 	// audited
+}
+
+func ExampleObserve() {
+	spans := tracetest.NewSpanRecorder()
+	observe, err := middleware.Observe(middleware.Config{
+		Queue:     topology.Queue{Name: "orders"},
+		Telemetry: millrace.Telemetry{TracerProvider: sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))},
+	})
+	check(err)
+	_, _ = observe(decline)(message.NewMessage("order-1", nil))
+	fmt.Println(spans.Ended()[0].Name(), spans.Ended()[0].Status().Code)
+	// Output: process orders Error
+}
+
+func ExampleRemember() {
+	dedup, err := middleware.Dedup(middleware.Config{Dedup: &middleware.DedupConfig{
+		OnDuplicate: func(msg *message.Message, result []byte) { fmt.Printf("%s already has %s\n", msg.UUID, result) },
+	}})
+	check(err)
+	handle := dedup(func(msg *message.Message) ([]*message.Message, error) {
+		middleware.Remember(msg, []byte("receipt-7"))
+		return nil, nil
+	})
+	for range 2 {
+		_, err := handle(message.NewMessage("order-1", nil))
+		check(err)
+	}
+	// Output: order-1 already has receipt-7
 }

@@ -112,3 +112,26 @@ func ExampleBuilder() {
 	}
 	defer subscriber.Close()
 }
+
+func ExampleGroup() {
+	q := topology.Group("shop", "mail", "order.*")
+	fmt.Println(q.Name, q.Bindings[0].Exchange, q.Bindings[0].Key)
+	// Output: shop..mail shop order.*
+}
+
+func ExampleQueue_Levels() {
+	for _, level := range (topology.Queue{Name: "jobs", Priorities: true}).Levels() {
+		fmt.Println(level.Name)
+	}
+	// Output:
+	// jobs.critical
+	// jobs.high
+	// jobs
+	// jobs.low
+}
+
+func ExampleLadder_Plan() {
+	plan, err := topology.Ladder{Name: "billing.delay"}.Plan(time.Hour)
+	fmt.Println(len(plan.Queues), plan.Queues[len(plan.Queues)-1].Name, err)
+	// Output: 20 billing.delay.16 <nil>
+}

@@ -3,8 +3,8 @@
 //
 // # Goroutines
 //
-// A [Group] has one connection and any number of feeds. A [Feed] has a pool of
-// workers, and a consumer for each priority level. Each consumer has an owner
+// A [Group] has one connection for each shard, and any number of feeds. A [Feed] has a pool of
+// workers, and a consumer for each priority level on each shard. Each consumer has an owner
 // goroutine (loop.go), which alone touches its channel, backlog and
 // counters. The owner starts a goroutine for each delivery that a worker takes
 // (carry.go), one for a suspect's solitary run (trial.go), and one that checks

@@ -1,0 +1,60 @@
+package inbox_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"os"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/middleware/inbox"
+	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology"
+)
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func Example() {
+	ctx := context.Background()
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
+	check(err)
+	defer pool.Close()
+	in, err := inbox.New(inbox.Config{Pool: pool})
+	check(err)
+	check(in.Migrate(ctx))
+	go in.AutoPrune(ctx)
+
+	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}})
+	check(err)
+	check(r.Handle(router.Consumer{Queue: topology.Queue{Name: "visits"}}, in.Handler("count", func(msg *message.Message, tx pgx.Tx) error {
+		_, err := tx.Exec(msg.Context(), "UPDATE pages SET visits = visits + 1 WHERE path = $1", string(msg.Payload))
+		return err
+	})))
+	check(r.Run(ctx))
+}
+
+func ExampleIdempotent() {
+	ctx := context.Background()
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
+	check(err)
+	defer pool.Close()
+	in, err := inbox.New(inbox.Config{Pool: pool})
+	check(err)
+
+	check(pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
+		number, err := inbox.Idempotent(ctx, in, tx, "invoice:order-7", func() (number int, err error) {
+			err = tx.QueryRow(ctx, "INSERT INTO invoices (order_id) VALUES (7) RETURNING number").Scan(&number)
+			return number, err
+		})
+		fmt.Println("invoice", number) // the same, however often this runs
+		return err
+	}))
+}
