@@ -20,7 +20,7 @@ type memoryStore struct {
 	epoch time.Time
 
 	mu      sync.Mutex
-	handled *simplelru.LRU[fingerprint, time.Duration] // when each key was committed, since epoch
+	handled recent
 	claims  map[fingerprint]*memoryClaim               // apart from handled, so that none is evicted
 
 	results     *simplelru.LRU[fingerprint, []byte]
@@ -31,6 +31,33 @@ type memoryStore struct {
 // collector to follow.
 type fingerprint [16]byte
 
+// recent is the latest commits. Unlike an LRU cache's list it has no pointers, so
+// the garbage collector's work does not grow with it.
+type recent struct {
+	size   int
+	at     map[fingerprint]time.Duration // since the store's epoch
+	ring   []commit
+	oldest int // in ring, once that is full
+}
+
+type commit struct {
+	key fingerprint
+	at  time.Duration
+}
+
+func (r *recent) add(key fingerprint, at time.Duration) {
+	if len(r.ring) < r.size {
+		r.ring = append(r.ring, commit{key, at})
+	} else {
+		// A key that outlived its TTL may have been committed again since.
+		if old := r.ring[r.oldest]; r.at[old.key] == old.at {
+			delete(r.at, old.key)
+		}
+		r.ring[r.oldest], r.oldest = commit{key, at}, (r.oldest+1)%r.size
+	}
+	r.at[key] = at
+}
+
 type memoryClaim struct {
 	store *memoryStore
 	key   fingerprint
@@ -38,9 +65,8 @@ type memoryClaim struct {
 }
 
 func newMemoryStore(size int, ttl time.Duration) *memoryStore {
-	handled, _ := simplelru.NewLRU[fingerprint, time.Duration](size, nil) // fails only on a size below 1
-	s := &memoryStore{ttl: ttl, epoch: time.Now(), handled: handled, claims: map[fingerprint]*memoryClaim{}}
-	s.results, _ = simplelru.NewLRU(size, func(_ fingerprint, old []byte) { s.resultBytes -= len(old) })
+	s := &memoryStore{ttl: ttl, epoch: time.Now(), handled: recent{size: size, at: map[fingerprint]time.Duration{}}, claims: map[fingerprint]*memoryClaim{}}
+	s.results, _ = simplelru.NewLRU(size, func(_ fingerprint, old []byte) { s.resultBytes -= len(old) }) // fails only on a size below 1
 	return s
 }
 
@@ -68,7 +94,7 @@ func (s *memoryStore) age(ctx context.Context) time.Duration { return delivery.N
 func (s *memoryStore) try(key fingerprint, now time.Duration) (claim *memoryClaim, wait <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if at, ok := s.handled.Peek(key); ok && now-at < s.ttl {
+	if at, ok := s.handled.at[key]; ok && now-at < s.ttl {
 		return nil, nil
 	}
 	if other := s.claims[key]; other != nil {
@@ -86,7 +112,7 @@ func (c *memoryClaim) Commit(ctx context.Context, result []byte) error {
 	s, now := c.store, c.store.age(ctx)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.handled.Add(c.key, now)
+	s.handled.add(c.key, now)
 	s.results.Remove(c.key) // of a time before its TTL ran out
 	if result != nil {
 		s.results.Add(c.key, result)
