@@ -77,7 +77,9 @@ func (c *consumer) handOut(p *parcel) fate {
 
 // message has a body of its own, so that Original's stays as it arrived.
 func (p *parcel) message() (*message.Message, context.CancelFunc) {
-	p.msg = p.Original()
+	if p.msg == nil {
+		p.msg = p.Original()
+	}
 	if !p.consumer.config.BodyIsSafe {
 		p.msg.Payload = bytes.Clone(p.msg.Payload)
 	}

@@ -43,6 +43,7 @@ func (c *consumer) dispatch() error {
 			c.moving++
 			go func() { c.mail.post(p, c.move(p, *move)) }()
 		} else {
+			p.msg = p.Original() // here, or each new goroutine would grow its stack for it
 			go func() { c.mail.post(p, c.carry(p)) }()
 		}
 	}
