@@ -30,6 +30,9 @@ type Marshaler struct{}
 func (Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
 	d.Headers, d.Body = wire.Unspill(d.Headers, d.Body)
 	msg := message.NewMessage(d.MessageId, d.Body)
+	if d.ReplyTo != "" || len(d.Headers) > 3 { // too much for a small map
+		msg.Metadata = make(message.Metadata, len(d.Headers)+10)
+	}
 	md := msg.Metadata
 
 	origin := wire.Origin{MessageID: d.MessageId}

@@ -21,7 +21,7 @@ type memoryStore struct {
 
 	mu      sync.Mutex
 	handled recent
-	claims  map[fingerprint]*memoryClaim               // apart from handled, so that none is evicted
+	claims  map[fingerprint]*memoryClaim // apart from handled, so that none is evicted
 
 	results     *simplelru.LRU[fingerprint, []byte]
 	resultBytes int

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"sync/atomic"
 	"time"
 
@@ -79,8 +78,8 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	limit := t.timeoutOf(msg, t.limit)
 	ctx, cancel := attemptContext(parent, limit)
 	defer cancel()
-	own := message.NewMessage(msg.UUID, bytes.Clone(msg.Payload))
-	maps.Copy(own.Metadata, msg.Metadata)
+	own := copyOf(msg)
+	own.Payload = bytes.Clone(msg.Payload)
 	own.SetContext(ctx)
 
 	began, r := time.Now(), &run{err: errGoexit, done: make(chan struct{})}

@@ -147,7 +147,7 @@ func (l *lane) serve(ctx context.Context, ch *channel) {
 		}
 		select {
 		case <-l.queue.wake:
-			if n > 0 {
+			if n > 0 || l.unconfirmed {
 				// Under load, let other callers add theirs to the same write.
 				runtime.Gosched()
 			}

@@ -64,7 +64,7 @@ func Call[Result, Request any](ctx context.Context, c *Client, to Target, reques
 	if err != nil {
 		return result, err
 	}
-	if result, err = codec.Decode[Result](reply.Metadata[millrace.MetadataContentType], reply.Payload); err != nil {
+	if result, err = codec.Decode[Result](reply.contentType, reply.body); err != nil {
 		return result, fmt.Errorf("rpc: decoding the reply from queue %.255q: %w", to.Queue, err)
 	}
 	return result, nil
@@ -85,11 +85,12 @@ type sending struct {
 }
 
 type outcome struct {
-	reply *message.Message
-	err   error
+	reply   answer
+	headers amqp.Table
+	err     error
 }
 
-func (c *Client) call(ctx context.Context, to Target, body answer) (reply *message.Message, err error) {
+func (c *Client) call(ctx context.Context, to Target, body answer) (reply answer, err error) {
 	id := watermill.NewUUID()
 	msg := message.NewMessage(cmp.Or(to.ID, id), body.body)
 	md := msg.Metadata
@@ -109,7 +110,7 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply *messa
 	call := &call{queue: to.Queue, sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
 	call.publishing, err = millrace.Marshaler{}.Marshal(msg)
 	if err = cmp.Or(err, wire.CheckShort("the queue's name", to.Queue)); err != nil {
-		return nil, fmt.Errorf("rpc: %w", err)
+		return reply, fmt.Errorf("rpc: %w", err)
 	}
 	c.mu.Lock()
 	c.waiting[id] = call
@@ -120,18 +121,20 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply *messa
 		delete(c.waiting, id)
 	}()
 
-	if reply, err = c.await(ctx, call); err != nil {
-		return nil, fmt.Errorf("rpc: calling queue %.255q: %w", to.Queue, err)
+	o := c.await(ctx, call)
+	if o.err != nil {
+		return reply, fmt.Errorf("rpc: calling queue %.255q: %w", to.Queue, o.err)
 	}
-	if text, failed := reply.Metadata[HeaderError]; failed {
-		return nil, &Error{Reason: millrace.Reason(reply.Metadata[HeaderReason]), Category: millrace.Category(reply.Metadata[HeaderCategory]), Message: text}
+	if text, failed := o.headers[HeaderError]; failed {
+		reason, category := wire.Text(o.headers[HeaderReason]), wire.Text(o.headers[HeaderCategory])
+		return reply, &Error{Reason: millrace.Reason(reason), Category: millrace.Category(category), Message: wire.Text(text)}
 	}
-	return reply, nil
+	return o.reply, nil
 }
 
 // await sends the request, and again whenever the session that would get its
 // reply is lost.
-func (c *Client) await(ctx context.Context, call *call) (*message.Message, error) {
+func (c *Client) await(ctx context.Context, call *call) outcome {
 	var s sending
 	var confirmed, lost <-chan struct{}
 	for outbox, strikes, returns := c.outbox, 0, 0; ; {
@@ -146,20 +149,20 @@ func (c *Client) await(ctx context.Context, call *call) (*message.Message, error
 			// The client nacks all that is in flight when a channel closes.
 			if confirmed = nil; !s.confirm.Acked() && !s.channel.IsClosed() {
 				s.session.nacked.Store(true)
-				return nil, fmt.Errorf("%w: the queue is full, or has failed", publisher.ErrRefused)
+				return outcome{err: fmt.Errorf("%w: the queue is full, or has failed", publisher.ErrRefused)}
 			}
 		case <-lost:
 			cause := context.Cause(s.session.ctx)
 			if e, ok := errors.AsType[*amqp.Error](cause); ok && e.Server && e.Recover && (s.confirm == nil || !s.confirm.Acked()) {
 				if strikes++; strikes == maxStrikes {
-					return nil, fmt.Errorf("%w: %w", publisher.ErrRefused, cause)
+					return outcome{err: fmt.Errorf("%w: %w", publisher.ErrRefused, cause)}
 				}
 				backoff.Sleep(ctx, backoff.Jitter(backoff.Pause)) // apart from the others that were struck
 			}
 			outbox, confirmed, lost = c.outbox, nil, nil
 		case o := <-call.outcome:
 			if o.err == nil || len(c.links) == 1 || returns == triesPerShard*len(c.links) {
-				return o.reply, o.err
+				return o
 			}
 			// Another shard may have the queue.
 			if returns++; outbox == nil && lost == nil {
@@ -168,9 +171,9 @@ func (c *Client) await(ctx context.Context, call *call) (*message.Message, error
 			backoff.Sleep(ctx, time.Duration(returns)*time.Millisecond)
 			outbox, confirmed, lost = c.outbox, nil, nil
 		case <-ctx.Done():
-			return nil, errors.Join(context.Cause(ctx), c.links.Trouble())
+			return outcome{err: errors.Join(context.Cause(ctx), c.links.Trouble())}
 		case <-c.life.Done():
-			return nil, context.Cause(c.life)
+			return outcome{err: context.Cause(c.life)}
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill"
@@ -101,7 +102,7 @@ func Serve(r *router.Router, c router.Consumer, commands ...Command) error {
 			onParked(dead, f)
 		}
 	}
-	if c.Dedup != nil {
+	if s.dedup = c.Dedup != nil; s.dedup {
 		dedup := *c.Dedup
 		// Two callers may well ask the same thing, or number their requests alike.
 		if dedup.Key == nil {
@@ -123,12 +124,13 @@ type server struct {
 	publisher *publisher.Publisher
 	commands  map[string]Command
 	retry     topology.Retry
+	dedup     bool
 }
 
 type requestKey struct{}
 
 func (s *server) handle(msg *message.Message) ([]*message.Message, error) {
-	request := msg.Copy() // as it is before the command has it
+	request := &message.Message{Metadata: maps.Clone(msg.Metadata)} // as it is before the command has it
 	ctx := msg.Context()
 	deadline, err := time.Parse(time.RFC3339, msg.Metadata[HeaderDeadline])
 	bounded := err == nil
@@ -155,7 +157,9 @@ func (s *server) handle(msg *message.Message) ([]*message.Message, error) {
 		}
 		return nil, err
 	}
-	middleware.Remember(msg, append(append([]byte(a.contentType), '\n'), a.body...))
+	if s.dedup {
+		middleware.Remember(msg, append(append([]byte(a.contentType), '\n'), a.body...))
+	}
 	reply := a.message()
 	reply.SetContext(context.WithValue(ctx, requestKey{}, request))
 	return []*message.Message{reply}, nil

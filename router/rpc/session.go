@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -85,8 +86,7 @@ func (c *Client) open(s *session) (err error) {
 	s.replyTo = queue.Name
 	s.readers.Go(func() {
 		for d := range deliveries {
-			reply, _ := millrace.Marshaler{}.Unmarshal(d) // never fails
-			c.settle(d.CorrelationId, outcome{reply: reply})
+			c.settle(d.CorrelationId, outcome{reply: answer{d.ContentType, d.Body}, headers: d.Headers})
 		}
 		s.end(errors.New("the reply queue was lost"))
 	})
@@ -137,9 +137,18 @@ func (c *Client) send(s *session, l *link.Link) {
 					s.end(err)
 				}
 			}
+			if c.busy() {
+				runtime.Gosched() // so that other callers add theirs to the same write
+			}
 			s.conn.Batch(func() { c.write(s, call) })
 		}
 	}
+}
+
+func (c *Client) busy() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.waiting) > 1
 }
 
 // write sends call, and the others that are waiting, up to a bound.
