@@ -82,7 +82,8 @@ fmt: ## Format the code as lint wants it
 	scripts/golangci-lint fmt $(PKG)
 
 api: ## Add new exported names, flags and formats to the records in .ci/api
-	MILLRACE_RECORD=1 go test -count=1 -run='Record$$' ./internal/testrecord ./cmd/millrace
+	@scripts/install-stores
+	MILLRACE_RECORD=1 go test -count=1 -run='Record$$' ./internal/testrecord ./cmd/millrace ./middleware/redisdedup
 
 fuzz: ## Run each fuzz target for FUZZTIME (30s)
 	@scripts/fuzz $(FUZZTIME) $(PKG)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 )
 
@@ -80,6 +81,7 @@ func (s *memoryStore) Claim(ctx context.Context, key string) (DedupClaim, bool, 
 		case wait == nil:
 			return nil, true, nil
 		}
+		delivery.Yield(ctx, func() bool { return chans.IsClosed(wait) })
 		select {
 		case <-wait:
 		case <-ctx.Done():

@@ -111,6 +111,7 @@ func (d *destination) offer(ctx context.Context, msg *message.Message) error {
 }
 
 func (d *destination) publish(ctx context.Context, msg *message.Message) error {
+	ctx = delivery.AsCopy(ctx)
 	if ladder, ok := d.publisher.(delayer); ok && d.delay > 0 {
 		return ladder.PublishAfter(ctx, d.delay, d.exchange, d.key, msg)
 	}

@@ -138,7 +138,7 @@ func (c *control) Worker() int                            { return 1 }
 func (c *control) Context() context.Context               { return context.Background() }
 func (c *control) Stopping() <-chan struct{}              { return c.stopping }
 func (c *control) Release()                               {}
-func (c *control) Await(*message.Message)                 {}
+func (c *control) Yield(context.Context, func() bool)     {}
 func (c *control) Now() time.Time                         { return time.Now() }
 func (c *control) After(d time.Duration) <-chan time.Time { return time.After(d) }
 func (c *control) Hold()                                  { c.held.Store(true) }

@@ -151,7 +151,7 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		return false
 	}
 	if p.standIn != nil {
-		p.sendToStandIn(e)
+		p.sendToStandIn(ctx, e)
 		return false
 	}
 	r := p.routeFor(lane)

@@ -1,6 +1,7 @@
 package publisher
 
 import (
+	"context"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -11,17 +12,17 @@ import (
 // standIn is the test kit, in the broker's place.
 type standIn interface {
 	Declare(...topology.Queue) error
-	Publish(exchange, key string, delay time.Duration, p amqp.Publishing) error
+	Publish(ctx context.Context, exchange, key string, delay time.Duration, p amqp.Publishing) error
 }
 
 // sendToStandIn answers e at once.
-func (p *Publisher) sendToStandIn(e *entry) {
+func (p *Publisher) sendToStandIn(ctx context.Context, e *entry) {
 	p.mu.Lock()
 	closing := p.closing
 	p.mu.Unlock()
 	if closing {
 		e.resolve(ErrClosed, nil)
-	} else if err := p.standIn.Publish(e.destination(), e.key, e.delay, e.publishing); err != nil {
+	} else if err := p.standIn.Publish(ctx, e.destination(), e.key, e.delay, e.publishing); err != nil {
 		e.resolve(ErrRefused, err)
 	} else {
 		e.resolve(nil, nil)

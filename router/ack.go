@@ -7,6 +7,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 )
 
@@ -57,7 +58,8 @@ func settledLater(handle message.HandlerFunc) message.HandlerFunc {
 			return nil, err
 		}
 		if control := delivery.ControlOf(msg); control != nil {
-			control.Await(own)
+			control.Release()
+			control.Yield(ctx, func() bool { return chans.IsClosed(own.Acked()) || chans.IsClosed(own.Nacked()) })
 		}
 		select {
 		case <-own.Acked():

@@ -53,7 +53,7 @@ func TestValidateNamesTheFieldAndTheFix(t *testing.T) {
 		{"not UTF-8", queue{Name: "a\xff"}, "Name", "UTF-8"},
 		{"reserved name", queue{Name: "amq.q"}, "Name", "another name"},
 		{"reserved side queues", queue{Name: "amq"}, "Name", "another name"},
-		{"unknown type", queue{Name: "q", Type: 9}, "Type", "Quorum or Classic"},
+		{"unknown type", queue{Name: "q", Type: 9}, "Type", "Quorum, Classic or Plain"},
 		{"unknown mode", queue{Name: "q", Declare: 9}, "Declare", "Everything"},
 		{"negative TTL", queue{Name: "q", TTL: -time.Second}, "TTL", "zero or more"},
 		{"TTL too long", queue{Name: "q", TTL: tenYears + time.Second}, "TTL", "10 years"},

@@ -10,7 +10,7 @@ import (
 )
 
 // Control is what Millrace's subscriber lets a middleware do with a delivery.
-// Its methods may be called from any goroutine, and none of them waits.
+// Its methods may be called from any goroutine, and on a broker none of them waits.
 type Control interface {
 	// Topic is what was subscribed to, and Queue the priority level of it that
 	// the delivery came from.
@@ -30,8 +30,6 @@ type Control interface {
 
 	// Release frees the worker. The delivery stays unsettled.
 	Release()
-	// Await is Release until the application acks or nacks own.
-	Await(own *message.Message)
 	// Hold is Release for a long wait, during which the delivery does not count
 	// against the prefetch.
 	Hold()
@@ -47,6 +45,9 @@ type Control interface {
 	// Now and After are package time's, except in the test kit.
 	Now() time.Time
 	After(d time.Duration) <-chan time.Time
+	// Yield comes before a wait for the application or another message. The test
+	// kit runs others until over reports true or ctx ends.
+	Yield(ctx context.Context, over func() bool)
 }
 
 // Key is the context key of a [Control].
@@ -59,6 +60,21 @@ func Now(ctx context.Context) time.Time {
 	}
 	return time.Now()
 }
+
+// Yield is [Control.Yield] for the delivery that ctx belongs to, if any.
+func Yield(ctx context.Context, over func() bool) {
+	if control, ok := ctx.Value(Key{}).(Control); ok {
+		control.Yield(ctx, over)
+	}
+}
+
+type copyKey struct{}
+
+// AsCopy marks the context of a retry's or a dead letter's publishing.
+func AsCopy(ctx context.Context) context.Context { return context.WithValue(ctx, copyKey{}, true) }
+
+// IsCopy reports whether ctx has that mark.
+func IsCopy(ctx context.Context) bool { return ctx.Value(copyKey{}) != nil }
 
 // ControlOf returns the control over msg, or nil if another subscriber delivered
 // it. A context can be passed on to other messages, so it alone proves nothing.

@@ -42,7 +42,7 @@ func TestStoredFormatsKeepToTheirRecord(t *testing.T) {
 	add("ladder", plan, err)
 
 	for _, header := range []string{
-		wire.HeaderUUID, wire.HeaderDeaths, wire.HeaderPending, wire.HeaderHandlers,
+		wire.HeaderUUID, wire.HeaderDeaths, wire.HeaderPending, wire.HeaderHandlers, wire.HeaderSpilled,
 		wire.HeaderLadder, wire.HeaderLadderQueue, wire.HeaderLadderExchange,
 	} {
 		lines = append(lines, "header "+header)

@@ -98,9 +98,9 @@ func spill(p *amqp.Publishing, room int) {
 		return cmp.Or(rank(a)-rank(b), sizes[a]-sizes[b], cmp.Compare(a, b))
 	})
 	kept, moved := amqp.Table{}, amqp.Table{}
-	room -= entrySize(headerSpilled, "4294967295")
+	room -= entrySize(HeaderSpilled, "4294967295")
 	for _, key := range keys {
-		if sizes[key] <= room && len(kept) < maxHeaders-1 && key != headerSpilled {
+		if sizes[key] <= room && len(kept) < maxHeaders-1 && key != HeaderSpilled {
 			kept[key] = all[key]
 			room -= sizes[key]
 		} else {
@@ -108,14 +108,14 @@ func spill(p *amqp.Publishing, room int) {
 		}
 	}
 	prefix := appendValue(nil, moved)
-	kept[headerSpilled] = strconv.Itoa(len(prefix))
+	kept[HeaderSpilled] = strconv.Itoa(len(prefix))
 	p.Headers, p.Body = kept, append(prefix, body...)
 }
 
 // Unspill restores a message whose body begins with encoded headers, as many
 // bytes of them as x-spilled-headers says. Any other is returned as it is.
 func Unspill(headers amqp.Table, body []byte) (amqp.Table, []byte) {
-	text, ok := headers[headerSpilled].(string)
+	text, ok := headers[HeaderSpilled].(string)
 	if !ok {
 		return headers, body
 	}
@@ -128,7 +128,7 @@ func Unspill(headers amqp.Table, body []byte) (amqp.Table, []byte) {
 		return headers, body
 	}
 	for key, value := range headers {
-		if key != headerSpilled {
+		if key != HeaderSpilled {
 			moved[key] = value
 		}
 	}

@@ -27,9 +27,10 @@ const (
 	HeaderPending = "x-failure-pending"
 	// HeaderHandlers lists the handlers of a shared queue that need not run again.
 	HeaderHandlers = "x-handlers-finished"
+	// HeaderSpilled is the length of the headers at the front of the body.
+	HeaderSpilled = "x-spilled-headers"
 
 	headerWorkQueue = "x-work-queue"
-	headerSpilled   = "x-spilled-headers"
 )
 
 // IsLeftover reports whether key is written on delivery and must not be

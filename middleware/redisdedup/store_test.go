@@ -3,6 +3,7 @@ package redisdedup_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testdedup"
+	"github.com/millrace-go/millrace/internal/testrecord"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/middleware/redisdedup"
@@ -187,6 +189,31 @@ func TestAListenerRefusesASharedStore(t *testing.T) {
 	if err := rig.Router().Listen(c, func(*message.Message) error { return nil }); err == nil || !strings.Contains(err.Error(), "Dedup.Store") {
 		t.Error(err)
 	}
+}
+
+func TestRedisKeysKeepToTheirRecord(t *testing.T) {
+	t.Parallel()
+	client := single(t, testbroker.StartRedis(t))
+	dedup, err := middleware.Dedup(middleware.Config{Name: "orders", Dedup: &middleware.DedupConfig{
+		Store: open(t, redisdedup.Config{Client: client}),
+		Key:   func(msg *message.Message) (string, error) { return msg.Metadata["key"], nil },
+	}})
+	must(t, err)
+	long := strings.Repeat("x", 129)
+	for _, idAndKey := range [][2]string{{"a", ""}, {long, ""}, {"", "b"}, {"", long}, {"", ""}} {
+		msg := message.NewMessage(idAndKey[0], []byte("body"))
+		msg.Metadata["key"] = idAndKey[1]
+		_, err := dedup(func(msg *message.Message) ([]*message.Message, error) {
+			middleware.Remember(msg, []byte("reply"))
+			return nil, nil
+		})(msg)
+		must(t, err)
+	}
+	var lines []string
+	for _, key := range client.Keys(t.Context(), "*").Val() {
+		lines = append(lines, fmt.Sprint(key, " ", client.HGetAll(t.Context(), key).Val()))
+	}
+	testrecord.Check(t, "../../.ci/api/redis.txt", lines)
 }
 
 func TestReplicasShareKeysAndReplies(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 const firstFormat = `{"version":1,"lineage":"L","revision":7,"schedules":{"job":{"schedule":{"name":"job",` +
 	`"spec":"@daily","location":"Europe/Berlin","exchange":"shop","key":"k","body":"e30=","content_type":"application/json",` +
 	`"type":"report","metadata":{"a":"b"},"missed":"all","max_missed":3},"cursor":946681200,"owed":[946681200],` +
-	`"last":946594800,"paused":true,"declared":"be87d792f5be25292d7d0cc7","edited":true}},"applied":["R"]}`
+	`"last":946594800,"paused":true,"declared":"3aad03c81d52aced3aceee0d","edited":true}},"applied":["R"]}`
 
 func TestTheFirstFormatIsReadAndWrittenUnchanged(t *testing.T) {
 	s, err := decodeState([]byte(firstFormat))

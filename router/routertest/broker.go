@@ -2,6 +2,7 @@ package routertest
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -12,7 +13,7 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -90,10 +91,10 @@ func (b *broker) apply(plan topology.Plan) error {
 }
 
 // Publish takes a message from a publisher.
-func (b *broker) Publish(exchange, key string, delay time.Duration, p amqp.Publishing) error {
+func (b *broker) Publish(ctx context.Context, exchange, key string, delay time.Duration, p amqp.Publishing) error {
 	s := newSent(exchange, key, delay, p)
 	b.mu.Lock()
-	isCopy, refuse := b.isCopy(s.raw), b.refuse
+	isCopy, refuse := delivery.IsCopy(ctx), b.refuse
 	b.mu.Unlock()
 	if !isCopy && refuse != nil && refuse(s.publication()) {
 		return errors.New("the test told the kit to refuse it")
@@ -126,17 +127,6 @@ func (b *broker) setRefuse(refuse func(Publication) bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.refuse = refuse
-}
-
-// isCopy reports whether raw is on its way to a retry, or to a dead-letter queue.
-func (b *broker) isCopy(raw amqp.Delivery) bool {
-	owner := wire.Text(raw.Headers[millrace.HeaderWorkQueue])
-	layout, known := b.layouts[owner]
-	if raw.Exchange != "" {
-		return known && raw.Exchange == layout.DeadLetter.Exchange
-	}
-	q := b.queues[raw.RoutingKey]
-	return known && q != nil && (q.Name == owner || q.Role == topology.RoleRetry)
 }
 
 func (b *broker) send(s sent, isRetry bool) {

@@ -44,7 +44,7 @@ type Kit struct {
 	conn   millrace.Connection
 	remove func()
 
-	turn    sync.Mutex // held by the call that hands out messages
+	turn    chan struct{} // held by the call that hands out messages; a mutex would stop synctest's time
 	running sync.WaitGroup
 
 	mu      sync.Mutex
@@ -55,7 +55,7 @@ type Kit struct {
 
 // New returns a kit with no queues. Its clock starts at the present time.
 func New() *Kit {
-	k := &Kit{broker: newBroker()}
+	k := &Kit{broker: newBroker(), turn: make(chan struct{}, 1)}
 	k.conn, k.remove = standin.Register(k.broker)
 	return k
 }
@@ -134,8 +134,8 @@ func (k *Kit) put(exchange, key string, msg *message.Message) error {
 // Advance(0) catches up with what was published or settled outside a handler.
 // It fails if one call makes more than 200,000 deliveries.
 func (k *Kit) Advance(d time.Duration) error {
-	k.turn.Lock()
-	defer k.turn.Unlock()
+	k.turn <- struct{}{}
+	defer func() { <-k.turn }()
 	k.mu.Lock()
 	closed := k.closed
 	k.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -161,6 +162,52 @@ func TestTheTestCanSettleAMessageItselfOrLeaveIt(t *testing.T) {
 	same(t, "retries", []int{len(b.Retries("orders"))}, 1)
 	b.Close()
 	same(t, "handed back", []int{len(b.Queued("orders"))}, 2)
+}
+
+func TestSettledMessagesGoOnInTheOrderOfTheirDelivery(t *testing.T) {
+	for range 20 {
+		var held []*message.Message
+		b := newBench(t, router.Consumer{Ack: router.AckManual}, func(msg *message.Message) error { held = append(held, msg); return nil })
+		must(t, b.Deliver("orders", note("a"), note("b"), note("c")))
+		for _, msg := range held {
+			router.Settle(msg, millrace.Permanent(errFlaky))
+		}
+		must(t, b.Advance(0))
+		var ids []string
+		for _, dead := range b.DeadLetters("orders") {
+			ids = append(ids, dead.Message.UUID)
+		}
+		same(t, "dead", ids, "a", "b", "c")
+	}
+}
+
+func TestACopyWaitsForTheTestToSettleTheFirst(t *testing.T) {
+	var first *message.Message
+	b := newBench(t, router.Consumer{Ack: router.AckManual, Dedup: &middleware.DedupConfig{}}, func(msg *message.Message) error { first = msg; return nil })
+	must(t, b.Deliver("orders", note("a"), note("a")))
+	first.Ack()
+	b.after(0, "a")
+	same(t, "duplicates", []int{len(b.Events(millrace.EventDuplicate))}, 1)
+}
+
+func TestConcurrentCallsLetABubblesTimePass(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, router.Consumer{}, func(*message.Message) error { time.Sleep(time.Second); return nil })
+		var callers sync.WaitGroup
+		for range 3 {
+			callers.Go(func() { must(t, b.Deliver("orders", note("a"))) })
+		}
+		callers.Wait()
+		b.after(0, "a", "a", "a")
+	})
+}
+
+func TestADeadLetterThatTheApplicationSendsBackCountsAsPublished(t *testing.T) {
+	var b *bench
+	sendBack := func(msg *message.Message) error { return b.r.Publisher().PublishTo(msg.Context(), "", "orders", msg) }
+	b = newBench(t, router.Consumer{DeadLetters: sendBack}, failsFirst(1, millrace.Permanent(errFlaky)))
+	must(t, b.Deliver("orders", note("a")))
+	same(t, "calls and published", []int{b.calls.Len(), len(b.Published())}, 2, 1)
 }
 
 func TestWhatIsPublishedIsRecordedOrRefused(t *testing.T) {

@@ -25,8 +25,11 @@ type parcel struct {
 	done  chan struct{}
 
 	released, rejected bool
-	manual             *message.Message // that the test has yet to settle
-	alarm              chan time.Time   // that has fallen due
+	alarm              chan time.Time // that has fallen due
+
+	// While it yields.
+	over   func() bool
+	resume chan struct{}
 }
 
 func (f *feed) handOut(from *queue) *parcel {
@@ -53,12 +56,13 @@ func (p *parcel) await() {
 
 // wake reports whether p's wait is over, once.
 func (p *parcel) wake() bool {
-	switch own := p.manual; {
+	switch {
 	case p.alarm != nil:
 		p.alarm <- p.broker.now
 		p.alarm = nil
-	case own != nil && (chans.IsClosed(own.Acked()) || chans.IsClosed(own.Nacked()) || own.Context().Err() != nil):
-		p.manual = nil
+	case p.over != nil && p.over():
+		p.over = nil
+		close(p.resume)
 	default:
 		return false
 	}
@@ -146,9 +150,16 @@ func (p *parcel) Suspend(d time.Duration) {
 	p.locked(func() { p.feed.suspendedUntil = p.broker.after(d, func() {}).at })
 }
 
-func (p *parcel) Await(own *message.Message) {
-	p.locked(func() { p.released, p.manual = true, own })
+// Yield goes on only when it is p's turn, so that one parcel runs at a time.
+func (p *parcel) Yield(ctx context.Context, over func() bool) {
+	resume := make(chan struct{})
+	p.locked(func() { p.over, p.resume = func() bool { return over() || ctx.Err() != nil }, resume })
 	p.beginWait()
+	select {
+	case <-resume:
+	case <-ctx.Done():
+	case <-p.Stopping():
+	}
 }
 
 func (p *parcel) Now() (now time.Time) {

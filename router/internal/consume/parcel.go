@@ -95,7 +95,7 @@ func (p *parcel) unmarshal() *message.Message {
 
 func (p *parcel) Now() time.Time                         { return time.Now() }
 func (p *parcel) After(d time.Duration) <-chan time.Time { return time.After(d) }
-func (p *parcel) Await(*message.Message)                 { p.Release() }
+func (p *parcel) Yield(context.Context, func() bool)     {}
 
 func (p *parcel) Release() {
 	if p.released.CompareAndSwap(false, true) {
