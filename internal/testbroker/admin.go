@@ -66,10 +66,12 @@ func (n *Node) ClearPolicy(t testing.TB, name string) {
 }
 
 // clients binds Clients to the process and name of each open connection that is
-// not this package's own. One that closes meanwhile fails the pattern and is skipped.
+// not this package's own. One that closes meanwhile fails the pattern and is
+// skipped, as is one that has not yet sent its properties in the handshake.
 const clients = `Clients = [{Pid, Name} ||
 	Pid <- rabbit_networking:local_connections(),
 	[{client_properties, Props}] <- [catch rabbit_networking:connection_info(Pid, [client_properties])],
+	is_list(Props),
 	Name <- [case lists:keyfind(<<"connection_name">>, 1, Props) of {_, _, N} -> N; false -> <<>> end],
 	Name =/= <<"` + ownConnection + `">>], `
 

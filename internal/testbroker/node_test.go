@@ -2,12 +2,15 @@ package testbroker_test
 
 import (
 	"errors"
+	"io"
+	"net"
 	"os"
 	"os/exec"
 	"reflect"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
@@ -130,6 +133,23 @@ func TestPrivateNode(t *testing.T) {
 			t.Errorf("closed with %v", reason)
 		}
 		check(t, own.Qos(1, 0, false))
+	})
+
+	t.Run("passes over a client that is still in the handshake", func(t *testing.T) {
+		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", node.Addr())
+		check(t, err)
+		defer conn.Close()
+		check(t, conn.SetDeadline(time.Now().Add(testbroker.Patience)))
+		_, err = io.WriteString(conn, "AMQP\x00\x00\x09\x01")
+		check(t, err)
+		// The broker tracks a connection before it answers the protocol header.
+		_, err = conn.Read(make([]byte, 1))
+		check(t, err)
+
+		if names := node.Connections(t); slices.Contains(names, "") {
+			t.Errorf("listed %q", names)
+		}
+		node.CloseConnections(t)
 	})
 
 	t.Run("takes extra config", func(t *testing.T) {
