@@ -22,7 +22,9 @@ const module = "github.com/millrace-go/millrace"
 // The ways share a new module cache, which is filled from the usual one and not from the network.
 func TestSlowItInstallsOutsideTheCheckout(t *testing.T) {
 	node, top := testbroker.Shared(t), t.TempDir()
-	downloads := "file://" + strings.TrimSpace(shell(t, "..", nil, "go mod download && go env GOMODCACHE")) + "/cache/download"
+	// Tidying also needs what the dependencies' own tests import, which download leaves out.
+	cache := shell(t, "..", nil, "go mod download && go mod tidy -diff && go env GOMODCACHE")
+	downloads := "file://" + strings.TrimSpace(cache) + "/cache/download"
 	clone, proxy := filepath.Join(top, "millrace"), filepath.Join(top, "proxy")
 	release(t, clone, proxy)
 	shell(t, clone, nil, `git init -q && git add . && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm release && git tag v0.0.1`)
