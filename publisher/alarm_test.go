@@ -15,10 +15,9 @@ import (
 const stuck = 15 << 20
 
 // wantDeadlinesKept makes every call that takes a deadline, on a publisher whose
-// broker does not read, and ends by closing it.
-func wantDeadlinesKept(t *testing.T, p *subject, queue string) {
+// broker does not read and has not confirmed sent, and ends by closing it.
+func wantDeadlinesKept(t *testing.T, p *subject, queue string, sent *publisher.Result) {
 	t.Helper()
-	sent := p.PublishAsync(queue, sized(stuck))
 	for name, call := range map[string]func(context.Context) error{
 		"Publish": func(ctx context.Context) error {
 			m := msg("a")
@@ -42,7 +41,7 @@ func TestCallsKeepTheirDeadlinesOnASilentLink(t *testing.T) {
 	p, proxy, queue := proxied(t, publisher.Config{CloseTimeout: short})
 	proxy.Silence()
 
-	wantDeadlinesKept(t, p, queue)
+	wantDeadlinesKept(t, p, queue, p.PublishAsync(queue, sized(stuck)))
 }
 
 func TestUnderAnAlarm(t *testing.T) {
@@ -55,7 +54,11 @@ func TestUnderAnAlarm(t *testing.T) {
 			warm(t, staying, node, queue)
 			alarm(t, true)
 
-			wantDeadlinesKept(t, closing, other)
+			// The broker stops reading at the first message, and the publisher sends none after
+			// that: no other call may get ahead of this one.
+			sent := closing.PublishAsync(other, sized(stuck))
+			closing.await(t, millrace.EventBlocked)
+			wantDeadlinesKept(t, closing, other, sent)
 
 			first := staying.PublishAsync(queue, msg("first"))
 			staying.await(t, millrace.EventBlocked)
