@@ -7,8 +7,8 @@ FUZZTIME ?= 30s
 # Each package starts a node of its own, so that none can disturb another, and go
 # runs one package for each core. Within a package the tests mostly wait for the
 # broker, so more of them than that can share it. No result comes from the cache,
-# which knows nothing of the broker.
-GO_TEST = go test -race -count=1 -parallel=4 -timeout=10m
+# which knows nothing of the broker. Vetting is left to lint.
+GO_TEST = go test -race -vet=off -count=1 -parallel=4 -timeout=10m
 
 # Linking a test binary takes seconds, so test-slow leaves out the packages that
 # have nothing for it: those with no TestSlow, and for RabbitMQ 4.0 all but the

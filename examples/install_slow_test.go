@@ -49,7 +49,8 @@ func TestSlowItInstallsOutsideTheCheckout(t *testing.T) {
 			app := filepath.Join(top, way.name)
 			write(t, filepath.Join(app, "main.go"), read(t, "quickstart/main.go"))
 			env := append([]string{
-				"GOPROXY=" + downloads, "GOSUMDB=off", "GOPRIVATE=", "GONOPROXY=", "GOWORK=off", "GOFLAGS=-modcacherw -buildvcs=false",
+				"GOPROXY=" + downloads, "GOSUMDB=off", "GOPRIVATE=", "GONOPROXY=", "GOWORK=off",
+				"GOFLAGS=" + os.Getenv("GOFLAGS") + " -modcacherw -buildvcs=false",
 				"GOMODCACHE=" + filepath.Join(top, "modules"), "GOBIN=" + app, "AMQP_URL=" + node.URL(),
 			}, way.env...)
 			shell(t, app, env, "go mod init example.com/app\n"+way.script)
