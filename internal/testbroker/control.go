@@ -35,8 +35,13 @@ func (n *Node) Ctl(args ...string) (string, error) {
 // Watermill's pubsub/tests. It restarts the broker inside the running VM, as
 // rabbitmqctl's stop_app and start_app do. Use it on a private node.
 func (n *Node) RestartCommand() []string {
-	// The suite starts a second restart without waiting for the first.
-	const restart = `global:trans({restart, self()}, fun() -> ok = rabbit:stop(), ok = rabbit:start() end, [node()]).`
+	// The suite starts a second restart without waiting for the first. And rabbit:start does
+	// nothing while the process rabbit_boot lives, which it does for a moment after a start.
+	const restart = `global:trans({restart, self()}, fun() ->
+		Boot = monitor(process, rabbit_boot),
+		receive {'DOWN', Boot, _, _, _} -> ok end,
+		ok = rabbit:stop(), ok = rabbit:start()
+	end, [node()]).`
 	const script = `expr=$1; shift; test "$(echo "$expr" | "$@")" = "{ok, ok}"`
 	return append([]string{"sh", "-c", script, "restart", restart}, n.erlCall()...)
 }

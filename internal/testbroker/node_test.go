@@ -189,6 +189,9 @@ func TestPrivateNode(t *testing.T) {
 	for how, restart := range map[string]func(*testing.T){
 		"a kill": func(t *testing.T) { node.Kill(t); node.Restart(t) },
 		"the restart command": func(t *testing.T) {
+			// As just after a start, the broker runs but still counts as booting.
+			_, err := node.Ctl("eval", "register(rabbit_boot, spawn(timer, sleep, [3000])).")
+			check(t, err)
 			argv := node.RestartCommand()
 			check(t, exec.CommandContext(t.Context(), argv[0], argv[1:]...).Run())
 		},
