@@ -13,6 +13,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/publisher"
@@ -130,7 +131,7 @@ func TestADelayThatCannotBeHonouredFailsAlone(t *testing.T) {
 	err := rig.Publisher().Publish(rig.Queue.Name,
 		garbled, expiring, delayed("", 2*topology.MaxDelay), homeless, toExchange("no such exchange", delayed("", time.Second)), delayed("good", time.Second))
 
-	batch, ok := errors.AsType[*publisher.BatchError](err)
+	batch, ok := errtype.As[*publisher.BatchError](err)
 	if !ok {
 		t.Fatalf("Publish returned %v", err)
 	}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"net"
+
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 // Reason says why a message was parked.
@@ -80,7 +82,7 @@ func Discard(err error) error {
 
 // IsPermanent reports whether err is or wraps a [PermanentError].
 func IsPermanent(err error) bool {
-	_, ok := errors.AsType[*PermanentError](err)
+	_, ok := errtype.As[*PermanentError](err)
 	return ok
 }
 
@@ -110,17 +112,17 @@ func CategoryOf(err error) Category {
 		error
 		Category() Category
 	}
-	if e, ok := errors.AsType[labelled](err); ok {
+	if e, ok := errtype.As[labelled](err); ok {
 		return e.Category()
 	}
-	if e, ok := errors.AsType[*PermanentError](err); ok && (e.Reason == ReasonMalformed || e.Reason == ReasonUnmatched) {
+	if e, ok := errtype.As[*PermanentError](err); ok && (e.Reason == ReasonMalformed || e.Reason == ReasonUnmatched) {
 		return CategoryData
 	}
 	if errors.Is(err, ErrTimeout) || errors.Is(err, context.DeadlineExceeded) {
 		return CategoryTransient
 	}
-	_, isOp := errors.AsType[*net.OpError](err)
-	_, isDNS := errors.AsType[*net.DNSError](err)
+	_, isOp := errtype.As[*net.OpError](err)
+	_, isDNS := errtype.As[*net.DNSError](err)
 	if isOp || isDNS {
 		return CategoryExternal
 	}

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 func TestVerdictOnNoErrorIsNoError(t *testing.T) {
@@ -22,7 +23,7 @@ func TestVerdictSurvivesWrappingAndKeepsTheCause(t *testing.T) {
 		millrace.ReasonPermanent: millrace.Permanent, millrace.ReasonMalformed: millrace.Malformed,
 	} {
 		err := fmt.Errorf("saving: %w", millrace.Categorize(verdict(io.EOF), millrace.CategoryBusiness))
-		e, _ := errors.AsType[*millrace.PermanentError](err)
+		e, _ := errtype.As[*millrace.PermanentError](err)
 		if !millrace.IsPermanent(err) || e.Reason != reason || !errors.Is(err, io.EOF) || err.Error() != "saving: EOF" {
 			t.Errorf("%s: got %v", reason, err)
 		}

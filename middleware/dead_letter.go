@@ -11,6 +11,7 @@ import (
 	wmiddleware "github.com/ThreeDotsLabs/watermill/message/router/middleware"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -145,17 +146,17 @@ func classify(b *base, own func(error) millrace.Category, err error) (category m
 }
 
 func reasonOf(err error) millrace.Reason {
-	if permanent, ok := errors.AsType[*millrace.PermanentError](err); ok {
+	if permanent, ok := errtype.As[*millrace.PermanentError](err); ok {
 		return cmp.Or(permanent.Reason, millrace.ReasonPermanent)
 	}
 	return millrace.ReasonExhausted
 }
 
 func stackOf(err error) string {
-	if e, ok := errors.AsType[*PanicError](err); ok {
+	if e, ok := errtype.As[*PanicError](err); ok {
 		return e.Stack
 	}
-	if e, ok := errors.AsType[wmiddleware.RecoveredPanicError](err); ok {
+	if e, ok := errtype.As[wmiddleware.RecoveredPanicError](err); ok {
 		return e.Stacktrace
 	}
 	return ""

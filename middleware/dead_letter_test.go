@@ -16,6 +16,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire/wiretest"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/topology"
@@ -157,7 +158,7 @@ func TestIsolateParksWhateverGoesWrongInAHandler(t *testing.T) {
 func TestPanicErrorWrapsItsValue(t *testing.T) {
 	timed(t, func(t *testing.T, w *world) {
 		_, err := w.wrap(noOutput(func(*message.Message) error { panic(errBoom) }), middleware.Isolate)(read(order("a")))
-		_, isPanic := errors.AsType[*middleware.PanicError](err)
+		_, isPanic := errtype.As[*middleware.PanicError](err)
 		equal(t, "a PanicError that wraps the value", isPanic && errors.Is(err, errBoom), true)
 	})
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -139,7 +140,7 @@ func (s *dispatcher) run(f *flight, route Route, msg *message.Message, shared bo
 	if err == nil && chans.IsClosed(own.Nacked()) {
 		err = errNacked
 	}
-	if _, panicked := errors.AsType[*PanicError](err); panicked {
+	if _, panicked := errtype.As[*PanicError](err); panicked {
 		s.emit(f, millrace.Event{Kind: millrace.EventPanicked, Attempt: f.attempt(), Err: err})
 	}
 	// An answer that comes after the deadline proves nothing.

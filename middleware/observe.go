@@ -63,6 +63,7 @@ func (f *flight) result(err error) (outcome string, e millrace.Event) {
 func (f *flight) note(e millrace.Event) {
 	switch e.Kind {
 	case millrace.EventRetried, millrace.EventParked, millrace.EventDropped, millrace.EventRejected, millrace.EventDuplicate, millrace.EventHeld:
-		f.outcome.Store(new(e))
+		outcome := e // only these events move to the heap
+		f.outcome.Store(&outcome)
 	}
 }

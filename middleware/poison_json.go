@@ -17,6 +17,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 // Limits that keep a small body from costing the schema validator a great deal.
@@ -103,7 +104,7 @@ func validJSON(text []byte) bool {
 
 func syntaxError(text []byte) error {
 	err := json.Unmarshal(text, new(json.RawMessage))
-	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+	if syntax, ok := errtype.As[*json.SyntaxError](err); ok {
 		return fmt.Errorf("the body is not JSON, at byte %d: %w", syntax.Offset, err)
 	}
 	return fmt.Errorf("the body is not JSON: %w", err)

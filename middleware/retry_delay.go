@@ -2,7 +2,6 @@ package middleware
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -10,6 +9,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -20,7 +20,7 @@ type delayer interface {
 
 // delayAfter is the wait after this failure of this attempt.
 func (r *retrier) delayAfter(err error, attempt int) time.Duration {
-	if asked, ok := errors.AsType[*millrace.RetryError](err); ok {
+	if asked, ok := errtype.As[*millrace.RetryError](err); ok {
 		return min(max(asked.Delay, 0), topology.MaxDelay)
 	}
 	delay := r.policy.Delay(attempt)
@@ -72,6 +72,6 @@ func (w *ways) after(delay time.Duration) (*destination, time.Duration) {
 }
 
 func isSnooze(err error) bool {
-	asked, ok := errors.AsType[*millrace.RetryError](err)
+	asked, ok := errtype.As[*millrace.RetryError](err)
 	return ok && asked.Err == nil
 }

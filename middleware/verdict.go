@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 // errNacked is the failure of a handler that called Nack and returned nil.
@@ -16,7 +18,7 @@ type keptError struct{ error }
 func (e keptError) Unwrap() error { return e.error }
 
 func isKept(err error) bool {
-	_, ok := errors.AsType[keptError](err)
+	_, ok := errtype.As[keptError](err)
 	return ok
 }
 
@@ -32,6 +34,6 @@ type excusedError struct{ error }
 func (e excusedError) Unwrap() error { return e.error }
 
 func isExcused(err error) bool {
-	_, ok := errors.AsType[excusedError](err)
+	_, ok := errtype.As[excusedError](err)
 	return ok || isSnooze(err)
 }

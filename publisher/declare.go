@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -106,9 +107,9 @@ func isLinkFault(err error) bool {
 	if errors.Is(err, millrace.ErrAccessRefused) {
 		return false
 	}
-	if e, ok := errors.AsType[*amqp.Error](err); ok {
+	if e, ok := errtype.As[*amqp.Error](err); ok {
 		return !e.Server || e.Code == amqp.ConnectionForced
 	}
-	_, ok := errors.AsType[*net.OpError](err)
+	_, ok := errtype.As[*net.OpError](err)
 	return ok
 }

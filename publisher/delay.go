@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -164,6 +165,6 @@ func (l *lane) prepare(ch *channel, d *delayed) bool {
 }
 
 func isNotFound(err error) bool {
-	e, ok := errors.AsType[*amqp.Error](err)
+	e, ok := errtype.As[*amqp.Error](err)
 	return ok && e.Code == amqp.NotFound
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -79,7 +80,7 @@ func (l *lane) declare(ch *channel, x exchange) bool {
 	}
 	defer own.Close() //nolint:errcheck // a refusal has closed it already
 	err = own.ExchangeDeclare(x.name, string(x.kind), true, false, false, false, nil)
-	refusal, _ := errors.AsType[*amqp.Error](err)
+	refusal, _ := errtype.As[*amqp.Error](err)
 	switch {
 	case isLinkFault(err):
 		return false

@@ -50,9 +50,11 @@ func ExampleBatchError() {
 	good, astray := message.NewMessage("good", nil), message.NewMessage("astray", nil)
 	astray.Metadata.Set(millrace.MetadataRoutingKey, "misspelt")
 
-	if batch, ok := errors.AsType[*publisher.BatchError](pub.Publish("mails", good, astray)); ok {
+	var batch *publisher.BatchError
+	if errors.As(pub.Publish("mails", good, astray), &batch) {
 		for i, err := range batch.Errors {
-			if e, ok := errors.AsType[*publisher.Error](err); ok {
+			var e *publisher.Error
+			if errors.As(err, &e) {
 				fmt.Println(i, e.MessageID, e.Key, e.Outcome)
 			}
 		}

@@ -15,6 +15,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/publisher"
 )
@@ -163,7 +164,7 @@ func outcome(t *testing.T, r *publisher.Result) error {
 // outcomes returns each message's outcome from the error of a Publish.
 func outcomes(t *testing.T, err error) []error {
 	t.Helper()
-	batch, ok := errors.AsType[*publisher.BatchError](err)
+	batch, ok := errtype.As[*publisher.BatchError](err)
 	if !ok {
 		t.Fatalf("got %v, want a BatchError", err)
 	}

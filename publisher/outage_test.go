@@ -162,11 +162,11 @@ func TestANamedTLSConnectionComesBackWithRotatedCredentials(t *testing.T) {
 	queue, secure := newQueue(t, node, nil), node.TLS(t)
 	node.AddUser(t, "shop", "old")
 	node.SetPermissions(t, "shop", "/", testbroker.AllowAll())
-	var password atomic.Pointer[string]
-	password.Store(new("old"))
+	var password atomic.Value
+	password.Store("old")
 	p := start(t, secure.URL, publisher.Config{Connection: millrace.Connection{
 		Name: "shop", TLS: secure.Config(),
-		Credentials: func(context.Context) (string, string, error) { return "shop", *password.Load(), nil },
+		Credentials: func(context.Context) (string, string, error) { return "shop", password.Load().(string), nil },
 	}})
 	must(t, p.Publish(queue, msg("before")))
 	if got := node.Connections(t); !slices.Equal(got, []string{"shop/publisher"}) {
@@ -177,7 +177,7 @@ func TestANamedTLSConnectionComesBackWithRotatedCredentials(t *testing.T) {
 	node.CloseConnections(t)
 	p.await(t, millrace.EventConnectFailed)
 	result := p.PublishAsync(queue, msg("after"))
-	password.Store(new("new"))
+	password.Store("new")
 
 	must(t, outcome(t, result))
 	wantIDs(t, drain(t, node, queue), "before", "after")

@@ -11,6 +11,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/publisher"
 )
@@ -49,10 +50,10 @@ func TestAnUnroutableMessageFailsWithItsRouteAndTheBrokersCause(t *testing.T) {
 	err := p.Publish("invoice.sent", msg("a"))
 
 	wantIs(t, err, publisher.ErrUnroutable)
-	if e, _ := errors.AsType[*publisher.Error](err); e.Exchange != exchange || e.Key != "invoice.sent" || e.MessageID != "a" {
+	if e, _ := errtype.As[*publisher.Error](err); e.Exchange != exchange || e.Key != "invoice.sent" || e.MessageID != "a" {
 		t.Errorf("got %+v", e)
 	}
-	if cause, ok := errors.AsType[*amqp.Error](err); !ok || cause.Code != amqp.NoRoute {
+	if cause, ok := errtype.As[*amqp.Error](err); !ok || cause.Code != amqp.NoRoute {
 		t.Errorf("got %v, want the broker's code", err)
 	}
 	if got := millrace.CategoryOf(err); got != millrace.CategoryConfiguration {

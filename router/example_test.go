@@ -223,7 +223,8 @@ func ExampleRouter_Shutdown() {
 
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Millisecond)
 	defer cancel()
-	if left, ok := errors.AsType[*millrace.DrainError](r.Shutdown(ctx)); ok {
+	var left *millrace.DrainError
+	if errors.As(r.Shutdown(ctx), &left) {
 		fmt.Println("handed back:", left.Unfinished)
 	}
 	// Output: handed back: map[orders:1]

@@ -2,7 +2,6 @@ package router_test
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"testing"
 	"time"
@@ -10,6 +9,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
@@ -103,7 +103,7 @@ func TestInterruptedWorkSpendsNoAttemptAndTheErrorCountsIt(t *testing.T) {
 			started.Wait(t, 2)
 
 			err := promptly(t, func() error { return stop(r) })
-			if drain, ok := errors.AsType[*millrace.DrainError](err); !ok || drain.Unfinished[rig.Queue.Name] != 2 {
+			if drain, ok := errtype.As[*millrace.DrainError](err); !ok || drain.Unfinished[rig.Queue.Name] != 2 {
 				t.Errorf("the error is %v", err)
 			}
 			rig.Config.DrainTimeout = 0

@@ -51,7 +51,8 @@ type observers struct {
 func (o *observers) change(edit func([]*func(millrace.Event)) []*func(millrace.Event)) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.list.Store(new(edit(slices.Clone(o.all()))))
+	list := edit(slices.Clone(o.all()))
+	o.list.Store(&list)
 }
 
 func (o *observers) all() []*func(millrace.Event) {

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 var (
@@ -29,7 +31,7 @@ func (r resource) String() string { return fmt.Sprintf("%s %q", r.kind, r.name) 
 
 // refusal returns the broker's refusal in err, if it has this reply code.
 func refusal(err error, code int) *amqp091.Error {
-	if e, ok := errors.AsType[*amqp091.Error](err); ok && e.Code == code {
+	if e, ok := errtype.As[*amqp091.Error](err); ok && e.Code == code {
 		return e
 	}
 	return nil

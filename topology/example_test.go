@@ -92,7 +92,8 @@ func ExampleDeclare() {
 
 	conn := millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}
 	err := topology.Declare(ctx, conn, topology.Queue{Name: "orders"}, topology.Queue{Name: "invoices"})
-	if conflict, ok := errors.AsType[*topology.ConflictError](err); ok {
+	var conflict *topology.ConflictError
+	if errors.As(err, &conflict) {
 		fmt.Println(conflict.Argument, "differs:", conflict.Fix)
 	} else if err != nil {
 		fmt.Println(err)

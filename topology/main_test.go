@@ -7,6 +7,7 @@ import (
 	"github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -81,14 +82,14 @@ func wantBodies(t *testing.T, name string, want ...string) {
 
 func wantCode(t *testing.T, err error, code int) {
 	t.Helper()
-	if refusal, ok := errors.AsType[*amqp091.Error](err); !ok || refusal.Code != code {
+	if refusal, ok := errtype.As[*amqp091.Error](err); !ok || refusal.Code != code {
 		t.Fatalf("got %v, want the broker's code %d", err, code)
 	}
 }
 
 func wantConflict(t *testing.T, err error) *topology.ConflictError {
 	t.Helper()
-	conflict, ok := errors.AsType[*topology.ConflictError](err)
+	conflict, ok := errtype.As[*topology.ConflictError](err)
 	if !ok || !errors.Is(err, topology.ErrConflict) {
 		t.Fatalf("got %v, want a conflict", err)
 	}

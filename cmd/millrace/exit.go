@@ -9,6 +9,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 // The exit codes are a promise to scripts.
@@ -49,7 +51,7 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, err error) int {
 		return 0
 	}
 	code := exitFailed
-	if e, ok := errors.AsType[exitError](err); ok {
+	if e, ok := errtype.As[exitError](err); ok {
 		code = e.code
 	}
 	text := err.Error()

@@ -89,7 +89,8 @@ func (r *reader) show(ctx context.Context, ids []string, full bool) error {
 func shownOf(l deadletter.Letter) shown {
 	s := shown{listed: listedOf(l), Metadata: l.Message.Metadata}
 	if body := l.Message.Payload; utf8.Valid(body) {
-		s.Body = new(string(body))
+		text := string(body)
+		s.Body = &text
 	} else {
 		s.BodyBase64 = body
 	}

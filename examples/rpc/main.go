@@ -77,7 +77,8 @@ func run(conn millrace.Connection, serve bool) error {
 		return err
 	}
 	defer client.Close()
-	sum, err := rpc.Call[float64](ctx, client, rpc.Target{Queue: queue.Name}, pair{new(1.0), new(2.0)})
+	a, b := 1.0, 2.0
+	sum, err := rpc.Call[float64](ctx, client, rpc.Target{Queue: queue.Name}, pair{&a, &b})
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 var errSettings = errors.New("millrace: Connection.URLs has a parameter that cannot work")
@@ -147,7 +148,7 @@ func (s settings) dial(ctx context.Context, rawURL string, account *url.Userinfo
 // or password not allowed" and "no access to this vhost" to any link that is
 // cut at those steps, so only what the broker itself said counts.
 func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error {
-	e, _ := errors.AsType[*amqp.Error](err)
+	e, _ := errtype.As[*amqp.Error](err)
 	switch {
 	case e != nil && e.Server:
 		// A connection limit has the same code as a wrong vhost, but passes.
@@ -170,7 +171,7 @@ func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error 
 // refusesCertificate recognises the broker's TLS alerts, whose type crypto/tls
 // does not export. In TLS 1.2 a missing certificate is a "handshake failure".
 func refusesCertificate(err error) bool {
-	e, ok := errors.AsType[*net.OpError](err)
+	e, ok := errtype.As[*net.OpError](err)
 	return ok && e.Op == "remote error" &&
 		(strings.Contains(e.Err.Error(), "certificate") || strings.Contains(e.Err.Error(), "handshake failure"))
 }

@@ -12,6 +12,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 )
 
@@ -78,7 +79,7 @@ func untrustedBrokerIsNotUsed(t *testing.T, node *testbroker.Node) {
 		w := open(t, millrace.Connection{URLs: []string{s.URL}, TLS: config})
 		for range 2 {
 			err := w.await(millrace.EventConnectFailed).Err
-			if _, ok := errors.AsType[*tls.CertificateVerificationError](err); !ok || strings.Contains(err.Error(), "check the port") {
+			if _, ok := errtype.As[*tls.CertificateVerificationError](err); !ok || strings.Contains(err.Error(), "check the port") {
 				t.Errorf("got %v", err)
 			}
 		}

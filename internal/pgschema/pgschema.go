@@ -3,7 +3,6 @@ package pgschema
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -11,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 )
 
 // lock is the advisory lock under which one replica at a time migrates: "millrace".
@@ -67,7 +67,7 @@ func (s Schema) Migrate(ctx context.Context, db DB) error {
 
 // IsMissing reports whether err is about a table that does not exist.
 func IsMissing(err error) bool {
-	e, ok := errors.AsType[*pgconn.PgError](err)
+	e, ok := errtype.As[*pgconn.PgError](err)
 	return ok && e.Code == "42P01"
 }
 

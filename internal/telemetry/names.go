@@ -6,22 +6,29 @@ import (
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.44.0"
-	"go.opentelemetry.io/otel/semconv/v1.44.0/messagingconv"
 )
 
+// schemaURL names the version of the conventions. Their names are spelt out here,
+// because each semconv package demands the OpenTelemetry release that added it.
+const schemaURL = "https://opentelemetry.io/schemas/1.44.0"
+
 // The conventions' attributes.
+const (
+	operationNameKey = attribute.Key("messaging.operation.name")
+	operationTypeKey = attribute.Key("messaging.operation.type")
+	destinationKey   = attribute.Key("messaging.destination.name")
+	routingKeyKey    = attribute.Key("messaging.rabbitmq.destination.routing_key")
+	messageIDKey     = attribute.Key("messaging.message.id")
+	correlationKey   = attribute.Key("messaging.message.conversation_id")
+	errorTypeKey     = attribute.Key("error.type")
+)
+
 var (
-	system         = semconv.MessagingSystemRabbitMQ
-	sendName       = semconv.MessagingOperationName("send")
-	sendType       = semconv.MessagingOperationTypeSend
-	processName    = semconv.MessagingOperationName("process")
-	processType    = semconv.MessagingOperationTypeProcess
-	destinationKey = semconv.MessagingDestinationNameKey
-	routingKeyKey  = semconv.MessagingRabbitMQDestinationRoutingKeyKey
-	messageIDKey   = semconv.MessagingMessageIDKey
-	correlationKey = semconv.MessagingMessageConversationIDKey
-	errorTypeKey   = semconv.ErrorTypeKey
+	system      = attribute.String("messaging.system", "rabbitmq")
+	sendName    = operationNameKey.String("send")
+	sendType    = operationTypeKey.String("send")
+	processName = operationNameKey.String("process")
+	processType = operationTypeKey.String("process")
 )
 
 // Our own.
@@ -56,12 +63,17 @@ type instruments struct {
 func newInstruments(meter metric.Meter) (i instruments) {
 	var errs []error
 	advised := metric.WithExplicitBucketBoundaries(0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10)
-	i.sent = keep(messagingconv.NewClientSentMessages(meter))(&errs).Inst()
-	i.consumed = keep(messagingconv.NewClientConsumedMessages(meter))(&errs).Inst()
-	i.sendDuration = keep(messagingconv.NewClientOperationDuration(meter, advised))(&errs).Inst()
-	i.processDuration = keep(messagingconv.NewProcessDuration(meter, advised))(&errs).Inst()
-
 	unit, about := metric.WithUnit, metric.WithDescription
+	// The descriptions are the conventions' too: Prometheus refuses one name with two.
+	i.sent = keep(meter.Int64Counter("messaging.client.sent.messages", unit("{message}"),
+		about("Number of messages producer attempted to send to the broker.")))(&errs)
+	i.consumed = keep(meter.Int64Counter("messaging.client.consumed.messages", unit("{message}"),
+		about("Number of messages that were delivered to the application.")))(&errs)
+	i.sendDuration = keep(meter.Float64Histogram("messaging.client.operation.duration", unit("s"), advised,
+		about("Duration of messaging operation initiated by a producer or consumer client.")))(&errs)
+	i.processDuration = keep(meter.Float64Histogram("messaging.process.duration", unit("s"), advised,
+		about("Duration of processing operation.")))(&errs)
+
 	counter := func(name, of, text string) metric.Int64Counter {
 		return keep(meter.Int64Counter("millrace."+name, unit(of), about(text)))(&errs)
 	}

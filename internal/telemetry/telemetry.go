@@ -9,7 +9,6 @@ import (
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/propagation"
-	semconv "go.opentelemetry.io/otel/semconv/v1.44.0"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/millrace-go/millrace"
@@ -43,8 +42,8 @@ func New(c millrace.Telemetry) *Telemetry {
 	if t.propagator == nil {
 		t.propagator = propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})
 	}
-	t.tracer = c.TracerProvider.Tracer(scope, trace.WithSchemaURL(semconv.SchemaURL))
-	t.meter = c.MeterProvider.Meter(scope, metric.WithSchemaURL(semconv.SchemaURL))
+	t.tracer = c.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL))
+	t.meter = c.MeterProvider.Meter(scope, metric.WithSchemaURL(schemaURL))
 	t.instruments = newInstruments(t.meter)
 	return t
 }

@@ -1,7 +1,6 @@
 package testbroker_test
 
 import (
-	"errors"
 	"io"
 	"net"
 	"os"
@@ -14,6 +13,7 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
 )
 
@@ -112,7 +112,7 @@ func TestAccountsGetOnlyTheirPermissions(t *testing.T) {
 	_, err = ch.QueueDeclare("mine", true, false, false, false, nil)
 	check(t, err)
 	_, err = ch.QueueDeclare("theirs", true, false, false, false, nil)
-	if refusal, ok := errors.AsType[*amqp.Error](err); !ok || refusal.Code != amqp.AccessRefused {
+	if refusal, ok := errtype.As[*amqp.Error](err); !ok || refusal.Code != amqp.AccessRefused {
 		t.Errorf("got %v, want access refused", err)
 	}
 }

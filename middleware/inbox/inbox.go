@@ -24,6 +24,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/pgschema"
 	"github.com/millrace-go/millrace/internal/report"
 )
@@ -163,7 +164,7 @@ func (in *Inbox) acquire(ctx context.Context) (_ *pgx.Conn, release func(), _ er
 }
 
 func isConflict(err error) bool {
-	e, ok := errors.AsType[*pgconn.PgError](err)
+	e, ok := errtype.As[*pgconn.PgError](err)
 	return ok && (e.Code == "40001" || e.Code == "40P01")
 }
 

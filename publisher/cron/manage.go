@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 )
 
@@ -126,7 +127,7 @@ func (s *Scheduler) ask(ctx context.Context, r request) (a answer, err error) {
 
 	// Left in a queue that nobody reads, a request would take effect at any later time.
 	queue, err := c.ch.QueueDeclarePassive(c.queue, true, false, false, false, nil)
-	if e, ok := errors.AsType[*amqp.Error](err); ok && e.Code == amqp.NotFound || err == nil && queue.Consumers == 0 {
+	if e, ok := errtype.As[*amqp.Error](err); ok && e.Code == amqp.NotFound || err == nil && queue.Consumers == 0 {
 		return a, errNoLeader
 	}
 	if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/publisher"
 )
@@ -156,6 +157,6 @@ func (r *replica) turn(ctx, life context.Context, conn *link.Conn) error {
 
 // isRefusal reports whether trying again would get the same answer.
 func isRefusal(err error) bool {
-	e, ok := errors.AsType[*amqp.Error](err)
+	e, ok := errtype.As[*amqp.Error](err)
 	return ok && (e.Code == amqp.AccessRefused || e.Code == amqp.PreconditionFailed || e.Code == amqp.ResourceLocked)
 }

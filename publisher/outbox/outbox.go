@@ -149,7 +149,8 @@ func (o *Outbox) row(ctx context.Context, topic string, msg *message.Message) ([
 		if err := wire.Fit(&publishing, wire.DefaultFrameMax-wire.LadderRoom); err != nil {
 			return nil, err
 		}
-		dueAt = new(due.Add(time.Microsecond)) // the column rounds down
+		due = due.Add(time.Microsecond) // the column rounds down
+		dueAt = &due
 	}
 	metadata := amqp.Table{}
 	for name, value := range msg.Metadata {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/pgschema"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/publisher"
@@ -170,6 +171,6 @@ func (r row) send(ctx context.Context, pub *publisher.Publisher) func(context.Co
 
 // hadNoListener tells that from a missing exchange.
 func hadNoListener(err error) bool {
-	e, ok := errors.AsType[*amqp.Error](err)
+	e, ok := errtype.As[*amqp.Error](err)
 	return ok && e.Code == amqp.NoRoute
 }

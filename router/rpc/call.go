@@ -15,6 +15,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/publisher"
 )
@@ -153,7 +154,7 @@ func (c *Client) await(ctx context.Context, call *call) outcome {
 			}
 		case <-lost:
 			cause := context.Cause(s.session.ctx)
-			if e, ok := errors.AsType[*amqp.Error](cause); ok && e.Server && e.Recover && (s.confirm == nil || !s.confirm.Acked()) {
+			if e, ok := errtype.As[*amqp.Error](cause); ok && e.Server && e.Recover && (s.confirm == nil || !s.confirm.Acked()) {
 				if strikes++; strikes == maxStrikes {
 					return outcome{err: fmt.Errorf("%w: %w", publisher.ErrRefused, cause)}
 				}
@@ -192,7 +193,7 @@ func (c *Client) settle(id string, o outcome) {
 }
 
 func kindOf(err error) string {
-	switch _, remote := errors.AsType[*Error](err); {
+	switch _, remote := errtype.As[*Error](err); {
 	case remote:
 		return "remote"
 	case errors.Is(err, publisher.ErrUnroutable):

@@ -14,6 +14,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
@@ -93,7 +94,7 @@ func TestAFinalFailureIsATypedErrorAndTheRequestIsParked(t *testing.T) {
 		"other":  {Reason: millrace.ReasonUnmatched, Category: millrace.CategoryData, Message: `no command "other"`},
 	} {
 		_, err := rpc.Call[int](t.Context(), client, w.to(command), 1)
-		if got, ok := errors.AsType[*rpc.Error](err); !ok || *got != want {
+		if got, ok := errtype.As[*rpc.Error](err); !ok || *got != want {
 			t.Errorf("%s: %v", command, err)
 		}
 		if _, failure := w.DeadLetter(); failure.Reason != want.Reason || command == "charge" && failure.Attempts != 2 {

@@ -45,7 +45,8 @@ func ExampleCall() {
 	defer client.Close()
 
 	n, err := rpc.Call[int](context.Background(), client, rpc.Target{Queue: "math", Command: "double"}, 21)
-	if failure, ok := errors.AsType[*rpc.Error](err); ok {
+	var failure *rpc.Error
+	if errors.As(err, &failure) {
 		fmt.Println("the server failed:", failure.Reason, failure.Message)
 		return
 	}

@@ -1,7 +1,6 @@
 package deadletter
 
 import (
-	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
@@ -10,6 +9,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -65,7 +65,7 @@ func call(open func() (*amqp.Channel, error), method func(*amqp.Channel) error) 
 }
 
 func codeOf(err error) int {
-	if e, ok := errors.AsType[*amqp.Error](err); ok && e.Server {
+	if e, ok := errtype.As[*amqp.Error](err); ok && e.Server {
 		return e.Code
 	}
 	return 0

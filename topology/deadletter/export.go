@@ -83,7 +83,8 @@ func recordOf(d amqp.Delivery) record {
 		Headers: map[string]string{}, BinaryProperties: map[string][]byte{},
 	}
 	if !d.Timestamp.IsZero() {
-		r.Timestamp = new(d.Timestamp.Unix())
+		seconds := d.Timestamp.Unix()
+		r.Timestamp = &seconds
 	}
 	for name, text := range r.texts() {
 		if !utf8.ValidString(*text) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -124,7 +125,7 @@ func isRefusal(err error) bool {
 	if errors.Is(err, topology.ErrConflict) || errors.Is(err, topology.ErrMissing) {
 		return true
 	}
-	e, ok := errors.AsType[*amqp.Error](err)
+	e, ok := errtype.As[*amqp.Error](err)
 	if !ok || !e.Server {
 		return false
 	}

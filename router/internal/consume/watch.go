@@ -9,6 +9,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
@@ -47,7 +48,7 @@ func (c *consumer) watch(s *session) {
 func (c *consumer) repair(conn *link.Conn) (consumers int, err error) {
 	defer c.bound(conn)()
 	consumers, err = c.inspect(conn)
-	if e, ok := errors.AsType[*amqp.Error](err); ok && e.Code == amqp.NotFound {
+	if e, ok := errtype.As[*amqp.Error](err); ok && e.Code == amqp.NotFound {
 		return consumers, c.layout.DeclareOn(conn.Channel)
 	}
 	return consumers, nil

@@ -29,7 +29,8 @@ func (h *handler) overview(w http.ResponseWriter, r *http.Request) {
 			d.selection = &selection{Queue: q}
 			states, err := q.Inspect(r.Context())
 			if err != nil {
-				d.Problem = new(explain(err))
+				problem := explain(err)
+				d.Problem = &problem
 			}
 			for _, state := range states {
 				d.add(state)
