@@ -152,7 +152,7 @@ linters:
             - "${config-path}/{topology,publisher,middleware,router}/*.go"
             - "${config-path}/{topology,publisher,middleware,router}/internal/**"
             - "${config-path}/router/subscriber/**"
-            - "!${config-path}/internal/test*/**"
+            - "!${config-path}/internal/{e2e,test*}/**"
             - "!${config-path}/internal/pgschema/**"
             - "!$test"
           deny:
@@ -165,9 +165,7 @@ linters:
             - { pkg: github.com/prometheus/, desc: &exporter "the program chooses its exporter; use the otel API" }
             - { pkg: go.opentelemetry.io/otel/exporters/, desc: *exporter }
             - { pkg: go.opentelemetry.io/otel/sdk, desc: *exporter }
-            - { pkg: github.com/chromedp/, desc: &tests "only for tests" }
-            - { pkg: github.com/Shopify/toxiproxy, desc: *tests }
-            - { pkg: github.com/millrace-go/millrace/internal/test, desc: *tests }
+            - { pkg: github.com/millrace-go/millrace/internal/test, desc: only for tests }
             - { pkg: github.com/millrace-go/millrace/middleware/inbox, desc: &leaf "it links a database driver" }
             - { pkg: github.com/millrace-go/millrace/middleware/redisdedup, desc: *leaf }
             - { pkg: github.com/millrace-go/millrace/internal/pgschema, desc: *leaf }

@@ -37,7 +37,7 @@ func onBothRouters(t *testing.T, test func(*testrig.Rig, func(router.Consumer, m
 			})
 			testrig.Must(t, err)
 			r := message.NewDefaultRouter(nil)
-			r.AddConsumerHandler("h", rig.Queue.Name, sub, handle).AddMiddleware(stack...)
+			r.AddNoPublisherHandler("h", rig.Queue.Name, sub, handle).AddMiddleware(stack...)
 			go r.Run(context.Background()) //nolint:errcheck // a failure shows as a missing message
 			testrig.Await(t, "the router", r.Running())
 			t.Cleanup(func() { r.Close() })

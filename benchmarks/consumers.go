@@ -61,7 +61,7 @@ func (b *bench) watermillConsumer(handlers, prefetch int) consumer {
 		}
 		r := message.NewDefaultRouter(nil)
 		for i := range handlers {
-			r.AddConsumerHandler(strconv.Itoa(i), queue.Name, sub, func(msg *message.Message) error { return handle(msg.UUID) })
+			r.AddNoPublisherHandler(strconv.Itoa(i), queue.Name, sub, func(msg *message.Message) error { return handle(msg.UUID) })
 		}
 		return errors.Join(r.Run(ctx), sub.Close())
 	}

@@ -4,11 +4,9 @@ package examples_test
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -16,13 +14,14 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testrig"
 )
 
 func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./observability", "./rpc", "./embedded")
+	bin := programs(testrig.Build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./rpc", "./embedded"))
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -32,7 +31,6 @@ func TestExamples(t *testing.T) {
 		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
-		"ObservabilityServesWhatItsAlertRulesName":   scrapeHasEveryNameOfTheRules,
 		"EmbeddedNeedsNoBroker":                      embeddedRuns,
 		"RPCMakesACall":                              rpcCalls,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
@@ -147,20 +145,6 @@ func addressIsChecked(t *testing.T, bin programs, node *testbroker.Node) {
 
 // programs is the folder that holds the built examples.
 type programs string
-
-// build compiles the examples, with the race detector if the test has it.
-func build(t *testing.T, packages ...string) programs {
-	t.Helper()
-	dir := t.TempDir()
-	info, ok := debug.ReadBuildInfo()
-	race := ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	// Without debug information they link faster.
-	cmd := exec.CommandContext(t.Context(), "go", append([]string{"build", fmt.Sprint("-race=", race), "-buildvcs=false", "-ldflags=-s -w", "-o", dir}, packages...)...)
-	if out, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("go build: %v\n%s", err, out)
-	}
-	return programs(dir)
-}
 
 // run returns all that a program printed, and fails the test on another exit code.
 func (p programs) run(t *testing.T, wantCode int, url, name string, args ...string) string {

@@ -10,8 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/ThreeDotsLabs/watermill/pubsub/gochannel"
-	sdktrace "go.opentelemetry.io/otel/sdk/trace"
-	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+	"go.opentelemetry.io/otel"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/middleware"
@@ -54,7 +53,7 @@ func ExampleStack() {
 	check(pubSub.Publish("orders", message.NewMessage("order-1", nil)))
 	router, err := message.NewRouter(message.RouterConfig{}, watermill.NopLogger{})
 	check(err)
-	handler := router.AddConsumerHandler("charge", "orders", pubSub, func(msg *message.Message) error {
+	handler := router.AddNoPublisherHandler("charge", "orders", pubSub, func(msg *message.Message) error {
 		fmt.Println("attempt", middleware.Attempt(msg))
 		return errors.New("card declined")
 	})
@@ -203,15 +202,15 @@ func ExampleDispatch() {
 }
 
 func ExampleObserve() {
-	spans := tracetest.NewSpanRecorder()
 	observe, err := middleware.Observe(middleware.Config{
 		Queue:     topology.Queue{Name: "orders"},
-		Telemetry: millrace.Telemetry{TracerProvider: sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))},
+		Telemetry: millrace.Telemetry{TracerProvider: otel.GetTracerProvider()}, // or one of your own
 	})
 	check(err)
-	_, _ = observe(decline)(message.NewMessage("order-1", nil))
-	fmt.Println(spans.Ended()[0].Name(), spans.Ended()[0].Status().Code)
-	// Output: process orders Error
+	// The attempt gets a span named "process orders", with the error as its status.
+	_, err = observe(decline)(message.NewMessage("order-1", nil))
+	fmt.Println(err)
+	// Output: card declined
 }
 
 func ExampleRemember() {

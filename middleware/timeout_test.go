@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
 )
 
@@ -116,7 +117,7 @@ func TestTimelyResultPassesWithALiveContext(t *testing.T) {
 		msg := read(order("a"))
 		out, err := w.wrap(func(msg *message.Message) ([]*message.Message, error) {
 			msg.Metadata["seen"] = "yes"
-			return []*message.Message{message.NewMessageWithContext(msg.Context(), "b", nil)}, nil
+			return []*message.Message{testrig.MessageWith(msg.Context(), "b")}, nil
 		})(msg)
 		must(t, err)
 		must(t, out[0].Context().Err())

@@ -3,6 +3,7 @@ package middleware_test
 import (
 	"context"
 	"fmt"
+	"sync"
 	"testing"
 	"time"
 
@@ -82,7 +83,7 @@ func startRouter(t *testing.T, c middleware.Config, sub message.Subscriber, hand
 	must(t, err)
 	stack, err := middleware.Stack(c)
 	must(t, err)
-	router.AddConsumerHandler("charge", c.Queue.Name, sub, handle).AddMiddleware(stack...)
+	router.AddNoPublisherHandler("charge", c.Queue.Name, sub, handle).AddMiddleware(stack...)
 	result := make(chan error, 1)
 	go func() { result <- router.Run(context.Background()) }()
 	select {
@@ -97,30 +98,48 @@ func startRouter(t *testing.T, c middleware.Config, sub message.Subscriber, hand
 	return router
 }
 
+// passingContextsOn delivers each message with the context that it was published
+// with, as GoChannel's PreserveContext does from Watermill 1.5 on.
+func passingContextsOn(t *testing.T, channel *gochannel.GoChannel) (message.Publisher, message.Subscriber) {
+	var contexts sync.Map
+	pub, err := message.MessageTransformPublisherDecorator(func(msg *message.Message) { contexts.Store(msg.UUID, msg.Context()) })(channel)
+	must(t, err)
+	sub, err := message.MessageTransformSubscriberDecorator(func(msg *message.Message) {
+		ctx, _ := contexts.Load(msg.UUID)
+		msg.SetContext(ctx.(context.Context))
+	})(channel)
+	must(t, err)
+	return pub, sub
+}
+
 func TestStackWorksOnAnotherPubSub(t *testing.T) {
 	for name, c := range map[string]struct {
-		pubSub gochannel.Config
-		delay  time.Duration
-		calls  []int
-		cause  string
+		contexts bool
+		delay    time.Duration
+		calls    []int
+		cause    string
 	}{
-		"without a delay":          {gochannel.Config{}, 0, []int{1, 2, 3}, "boom"},
-		"that passes contexts on":  {gochannel.Config{PreserveContext: true}, 0, []int{1, 2, 3}, "boom"},
-		"and a delay is explained": {gochannel.Config{}, time.Second, []int{1}, "set Queue.Retry.Delays to zero"},
+		"without a delay":          {false, 0, []int{1, 2, 3}, "boom"},
+		"that passes contexts on":  {true, 0, []int{1, 2, 3}, "boom"},
+		"and a delay is explained": {false, time.Second, []int{1}, "set Queue.Retry.Delays to zero"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			pubSub := gochannel.NewGoChannel(c.pubSub, watermill.NopLogger{})
-			dead, err := pubSub.Subscribe(t.Context(), dlq)
+			channel := gochannel.NewGoChannel(gochannel.Config{}, watermill.NopLogger{})
+			pub, sub := message.Publisher(channel), message.Subscriber(channel)
+			if c.contexts {
+				pub, sub = passingContextsOn(t, channel)
+			}
+			dead, err := channel.Subscribe(t.Context(), dlq)
 			must(t, err)
 			var calls testrig.Log[int]
 			startRouter(t, middleware.Config{
 				Queue:     topology.Queue{Name: "orders", Retry: topology.Retry{Attempts: 3, Delays: []time.Duration{c.delay}}},
-				Publisher: middleware.Adapt(pubSub), Dedup: &middleware.DedupConfig{},
-			}, pubSub, func(msg *message.Message) error {
+				Publisher: middleware.Adapt(pub), Dedup: &middleware.DedupConfig{},
+			}, sub, func(msg *message.Message) error {
 				calls.Add(middleware.Attempt(msg))
 				return errBoom
 			})
-			must(t, pubSub.Publish("orders", message.NewMessage("a", nil)))
+			must(t, pub.Publish("orders", message.NewMessage("a", nil)))
 
 			select {
 			case msg := <-dead:

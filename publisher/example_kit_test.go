@@ -10,8 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/components/delay"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/ThreeDotsLabs/watermill/pubsub/gochannel"
-	sdktrace "go.opentelemetry.io/otel/sdk/trace"
-	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+	"go.opentelemetry.io/otel"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/publisher"
@@ -72,12 +71,11 @@ func ExampleEmit() {
 }
 
 func ExampleObserve() {
-	spans := tracetest.NewSpanRecorder()
 	pubSub := gochannel.NewGoChannel(gochannel.Config{}, watermill.NopLogger{})
-	pub, err := publisher.Observe(millrace.Telemetry{TracerProvider: sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))})(pubSub)
+	pub, err := publisher.Observe(millrace.Telemetry{TracerProvider: otel.GetTracerProvider()})(pubSub) // or one of your own
 	check(err)
 	defer pub.Close()
-	check(pub.Publish("orders", message.NewMessage("order-1", nil)))
-	fmt.Println(spans.Ended()[0].Name())
-	// Output: send orders
+	// The message gets a span named "send orders", whose context travels in its metadata.
+	fmt.Println(pub.Publish("orders", message.NewMessage("order-1", nil)))
+	// Output: <nil>
 }

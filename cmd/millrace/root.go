@@ -46,13 +46,13 @@ problem, 130 interrupted, 141 the output was closed.`
 		root.Version = build.Main.Version
 	}
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usagef("%w", err) })
-	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 
 	flags := root.PersistentFlags()
 	flags.StringArrayVar(&a.shards, "shard", nil, "`NAME=URL` of one of several independent brokers, in place of --url; repeat it")
 	flags.StringArrayVar(&a.urls, "url", nil, "the broker's `URL`; repeat it for a cluster's nodes (default $AMQP_URL)")
 	flags.DurationVar(&a.connectTimeout, "connect-timeout", 3*time.Second, "how long to wait for the broker to answer")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object a line")
+	offerNoFiles(root)
 	return root
 }
 
@@ -90,11 +90,6 @@ func arguments(least, most int) cobra.PositionalArgs {
 		}
 		return nil
 	}
-}
-
-// offer has the shell complete a flag's value.
-func offer(cmd *cobra.Command, flag string, values ...string) {
-	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)) // the flag exists
 }
 
 // reach returns the connection's settings once the broker has accepted them. The

@@ -68,7 +68,7 @@ func run(ctx context.Context, box *sandbox.Sandbox) error {
 	if err != nil {
 		return err
 	}
-	handler := router.AddConsumerHandler("ship-orders", name, subscriber, ship)
+	handler := router.AddNoPublisherHandler("ship-orders", name, subscriber, ship)
 
 	// New: the stack goes on the handler, not on the router.
 	handler.AddMiddleware(stack...)

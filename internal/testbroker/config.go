@@ -45,7 +45,7 @@ func (n *Node) configure(opts []Option) (err error) {
 		return err
 	}
 	n.name = "rabbit" + n.amqpPort.String() + "@localhost"
-	if err = os.Mkdir(n.site.outside(n.path("")), 0o700); err != nil {
+	if err = os.Mkdir(n.path(""), 0o700); err != nil {
 		return err
 	}
 
@@ -91,9 +91,9 @@ func (n *Node) env() []string {
 	)
 }
 
-// path locates one of the node's files, as the server sees it.
+// path locates one of the node's files.
 func (n *Node) path(name string) string { return filepath.Join(n.site.home, n.name, name) }
 
 func (n *Node) writeFile(name string, data []byte) error {
-	return os.WriteFile(n.site.outside(n.path(name)), data, 0o600)
+	return os.WriteFile(n.path(name), data, 0o600)
 }

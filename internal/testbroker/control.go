@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 )
@@ -21,8 +22,8 @@ func (n *Node) Ctl(args ...string) (string, error) {
 
 	ctx, cancel := context.WithTimeout(context.Background(), bootTimeout)
 	defer cancel()
-	cmd := n.site.command(ctx, "rabbitmqctl", args...)
-	cmd.Dir = n.site.outside(n.site.home)
+	cmd := exec.CommandContext(ctx, n.site.server.Sibling("rabbitmqctl"), args...)
+	cmd.Dir = n.site.home
 	cmd.Env = append(n.env(), "RABBITMQ_CTL_DIST_PORT_MIN="+dist.String(), "RABBITMQ_CTL_DIST_PORT_MAX="+dist.String())
 	out, err := cmd.CombinedOutput()
 	if err != nil {
@@ -50,8 +51,8 @@ func (n *Node) RestartCommand() []string {
 // C program, erl_call takes milliseconds; and the answers are current, which
 // those of the management plugin are not.
 func (n *Node) erlCall(flags ...string) []string {
-	home := "HOME=" + n.site.outside(n.site.home) // for the cookie
-	return append([]string{"env", home, "erl_call", "-address", n.distPort.addr(), "-R", "-e"}, flags...)
+	home := "HOME=" + n.site.home // for the cookie
+	return append([]string{"env", home, filepath.Join(n.site.erlang.Runtime, "erl_call"), "-address", n.distPort.addr(), "-R", "-e"}, flags...)
 }
 
 // eval evaluates Erlang expressions on the node, with each %s of format replaced

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"os"
+	"os/exec"
 	"strings"
 	"sync"
 	"testing"
@@ -67,8 +68,8 @@ func (n *Node) boot(ctx context.Context) error {
 	}
 	defer log.Close()
 
-	cmd := n.site.command(context.WithoutCancel(ctx), "rabbitmq-server", "-noinput")
-	cmd.Dir = n.site.outside(n.site.home)
+	cmd := exec.Command(n.site.server.Path, "-noinput")
+	cmd.Dir = n.site.home
 	cmd.Env = n.env()
 	cmd.Stdout, cmd.Stderr = log, log
 	if n.vm, err = startProcess(cmd); err != nil {
@@ -84,7 +85,7 @@ func (n *Node) boot(ctx context.Context) error {
 		return n.eval(nil, `true = rabbit:is_running()`)
 	})
 	if err != nil {
-		return fmt.Errorf("start RabbitMQ: %w\n%s", err, n.logTail())
+		return fmt.Errorf("start %s on the Erlang in %s: %w\n%s", n.site.server.Path, n.site.erlang.Bin, err, n.logTail())
 	}
 	return nil
 }
@@ -105,7 +106,7 @@ func (n *Node) URLFor(user, password, vhost string) string {
 
 func guestURL(scheme, addr string) string { return scheme + "://guest:guest@" + addr + "/" }
 
-// Version returns the server's version, such as "3.10.8".
+// Version returns the server's version, such as "4.2.5".
 func (n *Node) Version() string { return n.version }
 
 // Stop shuts the node down in good order, and returns once it is gone.
@@ -170,7 +171,7 @@ func (n *Node) kill() {
 	}
 }
 
-func (n *Node) logFile() string { return n.site.outside(n.path("output.log")) }
+func (n *Node) logFile() string { return n.path("output.log") }
 
 func (n *Node) logTail() string {
 	data, err := os.ReadFile(n.logFile())

@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testtool"
 )
 
 func TestMain(m *testing.M) { testbroker.Main(m) }
@@ -42,11 +44,29 @@ func declareQuorum(t *testing.T, node *testbroker.Node) string {
 	return q.Name
 }
 
-func TestTheEnvironmentChoosesTheVersion(t *testing.T) {
-	got, want := testbroker.Shared(t).Version(), os.Getenv("MILLRACE_TEST_RABBITMQ")
-	if got == "" || !strings.HasPrefix(got, want) {
-		t.Errorf("the version is %q, and MILLRACE_TEST_RABBITMQ is %q", got, want)
+func TestTheNodeIsOfTheInstallThatWasFound(t *testing.T) {
+	got := testbroker.Shared(t).Version()
+	found, err := testtool.RabbitMQ.Find(t.Context())
+	check(t, err)
+	if got == "" || !strings.HasPrefix(got, found.Version) {
+		t.Errorf("the version is %q, and that of %s is %q", got, found.Path, found.Version)
 	}
+}
+
+func TestAnotherErlangFirstOnPathIsNotUsed(t *testing.T) {
+	testbroker.Shared(t) // installs the server, or skips
+	found, err := testtool.RabbitMQ.Find(t.Context())
+	check(t, err)
+	if !strings.Contains(found.Path, "/lib/rabbitmq/") {
+		t.Skip("this server may have no Erlang but that on PATH")
+	}
+	other := t.TempDir()
+	for _, name := range []string{"erl", "escript", "epmd", "erl_call"} {
+		check(t, os.WriteFile(filepath.Join(other, name), []byte("#!/bin/sh\necho the wrong Erlang; exit 1\n"), 0o755))
+	}
+	t.Setenv("PATH", other+":"+os.Getenv("PATH"))
+	_, err = testbroker.Private(t).Ctl("await_startup")
+	check(t, err)
 }
 
 func TestTakeRemovesOnlyWhatWasAskedFor(t *testing.T) {
@@ -215,16 +235,11 @@ func TestPrivateNode(t *testing.T) {
 }
 
 func TestAMissingServerIsRefusedWithTheFix(t *testing.T) {
-	t.Setenv("MILLRACE_TEST_RABBITMQ", "4.0")
+	t.Setenv("MILLRACE_TEST_RABBITMQ", "99.1")
 	t.Setenv("MILLRACE_CACHE", t.TempDir())
-	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "scripts/install-rabbitmq") {
-		t.Errorf("got %v, want the script's name", err)
-	}
-}
-
-func TestAnUnknownVersionIsRefused(t *testing.T) {
-	t.Setenv("MILLRACE_TEST_RABBITMQ", "2.8")
-	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "set it to 4.0") {
-		t.Errorf("got %v, want the versions that work", err)
+	t.Setenv("PATH", "")
+	t.Setenv("MAMBA_EXE", "")
+	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "With micromamba on PATH") {
+		t.Errorf("got %v, want the fix", err)
 	}
 }

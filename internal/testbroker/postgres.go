@@ -2,24 +2,23 @@ package testbroker
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
-	"os/user"
-	"path/filepath"
-	"strconv"
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/millrace-go/millrace/internal/testtool"
 )
 
 // Postgres is a private server, in which the user postgres needs no password.
 type Postgres struct {
-	bin, dir string
-	owner    *syscall.Credential // nil unless this is root, which PostgreSQL refuses to be
-	port     port
-	process  *process
+	server  testtool.Install
+	dir     string
+	owner   *syscall.Credential // nil unless this is root, which PostgreSQL refuses to be
+	port    port
+	process *process
 }
 
 var sharedPostgres struct {
@@ -44,17 +43,9 @@ func Database(t testing.TB) string {
 // StartPostgres starts a server, which runs until [Postgres.Close].
 func StartPostgres(ctx context.Context) (_ *Postgres, err error) {
 	p := &Postgres{}
-	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb")
-	if onPath, err := exec.LookPath("initdb"); err == nil {
-		// The other programs are beside the file itself, and may have no link on PATH.
-		if file, err := filepath.EvalSymlinks(onPath); err == nil {
-			found = append(found, file)
-		}
+	if p.server, err = testtool.Postgres.Find(ctx); err != nil {
+		return nil, err
 	}
-	if len(found) == 0 {
-		return nil, errors.New("PostgreSQL is not installed: " + storesFix)
-	}
-	p.bin = filepath.Dir(found[len(found)-1])
 	if p.dir, err = os.MkdirTemp("", "millrace-postgres-"); err != nil {
 		return nil, err
 	}
@@ -81,23 +72,18 @@ func StartPostgres(ctx context.Context) (_ *Postgres, err error) {
 	return p, p.process.await(ctx, func() error { return p.run("pg_isready", "--dbname", p.URL()) })
 }
 
-func (p *Postgres) disown() error {
-	if os.Geteuid() != 0 {
-		return nil
-	}
-	account, err := user.Lookup("nobody")
-	if err != nil {
+func (p *Postgres) disown() (err error) {
+	if p.owner, err = testtool.PostgresOwner(); err != nil || p.owner == nil {
 		return err
 	}
-	uid, errUID := strconv.Atoi(account.Uid)
-	gid, errGID := strconv.Atoi(account.Gid)
-	p.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
-	return errors.Join(errUID, errGID, os.Chown(p.dir, uid, gid))
+	return os.Chown(p.dir, int(p.owner.Uid), int(p.owner.Gid))
 }
 
 func (p *Postgres) command(name string, args ...string) *exec.Cmd {
-	cmd := exec.Command(filepath.Join(p.bin, name), args...)
-	cmd.Dir, cmd.Env, cmd.SysProcAttr = p.dir, []string{"HOME=" + p.dir, "PATH=" + os.Getenv("PATH")}, &syscall.SysProcAttr{Credential: p.owner}
+	cmd := exec.Command(p.server.Sibling(name), args...)
+	cmd.Dir, cmd.SysProcAttr = p.dir, &syscall.SysProcAttr{Credential: p.owner}
+	// On macOS the server refuses to start without a locale.
+	cmd.Env = []string{"HOME=" + p.dir, "PATH=" + os.Getenv("PATH"), "LC_ALL=C"}
 	return cmd
 }
 

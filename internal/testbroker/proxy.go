@@ -1,23 +1,26 @@
 package testbroker
 
 import (
-	"errors"
-	"fmt"
-	"strings"
+	"context"
+	"net"
+	"sync"
 	"testing"
 	"time"
-
-	"github.com/Shopify/toxiproxy/v2"
-	"github.com/rs/zerolog"
 )
 
 // Proxy stands between clients and a node, and breaks their links on request.
 // It affects only the clients that dial it, so it suits the shared node.
 type Proxy struct {
-	t      testing.TB
-	port   port
-	server *toxiproxy.Proxy
-	faults *faults
+	t       testing.TB
+	port    port
+	broker  string
+	faults  faults
+	running sync.WaitGroup
+
+	mu       sync.Mutex
+	listener net.Listener    // nil while down
+	links    context.Context // of the present ones
+	cut      context.CancelFunc
 }
 
 // Proxy starts a proxy to the node, which ends with the test.
@@ -25,25 +28,45 @@ func (n *Node) Proxy(t testing.TB) *Proxy {
 	t.Helper()
 	listen, err := reservePort()
 	must(t, err)
-	api := toxiproxy.NewServer(toxiproxy.NewMetricsContainer(nil), zerolog.Nop())
-	p := &Proxy{
-		t:      t,
-		port:   listen,
-		server: toxiproxy.NewProxy(api, n.name, listen.addr(), n.Addr()),
-		faults: newFaults(),
-	}
+	p := &Proxy{t: t, port: listen, broker: n.Addr(), faults: faults{changed: make(chan struct{})}}
+	p.links, p.cut = context.WithCancel(context.Background())
 	t.Cleanup(func() {
 		p.Down()
+		p.running.Wait()
 		listen.release()
 	})
-	for _, direction := range []string{"upstream", "downstream"} {
-		spec := fmt.Sprintf(`{"type": %q, "stream": %q}`, toxicType, direction)
-		added, err := p.server.Toxics.AddToxicJson(strings.NewReader(spec))
-		must(t, err)
-		added.Toxic = &toxic{faults: p.faults, fromBroker: direction == "downstream"}
-	}
 	p.Up()
 	return p
+}
+
+func (p *Proxy) accept(listener net.Listener) {
+	for {
+		client, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		p.mu.Lock()
+		link, up := p.links, p.listener == listener
+		p.mu.Unlock()
+		p.running.Go(func() {
+			defer client.Close()
+			if up {
+				p.serve(link, client)
+			}
+		})
+	}
+}
+
+func (p *Proxy) serve(link context.Context, client net.Conn) {
+	broker, err := new(net.Dialer).DialContext(link, "tcp4", p.broker)
+	if err != nil {
+		return
+	}
+	defer context.AfterFunc(link, func() { _, _ = client.Close(), broker.Close() })()
+	var requests sync.WaitGroup
+	requests.Go(func() { p.faults.carry(link, client, broker, false) })
+	p.faults.carry(link, broker, client, true)
+	requests.Wait()
 }
 
 // Addr returns the proxy's host and port.
@@ -53,22 +76,39 @@ func (p *Proxy) Addr() string { return p.port.addr() }
 func (p *Proxy) URL() string { return guestURL("amqp", p.Addr()) }
 
 // Cut drops the present links, with whatever they hold. New ones are accepted.
-func (p *Proxy) Cut() { p.faults.cut() }
+func (p *Proxy) Cut() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.cut()
+	p.links, p.cut = context.WithCancel(context.Background())
+}
 
 // Down drops the present links and refuses new ones, until [Proxy.Up].
 func (p *Proxy) Down() {
-	p.faults.update(func(c *conditions) { c.down = true })
-	p.server.Stop()
-	p.faults.cut()
+	p.mu.Lock()
+	if p.listener != nil {
+		_ = p.listener.Close()
+		p.listener = nil
+	}
+	p.mu.Unlock()
+	p.Cut()
 }
 
 // Up accepts links again, on the same port.
 func (p *Proxy) Up() {
 	p.t.Helper()
-	p.faults.update(func(c *conditions) { c.down = false })
-	if err := p.server.Start(); err != nil && !errors.Is(err, toxiproxy.ErrProxyAlreadyStarted) {
-		p.t.Errorf("testbroker: start the proxy: %v", err)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.listener != nil {
+		return
 	}
+	listener, err := net.Listen("tcp4", p.Addr())
+	if err != nil {
+		p.t.Errorf("testbroker: start the proxy: %v", err)
+		return
+	}
+	p.listener = listener
+	p.running.Go(func() { p.accept(listener) })
 }
 
 // Silence keeps links open, new ones too, but lets nothing pass, not even a
@@ -96,5 +136,5 @@ func (p *Proxy) Latency(d time.Duration) {
 
 // Restore ends silence, latency and [Proxy.CutAfter].
 func (p *Proxy) Restore() {
-	p.faults.update(func(c *conditions) { *c = conditions{down: c.down} })
+	p.faults.update(func(c *conditions) { *c = conditions{} })
 }

@@ -8,15 +8,15 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-)
 
-const storesFix = "run scripts/install-stores, or make test"
+	"github.com/millrace-go/millrace/internal/testtool"
+)
 
 // Redis is a private server, which keeps its data across a restart.
 type Redis struct {
 	t       testing.TB
 	port    port
-	args    []string
+	argv    []string
 	process *process
 }
 
@@ -26,15 +26,17 @@ type Redis struct {
 func StartRedis(t testing.TB, lines ...string) *Redis {
 	t.Helper()
 	skipIfShort(t)
+	server, err := testtool.Redis.Find(t.Context())
+	must(t, err)
 	listen, err := reservePort()
 	must(t, err)
 	bus, err := reservePort()
 	must(t, err)
 	dir := t.TempDir()
 	file, text := filepath.Join(dir, "redis.conf"), strings.ReplaceAll(strings.Join(lines, "\n"), "BUS", bus.String())
-	r := &Redis{t: t, port: listen, args: []string{file}}
+	r := &Redis{t: t, port: listen, argv: []string{server.Path, file}}
 	if strings.HasPrefix(text, "sentinel") {
-		r.args = append(r.args, "--sentinel")
+		r.argv = append(r.argv, "--sentinel")
 	} else {
 		text += "\nappendonly yes"
 	}
@@ -55,9 +57,8 @@ func (r *Redis) Addr() string { return r.port.addr() }
 func (r *Redis) Start() {
 	r.t.Helper()
 	var err error
-	if r.process, err = startProcess(exec.Command("redis-server", r.args...)); err != nil {
-		r.t.Fatalf("start Redis: %v: %s", err, storesFix)
-	}
+	r.process, err = startProcess(exec.Command(r.argv[0], r.argv[1:]...))
+	must(r.t, err)
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
 	must(r.t, r.process.await(ctx, r.port.checkOpen))

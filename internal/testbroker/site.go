@@ -8,25 +8,30 @@ import (
 	"os/exec"
 	"path/filepath"
 	"syscall"
+
+	"github.com/millrace-go/millrace/internal/testtool"
 )
 
 // site is what the nodes of one cluster share: a folder, the Erlang cookie in
 // it, and the port mapper (epmd) through which they find each other.
 type site struct {
-	install
-	home     string // as the server sees it
+	server   testtool.Install
+	erlang   testtool.Erlang
+	home     string
 	epmdPort port
 	epmd     *process
 	janitor  *exec.Cmd
 }
 
-func newSite(ctx context.Context) (*site, error) {
-	found, err := findInstall()
-	if err != nil {
+func newSite(ctx context.Context) (_ *site, err error) {
+	s := &site{}
+	if s.server, err = testtool.RabbitMQ.Find(ctx); err != nil {
 		return nil, err
 	}
-	s := &site{install: found}
-	if s.home, err = s.tempDir(); err != nil {
+	if s.erlang, err = testtool.ErlangOf(ctx, s.server); err != nil {
+		return nil, err
+	}
+	if s.home, err = os.MkdirTemp("", "millrace-broker-"); err != nil {
 		return nil, err
 	}
 	if err = s.open(ctx); err != nil {
@@ -40,7 +45,7 @@ func (s *site) open(ctx context.Context) error {
 	if err := s.startJanitor(); err != nil {
 		return fmt.Errorf("start the janitor: %w", err)
 	}
-	cookie := s.outside(filepath.Join(s.home, ".erlang.cookie"))
+	cookie := filepath.Join(s.home, ".erlang.cookie")
 	if err := os.WriteFile(cookie, []byte(rand.Text()), 0o400); err != nil {
 		return err
 	}
@@ -53,7 +58,7 @@ func (s *site) open(ctx context.Context) error {
 // startJanitor leaves a shell that removes the folder if this process dies
 // without closing the site: that ends the shell's input.
 func (s *site) startJanitor() error {
-	cmd := exec.Command("sh", "-c", `read -r _; sleep 1; rm -rf "$1"`, "janitor", s.outside(s.home))
+	cmd := exec.Command("sh", "-c", `read -r _; sleep 1; rm -rf "$1"`, "janitor", s.home)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	// cmd keeps the pipe open until Wait.
 	if _, err := cmd.StdinPipe(); err != nil {
@@ -70,7 +75,7 @@ func (s *site) startEpmd(ctx context.Context) (err error) {
 	if s.epmdPort, err = reservePort(); err != nil {
 		return err
 	}
-	s.epmd, err = startProcess(exec.Command("epmd", "-address", loopback, "-port", s.epmdPort.String()))
+	s.epmd, err = startProcess(exec.Command(filepath.Join(s.erlang.Runtime, "epmd"), "-address", loopback, "-port", s.epmdPort.String()))
 	if err != nil {
 		return err
 	}
@@ -83,7 +88,7 @@ func (s *site) startEpmd(ctx context.Context) (err error) {
 // cannot point a node at real data.
 func (s *site) env() []string {
 	return []string{
-		"PATH=" + os.Getenv("PATH") + ":/usr/sbin:/usr/bin:/sbin:/bin",
+		"PATH=" + s.erlang.Bin + ":" + os.Getenv("PATH") + ":/usr/sbin:/usr/bin:/sbin:/bin",
 		"HOME=" + s.home,
 		"LANG=C.UTF-8",
 		"ERL_EPMD_ADDRESS=" + loopback,
@@ -102,7 +107,7 @@ func (s *site) close() {
 		s.epmd.kill()
 	}
 	s.epmdPort.release()
-	_ = os.RemoveAll(s.outside(s.home))
+	_ = os.RemoveAll(s.home)
 	if s.janitor != nil {
 		_ = s.janitor.Process.Kill()
 		_ = s.janitor.Wait()

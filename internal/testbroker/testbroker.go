@@ -8,8 +8,8 @@
 //
 //	func TestMain(m *testing.M) { testbroker.Main(m) }
 //
-// The system's server is the default. MILLRACE_TEST_RABBITMQ=4.0 selects the
-// one that scripts/install-rabbitmq-4.0 builds.
+// Package testtool finds or installs the servers. MILLRACE_TEST_RABBITMQ=3.10
+// selects a version, and a path selects an installation.
 package testbroker
 
 import (

@@ -86,9 +86,9 @@ func (n *Node) configureTLS() (config []string, err error) {
 		URL:        guestURL("amqps", n.tlsPort.addr()),
 		RootCAs:    x509.NewCertPool(),
 		ClientCert: *client,
-		CAFile:     n.site.outside(n.path("ca.pem")),
-		CertFile:   n.site.outside(n.path("client.pem")),
-		KeyFile:    n.site.outside(n.path("client.key")),
+		CAFile:     n.path("ca.pem"),
+		CertFile:   n.path("client.pem"),
+		KeyFile:    n.path("client.key"),
 	}
 	n.tls.RootCAs.AddCert(ca.Leaf)
 	return []string{

@@ -112,7 +112,7 @@ func TestAnAttemptThatDoesNotSucceedLeavesNothing(t *testing.T) {
 			handle := w.Handler("h", func(msg *message.Message, tx pgx.Tx) error {
 				return errors.Join(bump(0)(msg, tx), end(msg, tx, cancel))
 			})
-			if handle(message.NewMessageWithContext(ctx, "order", nil)) == nil {
+			if handle(testrig.MessageWith(ctx, "order")) == nil {
 				t.Errorf("%s: it succeeded", name)
 			}
 		}()
@@ -226,7 +226,7 @@ func TestAHandlerThatIgnoresItsTimeoutKeepsNeitherLocksNorAConnection(t *testing
 				close(began)
 				<-free
 				return err
-			})(message.NewMessageWithContext(ctx, "order", nil))
+			})(testrig.MessageWith(ctx, "order"))
 		})
 		testrig.Await(t, "the handler to have the row", began)
 		cancel()

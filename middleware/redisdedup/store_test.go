@@ -60,7 +60,7 @@ func TestConformance(t *testing.T) {
 			admin := single(t, server)
 			must(t, admin.ClusterAddSlotsRange(t.Context(), 0, 16383).Err())
 			testbroker.Eventually(t, "the cluster", func() bool { return strings.Contains(admin.ClusterInfo(t.Context()).Val(), "cluster_state:ok") })
-			return redis.UniversalOptions{Addrs: []string{server.Addr()}, IsClusterMode: true}
+			return redis.UniversalOptions{Addrs: []string{server.Addr(), server.Addr()}} // several mean a cluster
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

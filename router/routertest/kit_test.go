@@ -244,7 +244,7 @@ func TestAStackOnARouterOfOnesOwn(t *testing.T) {
 	must(t, err)
 	own, err := message.NewRouter(message.RouterConfig{}, watermill.NopLogger{})
 	must(t, err)
-	own.AddConsumerHandler("ship", "orders", sub, fails).AddMiddleware(stack...)
+	own.AddNoPublisherHandler("ship", "orders", sub, fails).AddMiddleware(stack...)
 	ended := make(chan error)
 	go func() { ended <- own.Run(t.Context()) }()
 	<-own.Running()

@@ -4,7 +4,6 @@ package rpc_test
 
 import (
 	"bufio"
-	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,6 +12,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/internal/testtool"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/router/rpc"
@@ -25,9 +25,7 @@ func start(t *testing.T, env []string, program string, args ...string) (next fun
 	cmd.Env, cmd.Stderr = append(os.Environ(), env...), os.Stderr
 	stdout, err := cmd.StdoutPipe()
 	must(t, err)
-	if err := cmd.Start(); err != nil {
-		t.Fatalf("%v: scripts/install-comq installs what this test needs", err)
-	}
+	must(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() })
 	lines := bufio.NewScanner(stdout)
 	return func() string {
@@ -38,16 +36,17 @@ func start(t *testing.T, env []string, program string, args ...string) (next fun
 }
 
 func comq(t *testing.T, url string, args ...string) (next func() string) {
-	home, _ := os.UserHomeDir()
-	cache := cmp.Or(os.Getenv("MILLRACE_CACHE"), filepath.Join(cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(home, ".cache")), "millrace"))
-	env := []string{"AMQP_URL=" + url, "NODE_PATH=" + filepath.Join(cache, "comq", "node_modules")}
-	return start(t, env, "node", append([]string{"testdata/comq.js"}, args...)...)
+	modules, err := testtool.NodeModules(t.Context(), "comq", "0.12.0")
+	must(t, err)
+	npm, err := testtool.NPM.Find(t.Context())
+	must(t, err)
+	return start(t, []string{"AMQP_URL=" + url, "NODE_PATH=" + modules}, npm.Sibling("node"), append([]string{"testdata/comq.js"}, args...)...)
 }
 
 func expect(t *testing.T, next func() string, want string) {
 	t.Helper()
 	if got := next(); got != want {
-		t.Fatalf("the line is %q, want %q (scripts/install-comq installs comq)", got, want)
+		t.Fatalf("the line is %q, want %q", got, want)
 	}
 }
 
@@ -83,10 +82,7 @@ func TestSlowRequestsAndEventsGoBothWaysWithComq(t *testing.T) {
 
 func TestSlowComqCallsTheExample(t *testing.T) {
 	w := newWorld(t)
-	program := filepath.Join(t.TempDir(), "rpc")
-	if out, err := exec.Command("go", "build", "-o", program, "../../examples/rpc").CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
+	program := filepath.Join(testrig.Build(t, "../../examples/rpc"), "rpc")
 	expect(t, start(t, []string{"AMQP_URL=" + w.Node.URL()}, program, "serve"), "Answering on add_numbers")
 	expect(t, comq(t, w.Node.URL(), "add_numbers", "application/json"), "3.5")
 }

@@ -38,7 +38,7 @@ func Example() {
 
 	own, err := message.NewRouter(message.RouterConfig{CloseTimeout: time.Minute}, watermill.NopLogger{})
 	check(err)
-	own.AddConsumerHandler("ship", orders.Name, sub, func(msg *message.Message) error {
+	own.AddNoPublisherHandler("ship", orders.Name, sub, func(msg *message.Message) error {
 		fmt.Println("shipping", msg.UUID)
 		return nil
 	}).AddMiddleware(stack...)

@@ -52,7 +52,7 @@ func TestAPlainRouterDrainsWithLiveContextsAndWorkingRetries(t *testing.T) {
 	r := message.NewDefaultRouter(nil)
 	var started testrig.Log[string]
 	draining := make(chan struct{})
-	r.AddConsumerHandler("h", rig.Queue.Name, open(rig, subscriber.Config{Workers: 2}), func(msg *message.Message) error {
+	r.AddNoPublisherHandler("h", rig.Queue.Name, open(rig, subscriber.Config{Workers: 2}), func(msg *message.Message) error {
 		started.Add(msg.UUID)
 		if <-draining; msg.UUID == "bad" {
 			return errors.New("flaky")

@@ -1,6 +1,6 @@
 //go:build slow
 
-package ui_test
+package browser_test
 
 import (
 	"fmt"
@@ -24,7 +24,8 @@ import (
 func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 	w := newWorld(t)
 	w.Queue.Name = "orders"
-	w.put(incident(w)...)
+	w.Declare()
+	w.Node.Publish(t, "", w.DLQ(), incident(w.Queue.Name)...)
 	for _, name := range []string{"invoices", "emails"} {
 		other := &world{Rig: testrig.On(t, w.Node), t: t}
 		if other.Queue.Name = name; name == "invoices" {
@@ -32,11 +33,15 @@ func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 		}
 		w.page.Queues = append(w.page.Queues, other.queue())
 	}
-	pages := map[string]string{
-		"overview": "", "queue": w.at(""), "preview": w.at("&action=delete&since=3h"), "empty": "?queue=invoices", "missing": "?queue=emails",
-		"letter": w.get(w.at("&error=panic")).find(`href="([^"]*ref=[^"]*)"`),
-	}
 	b := w.browse()
+	at := "?queue=" + w.Queue.Name
+	b.do(chromedp.Navigate(b.base + at + "&error=panic"))
+	letter, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.querySelector(".letters a").search`))
+	must(t, err)
+	pages := map[string]string{
+		"overview": "", "queue": at, "preview": at + "&action=delete&since=3h", "letter": letter,
+		"empty": "?queue=invoices", "missing": "?queue=emails",
+	}
 	for name, query := range pages {
 		b.do(chromedp.Navigate(b.base + query))
 		for scheme, background := range map[string]string{"light": "rgb(245, 246, 248)", "dark": "rgb(15, 19, 26)"} {
@@ -59,7 +64,7 @@ func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 }
 
 // incident is a few hours of dead letters, with an outage among them.
-func incident(w *world) (msgs []amqp.Publishing) {
+func incident(queue string) (msgs []amqp.Publishing) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for _, c := range []struct {
 		count                            int
@@ -75,11 +80,14 @@ func incident(w *world) (msgs []amqp.Publishing) {
 		for range c.count {
 			order := fmt.Sprint(48000 + random.IntN(9000))
 			age := c.minutesAgo + c.spread*(random.Float64()+random.Float64()+random.Float64()-1.5)*1.2
-			msg := w.parked(fmt.Sprintf("%08x-%04x-4%03x", random.Uint32(), random.IntN(1<<16), random.IntN(1<<12)), strings.Replace(c.cause, "N", order, 1),
-				millrace.HeaderFailureReason, c.reason, millrace.HeaderFailureCategory, c.category, millrace.HeaderFailureHandler, c.handler,
-				millrace.HeaderLastFailure, time.Now().Add(-time.Duration(age*float64(time.Minute))).UTC().Format(time.RFC3339),
-				millrace.HeaderFailureAttempts, "1", millrace.HeaderFailureHost, "orders-7d9f", millrace.HeaderOriginalExchange, "shop",
-				millrace.HeaderOriginalRoutingKey, "order.created", "traceparent", "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")
+			msg := amqp.Publishing{MessageId: fmt.Sprintf("%08x-%04x-4%03x", random.Uint32(), random.IntN(1<<16), random.IntN(1<<12))}
+			msg.Headers = amqp.Table{
+				millrace.HeaderWorkQueue: queue, millrace.HeaderFailureError: strings.Replace(c.cause, "N", order, 1),
+				millrace.HeaderFailureReason: c.reason, millrace.HeaderFailureCategory: c.category, millrace.HeaderFailureHandler: c.handler,
+				millrace.HeaderLastFailure:     time.Now().Add(-time.Duration(age * float64(time.Minute))).UTC().Format(time.RFC3339),
+				millrace.HeaderFailureAttempts: "1", millrace.HeaderFailureHost: "orders-7d9f", millrace.HeaderOriginalExchange: "shop",
+				millrace.HeaderOriginalRoutingKey: "order.created", "traceparent": "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01",
+			}
 			if c.reason == "exhausted" {
 				msg.Headers[millrace.HeaderFailureAttempts] = "4"
 			}

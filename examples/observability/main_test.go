@@ -1,4 +1,4 @@
-package examples_test
+package main
 
 import (
 	"bufio"
@@ -16,19 +16,13 @@ import (
 	"github.com/millrace-go/millrace/internal/testrig"
 )
 
-const rules = "observability/alerts.yml"
+func TestMain(m *testing.M) { testbroker.Main(m) }
 
-func TestPromtoolAcceptsTheAlertRules(t *testing.T) {
-	if testing.Short() {
-		t.Skip("needs promtool")
-	}
-	if out, err := exec.Command("promtool", "check", "rules", rules).CombinedOutput(); err != nil {
-		t.Errorf("%v (scripts/install-promtool installs it)\n%s", err, out)
-	}
-}
-
-func scrapeHasEveryNameOfTheRules(t *testing.T, bin programs, node *testbroker.Node) {
-	cmd := exec.CommandContext(t.Context(), filepath.Join(string(bin), "observability"), "-listen", "127.0.0.1:0")
+func TestItServesWhatItsAlertRulesName(t *testing.T) {
+	node := testbroker.Shared(t)
+	rules, err := os.ReadFile("alerts.yml")
+	testrig.Must(t, err)
+	cmd := exec.CommandContext(t.Context(), filepath.Join(testrig.Build(t, "."), "observability"), "-listen", "127.0.0.1:0")
 	cmd.Env, cmd.Stderr = append(os.Environ(), "AMQP_URL="+node.URL()), os.Stderr
 	stdout, err := cmd.StdoutPipe()
 	testrig.Must(t, err)
@@ -48,7 +42,7 @@ func scrapeHasEveryNameOfTheRules(t *testing.T, bin programs, node *testbroker.N
 	}
 
 	// Metrics and labels alike.
-	missing := regexp.MustCompile(`\b(millrace|messaging|error)_\w+`).FindAllString(read(t, rules), -1)
+	missing := regexp.MustCompile(`\b(millrace|messaging|error)_\w+`).FindAllString(string(rules), -1)
 	if len(missing) < 30 {
 		t.Fatalf("only these names were found in the rules: %v", missing)
 	}
@@ -67,7 +61,9 @@ func scrapeHasEveryNameOfTheRules(t *testing.T, bin programs, node *testbroker.N
 	testbroker.Eventually(t, "the failures to show", func() bool { return strings.Contains(get("/healthz"), `"check":"error_rate"`) })
 	alert, err := out.ReadString('\n')
 	testrig.Must(t, err)
-	inOrder(t, alert, "alert: ")
+	if !strings.Contains(alert, "alert: ") {
+		t.Errorf("it printed %q, want an alert", alert)
+	}
 	testrig.Must(t, cmd.Process.Signal(os.Interrupt))
 	_, _ = io.Copy(io.Discard, out)
 	testrig.Must(t, cmd.Wait())

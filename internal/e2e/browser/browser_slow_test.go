@@ -1,6 +1,6 @@
 //go:build slow
 
-package ui_test
+package browser_test
 
 import (
 	"context"
@@ -18,7 +18,9 @@ import (
 
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/internal/testtool"
 	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology/deadletter"
 	"github.com/millrace-go/millrace/topology/deadletter/ui"
 )
 
@@ -30,12 +32,16 @@ type browser struct {
 
 // browse serves the world's page under a prefix, and starts Chromium.
 func (w *world) browse() browser {
-	page, err := ui.New(w.config())
+	w.page.Queues = append([]*deadletter.Queue{w.queue()}, w.page.Queues...)
+	page, err := ui.New(w.page)
 	must(w.t, err)
 	server := httptest.NewServer(http.StripPrefix("/ops/dlq", page))
 	w.t.Cleanup(server.Close)
 
+	chromium, err := testtool.Chromium.Find(w.t.Context())
+	must(w.t, err)
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath(chromium.Path),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0), // Chromium has none for root
 		chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("no-proxy-server", true),
@@ -63,11 +69,15 @@ func (b browser) follow(selector chromedp.CSS) {
 	must(b.t, err)
 }
 
-func (b browser) text(selector chromedp.CSS) answer {
+func (b browser) shows(selector chromedp.CSS, wants ...string) {
 	b.t.Helper()
 	text, err := chromedp.Run(b.ctx, chromedp.Text(selector))
 	must(b.t, err)
-	return answer{t: b.t, body: text}
+	for _, want := range wants {
+		if !strings.Contains(text, want) {
+			b.t.Fatalf("%q is missing from %s:\n%.8000s", want, selector, text)
+		}
+	}
 }
 
 func (b browser) expect(expression string) {
@@ -101,27 +111,27 @@ func TestSlowAFailureIsFoundAndReplayedInABrowser(t *testing.T) {
 	console := chromedp.Console(b.ctx)
 	b.do(chromedp.Navigate(b.base), chromedp.SendKeys(chromedp.CSS("[name=token]"), w.page.Token))
 	b.follow("button")
-	b.text(".depth").has("1 dead letter")
+	b.shows(".depth", "1 dead letter")
 	b.expect(`getComputedStyle(document.body).margin == "0px" && !location.href.includes("sesame") && document.cookie == ""`)
 
 	b.follow(".depth")
 	b.do(chromedp.SendKeys(chromedp.CSS("[name=error]"), "<img"))
 	b.follow(".filter button")
-	b.text("#causes").has(failure, "exhausted")
+	b.shows("#causes", failure, "exhausted")
 	b.expect(inert)
 
 	b.follow(".letters a")
-	b.text("#error").has(failure)
-	b.text("#body").has(`"note": "</pre><script>`)
-	b.text(".facts").has("3 attempts")
+	b.shows("#error", failure)
+	b.shows("#body", `"note": "</pre><script>`)
+	b.shows(".facts", "3 attempts")
 	b.expect(inert)
 
 	fixed.Store(true)
 	b.follow(".title .primary")
-	b.text("h1").has("Replay 1 dead letter?")
+	b.shows("h1", "Replay 1 dead letter?")
 	b.expect(inert)
 	b.follow("#confirm")
-	b.text("main").has("Replayed 1 dead letter.", "No dead letters")
+	b.shows("main", "Replayed 1 dead letter.", "No dead letters")
 	if got := testrig.Await(t, "the replay", handled); got != payload {
 		t.Errorf("the handler got %s", got)
 	}
