@@ -1,12 +1,13 @@
-# shellcheck shell=bash
-# What the scripts in this folder share. They print progress to standard error,
-# and nothing when there is nothing to do.
+# shellcheck shell=sh
+# What the scripts in this folder share. They keep to the POSIX shell and tools,
+# which macOS has too, and print their progress to standard error.
 
-set -euo pipefail
+set -eu
 
-# Slow things are kept outside the checkout, so that every clone shares them.
-# internal/testbroker finds the folder by the same rule.
-cache=${MILLRACE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/millrace}
+root=$(CDPATH='' cd "$(dirname "$0")/.." && pwd)
+module=github.com/millrace-go/millrace
+# The folders with a go.mod of their own, whose libraries users do not get.
+nested='benchmarks examples/observability internal/e2e'
 
 say() { echo "millrace: $*" >&2; }
 
@@ -17,51 +18,51 @@ die() {
 
 have() { command -v "$1" >/dev/null; }
 
-is_root() { [ "$(id -u)" = 0 ]; }
+have go || die "Go is missing: install it from go.dev, in the version that go.mod names or a later one"
 
-# locked NAME COMMAND...: runs the command, after any other that holds NAME.
-locked() (
-	mkdir -p "$cache"
-	exec 9>"$cache/$1.lock"
-	if have flock; then flock 9; fi
-	# A daemon that the command starts must not inherit the lock.
-	("${@:2}") 9>&-
-)
+# A workspace would mix the modules' versions, or leave some of them out.
+export GOWORK=off
 
-# quietly COMMAND...: shows the command's output only if it fails.
-quietly() {
-	local output
-	output=$("$@" 2>&1) && return
-	tail -n 40 <<<"$output" >&2
-	die "this failed: $*"
-}
+# need NAME...: prints where each program is, after installing it if it is missing.
+need() { go -C "$root" run ./internal/testtool/need "$@"; }
 
-# apt_install WHAT PACKAGE...: installs Debian packages, or says how to. WHAT
-# names them for the reader.
-apt_install() {
-	local what=$1
+# within FOLDER PATTERN...: prints what package patterns mean inside one module.
+within() {
+	folder=$1
 	shift
-	have apt-get || die "$what is missing, and there is no apt-get here: install your system's equivalent of Debian's $*"
-	is_root || die "$what is missing, and installing it needs root: run sudo $0"
-	say "installing $what (apt-get install $*)"
-	locked apt apt_install_without_services "$@"
+	for pattern; do
+		case $pattern in "$module" | "$module"/*) pattern=.${pattern#"$module"} ;; esac
+		owner=.
+		for other in $nested; do
+			case $pattern/ in "./$other"/*) owner=./$other ;; esac
+		done
+		if [ "$owner" = "$folder" ]; then
+			echo ".${pattern#"$folder"}"
+		elif [ "${pattern%...}" != "$pattern" ]; then
+			case $folder in "${pattern%...}"*) echo ./... ;; esac
+		fi
+	done
 }
 
-apt_install_without_services() {
-	# Debian starts a service as it installs it, unless this file forbids that.
-	local policy=/usr/sbin/policy-rc.d
-	if [ ! -e $policy ]; then
-		trap 'rm -f /usr/sbin/policy-rc.d' EXIT
-		printf '#!/bin/sh\nexit 101\n' >$policy
-		chmod +x $policy
-	fi
-	quietly apt-get update
-	DEBIAN_FRONTEND=noninteractive quietly apt-get install --yes --no-install-recommends -o DPkg::Lock::Timeout=300 "$@"
-}
-
-# disable_services UNIT...: keeps newly installed services from starting at boot.
-disable_services() {
-	if [ -d /run/systemd/system ]; then
-		quietly systemctl disable --now "$@"
-	fi
-}
+# each 'PATTERN...' COMMAND...: runs the command in each module that the patterns
+# reach, with that module's share of them at its end. One failure does not stop
+# the others.
+each() (
+	patterns=$1 status=0
+	shift
+	[ -n "$patterns" ] || die "no packages: set PKG to a pattern such as ./topology"
+	for pattern in $patterns; do
+		case $pattern in
+		. | ./* | "$module" | "$module"/*) ;;
+		*) die "$pattern is not a package of this project: write it as ./$pattern" ;;
+		esac
+	done
+	for folder in . $nested; do
+		[ "$folder" = . ] || folder=./$folder
+		# shellcheck disable=SC2086 # The patterns are words.
+		share=$(within "$folder" $patterns)
+		# shellcheck disable=SC2086 # So is the share.
+		[ -z "$share" ] || (cd "$root/$folder" && "$@" $share) || status=1
+	done
+	exit $status
+)
