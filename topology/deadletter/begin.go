@@ -4,11 +4,9 @@ import (
 	"fmt"
 	"regexp"
 	"strconv"
-	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
@@ -28,7 +26,7 @@ func (p *pass) begin() (err error) {
 		}
 		p.config.Logger.Warn("millrace: each look counts as a delivery, and could delete messages", "error", err)
 	}
-	if err := p.lock(); err != nil {
+	if p.locked, err = p.lock(); err != nil {
 		return err
 	}
 	state, err := p.find(p.conn.Channel)
@@ -108,28 +106,4 @@ func (p *pass) checkLimit() error {
 		why = "it cannot be checked: " + err.Error()
 	}
 	return fmt.Errorf("%w, as each look counts as a delivery: queue %q: %s. To lift the limit: %s", ErrForeign, p.name, why, wire.DeliveryLimitPolicy(p.name))
-}
-
-// lock keeps two passes from sharing the messages between them. The broker
-// deletes an exclusive queue with its connection, so a crash frees it.
-func (p *pass) lock() error {
-	name := p.name + ".reader"
-	for deadline := time.Now().Add(p.config.Patience); len(name) <= wire.MaxShortString; {
-		p.watchdog.Reset(stuck)
-		err := call(p.conn.Channel, func(ch *amqp.Channel) error {
-			_, err := ch.QueueDeclare(name, false, false, true, false, amqp.Table{"x-queue-type": "classic"})
-			return err
-		})
-		switch code := codeOf(err); {
-		case code == amqp.AccessRefused:
-			return nil // another pass then shows as another reader
-		case code != amqp.ResourceLocked && code != amqp.NotFound:
-			return err
-		case time.Now().After(deadline):
-			return fmt.Errorf("%w: %q is being listed, replayed or deleted elsewhere: try again when that has ended", ErrBusy, p.name)
-		case !backoff.Sleep(p.ctx, 50*time.Millisecond):
-			return p.ctx.Err()
-		}
-	}
-	return nil
 }

@@ -20,6 +20,8 @@ const (
 	quiet       = time.Second      // without a delivery, after which the broker is asked whether any is left
 	stuck       = time.Minute      // the longest that the broker may take over one step
 	tidyTimeout = 30 * time.Second // for handing back, once the caller has given up
+
+	unlockTimeout = 2 * time.Second // after which cutting the connection frees the lock
 )
 
 // pass is one trip through the queue, on one channel.
@@ -39,6 +41,7 @@ type pass struct {
 	conn     *link.Conn
 	channel  *amqp.Channel
 	watchdog *time.Timer
+	locked   bool
 
 	taken    int
 	largest  int    // body
@@ -96,6 +99,7 @@ func (q *Queue) runOn(ctx context.Context, f Filter, use func(*pass) error) (_ P
 	p.watchdog = time.AfterFunc(stuck, p.conn.Abort)
 	defer p.watchdog.Stop()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(tidyTimeout, p.conn.Abort) })()
+	defer p.unlock()
 
 	if err := p.begin(); err != nil {
 		return Pass{}, err
