@@ -69,7 +69,7 @@ func TestErrorsSayWhatToDoAndHoldNoPassword(t *testing.T) {
 	down.run(0, "ui", "--help").says("--read-only").lacks(secret)
 	down.run(0, "completion", "bash").says("__start_millrace")
 	down.run(0, "__complete", "dlq", "list", "q", "--reason", "").says("exhausted")
-	const files, noFiles = ":0\n", ":4\n" // the last line, which tells the shell what else to offer
+	const files, noFiles = "ShellCompDirectiveDefault", "ShellCompDirectiveNoFileComp"
 	down.run(0, "__complete", "dlq", "list", "").says(noFiles)
 	down.run(0, "__complete", "dlq", "list", "q", "--url", "").says(noFiles)
 	down.run(0, "__complete", "publish", "--file", "").says(files)
