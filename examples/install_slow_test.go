@@ -10,11 +10,13 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/internal/testtool"
 )
 
 const module = "github.com/millrace-go/millrace"
@@ -27,21 +29,20 @@ func TestSlowItInstallsOutsideTheCheckout(t *testing.T) {
 	downloads := "file://" + strings.TrimSpace(cache) + "/cache/download"
 	clone, proxy := filepath.Join(top, "millrace"), filepath.Join(top, "proxy")
 	release(t, clone, proxy)
-	shell(t, clone, nil, `git init -q && git add . && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm release && git tag v0.0.1`)
+	git, err := testtool.Git.Find(t.Context())
+	testrig.Must(t, err)
+	withGit := "PATH=" + os.Getenv("PATH") + ":" + filepath.Dir(git.Path)
+	shell(t, clone, []string{withGit}, `git init -q && git add . && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm release && git tag v0.0.1`)
 
-	inReadme := regexp.MustCompile("(?s)```sh\n(go mod edit .*?)```").FindStringSubmatch(read(t, "../README.md"))
-	if inReadme == nil {
-		t.Fatal("the README does not say how to add the module")
-	}
 	fetch := "go get " + module + "@latest && go get . && go install " + module + "/cmd/millrace@latest"
 	for _, way := range []struct {
 		name, script, version string
 		env                   []string
 	}{
-		{"readme", inReadme[1], "", nil},
+		{"readme", addingInReadme(t), "", nil},
 		{"zip", fetch, "v0.0.2", []string{"GOPROXY=file://" + proxy + "," + downloads}},
 		{"git", fetch, "v0.0.1", []string{
-			"GOPRIVATE=" + module, "GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_COUNT=1",
+			withGit, "GOPRIVATE=" + module, "GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_COUNT=1",
 			"GIT_CONFIG_KEY_0=url.file://" + clone + ".insteadOf", "GIT_CONFIG_VALUE_0=https://" + module,
 		}},
 	} {
@@ -60,19 +61,37 @@ func TestSlowItInstallsOutsideTheCheckout(t *testing.T) {
 	}
 }
 
+// addingInReadme returns the commands that add the module from a clone in ../millrace.
+func addingInReadme(t *testing.T) string {
+	found := regexp.MustCompile("(?s)```sh\n(go mod edit .*?)```").FindStringSubmatch(read(t, "../README.md"))
+	if found == nil {
+		t.Fatal("the README does not say how to add the module")
+	}
+	return found[1]
+}
+
 // release copies the working tree to dir, and puts its zip in a module proxy's folder.
 func release(t *testing.T, dir, proxy string) {
 	var zipped bytes.Buffer
+	var nested []string // the other modules, which a zip leaves out
 	archive := zip.NewWriter(&zipped)
 	testrig.Must(t, fs.WalkDir(os.DirFS(".."), ".", func(path string, entry fs.DirEntry, err error) error {
 		switch {
 		case err == nil && entry.IsDir() && (path == ".git" || path == "bin"):
 			return fs.SkipDir
+		case err == nil && entry.IsDir() && path != ".":
+			if _, err := os.Stat("../" + path + "/go.mod"); err == nil {
+				nested = append(nested, path+"/")
+			}
+			return nil
 		case err != nil || !entry.Type().IsRegular() || path == ".git" || path == "millrace":
 			return err
 		}
 		text := read(t, "../"+path)
 		write(t, filepath.Join(dir, path), text)
+		if slices.ContainsFunc(nested, func(folder string) bool { return strings.HasPrefix(path, folder) }) {
+			return nil
+		}
 		file, err := archive.Create(module + "@v0.0.2/" + path)
 		if err == nil {
 			_, err = file.Write([]byte(text))
