@@ -13,7 +13,7 @@ require (
 	github.com/rabbitmq/amqp091-go v1.17.0 // older ones cut long names short, and fail on unsigned headers
 	github.com/redis/go-redis/v9 v9.0.5
 	github.com/robfig/cron/v3 v3.0.1
-	github.com/santhosh-tekuri/jsonschema/v6 v6.0.1
+	github.com/santhosh-tekuri/jsonschema/v6 v6.0.3 // older ones take "1" and 1 for equal
 	github.com/sony/gobreaker/v2 v2.4.0 // the first with IsExcluded
 	github.com/spf13/cobra v1.6.1
 	github.com/spf13/pflag v1.0.5
