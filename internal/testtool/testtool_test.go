@@ -3,7 +3,7 @@ package testtool
 import "testing"
 
 func (m *machine) redisIn(bin, version string) string {
-	m.script(bin+"/redis-server", "echo Redis server v="+version+" sha=00000000:0")
+	m.script(bin+"/redis-server", "echo line 9: a warning >&2; echo Redis server v="+version+" sha=00000000:0")
 	return bin + "/redis-server"
 }
 

@@ -44,6 +44,7 @@ func asking(argument string, prepare ...func(*exec.Cmd) error) func(context.Cont
 			}
 		}
 		out, err := output(cmd)
-		return Install{Path: path, Version: versionPattern.FindString(out)}, err
+		last := out[strings.LastIndex(out, "\n")+1:] // warnings come first
+		return Install{Path: path, Version: versionPattern.FindString(last)}, err
 	}
 }
