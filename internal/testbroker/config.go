@@ -34,7 +34,10 @@ func WithSetting(name, term string) Option {
 
 // configure reserves the node's ports and writes its files.
 func (n *Node) configure(opts []Option) (err error) {
-	var o options
+	// RabbitMQ 3 sets file handles aside for each quorum queue, used or not, and
+	// answers no new connection once that adds up to its limit. It takes the limit
+	// for 1,024 on conda's Erlang 25, and a shell's may be as low as 256.
+	o := options{settings: []string{"{file_handles_high_watermark, 100000}"}}
 	for _, opt := range opts {
 		opt(&o)
 	}
