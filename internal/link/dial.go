@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -158,7 +159,7 @@ func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error 
 		}
 	case e == amqp.ErrSASL:
 		return fmt.Errorf("%w: %s offers none of the URL's auth_mechanism", millrace.ErrAccessRefused, address)
-	case refusesCertificate(socketErr):
+	case refusesTLS(socketErr):
 		return fmt.Errorf("%w: check the client certificate and any cipher suites in Connection.TLS for %s: %w", millrace.ErrAccessRefused, address, socketErr)
 	case errors.Is(socketErr, errNotAMQP), errors.As(socketErr, new(tls.RecordHeaderError)):
 		return fmt.Errorf("connect to %s: check the port, and whether it needs amqp:// or amqps://: %w", address, socketErr)
@@ -168,10 +169,12 @@ func handshakeFailure(err, socketErr error, address string, uri amqp.URI) error 
 	return fmt.Errorf("connect to %s: the handshake failed: %w", address, err)
 }
 
-// refusesCertificate recognises the broker's TLS alerts, whose type crypto/tls
-// does not export. In TLS 1.2 a missing certificate is a "handshake failure".
-func refusesCertificate(err error) bool {
+// refusesTLS recognises the broker's TLS alerts, whose type crypto/tls does not
+// export. In TLS 1.2 a missing certificate is a "handshake failure", and having no
+// cipher suite in common is "insufficient security".
+func refusesTLS(err error) bool {
 	e, ok := errtype.As[*net.OpError](err)
-	return ok && e.Op == "remote error" &&
-		(strings.Contains(e.Err.Error(), "certificate") || strings.Contains(e.Err.Error(), "handshake failure"))
+	return ok && e.Op == "remote error" && tlsRefusal.MatchString(e.Err.Error())
 }
+
+var tlsRefusal = regexp.MustCompile(`certificate|handshake failure|insufficient security`)

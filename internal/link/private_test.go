@@ -26,6 +26,7 @@ func TestOnANodeOfItsOwn(t *testing.T) {
 	}{
 		{"client certificate logs in", clientCertificateLogsIn},
 		{"missing certificate fails at once", missingCertificateFailsAtOnce},
+		{"no cipher suite in common fails at once", noCommonCipherFailsAtOnce},
 		{"unusable certificate file fails at once", unusableCertificateFileFailsAtOnce},
 		{"untrusted broker is reported and not used", untrustedBrokerIsNotUsed},
 		{"the broker's frame size is kept to", frameSizeIsKeptTo},
@@ -60,6 +61,13 @@ func missingCertificateFailsAtOnce(t *testing.T, node *testbroker.Node) {
 			t.Errorf("%s: %v", tls.VersionName(version), err)
 		}
 	}
+}
+
+func noCommonCipherFailsAtOnce(t *testing.T, node *testbroker.Node) {
+	s := node.TLS(t)
+	config := s.Config()
+	config.MaxVersion, config.CipherSuites = tls.VersionTLS12, []uint16{tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256} // its key is not RSA
+	mentions(t, open(t, millrace.Connection{URLs: []string{s.URL}, TLS: config}).refusal(), "cipher suites")
 }
 
 func unusableCertificateFileFailsAtOnce(t *testing.T, node *testbroker.Node) {
