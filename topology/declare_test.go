@@ -152,6 +152,14 @@ func TestVerifyOnlyServesAnAccountThatMayNotConfigure(t *testing.T) {
 	must(t, topology.Declare(t.Context(), conn, verified))
 }
 
+func TestARefusalOfANameInAnyScriptIsExplained(t *testing.T) {
+	q := queue{Name: "заказы-" + testbroker.Name(t), Retry: noRetries, Declare: topology.VerifyOnly}
+	wantText(t, declare(t, q), "missing")
+	declareByHand(t, q.Name, nil)
+	q.Declare = topology.Everything
+	wantText(t, declare(t, q), "exist", " with ")
+}
+
 func TestARefusalNamesThePermissionToGrant(t *testing.T) {
 	name := testbroker.Name(t)
 	own := "^" + name

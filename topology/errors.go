@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"unicode"
 
 	"github.com/rabbitmq/amqp091-go"
 
@@ -47,8 +48,17 @@ func explain(action, needs string, err error) error {
 		return fmt.Errorf("topology: %s: permission refused: grant the account %s, "+
 			"or have the layout created for it and set Declare to VerifyOnly: %w", action, needs, err)
 	default:
-		return fmt.Errorf("topology: %s: %w", action, err)
+		return unexplained(action, err)
 	}
+}
+
+// unexplained adds the failed action to err. RabbitMQ 3.13 fails as it words a
+// refusal that has letters beyond Latin-1, and closes the connection instead.
+func unexplained(action string, err error) error {
+	if refusal(err, amqp091.InternalError) != nil && strings.ContainsFunc(action, func(r rune) bool { return r > unicode.MaxLatin1 }) {
+		action += ": it may be missing, exist with other arguments or be forbidden, which RabbitMQ 3.13 cannot say of a name beyond Latin-1"
+	}
+	return fmt.Errorf("topology: %s: %w", action, err)
 }
 
 // explainCheck explains the failure of a passive declaration.
@@ -65,7 +75,7 @@ func explainCheck(r resource, mode DeclareMode, err error) error {
 		return fmt.Errorf("topology: checking %s: permission refused: grant the account read on it "+
 			"(configure on RabbitMQ 4.2.6 and 4.3.0): %w", r, err)
 	default:
-		return fmt.Errorf("topology: checking %s: %w", r, err)
+		return unexplained("checking "+r.String(), err)
 	}
 }
 

@@ -94,7 +94,7 @@ func TestControlCharactersNeverReachTheTerminal(t *testing.T) {
 		w.typing("y\n").run(exitFailed, "dlq", "replay", w.q).says("Replayed 0 of 1"),
 		w.run(exitUsage, "dlq", "list", w.q, "--"+text),
 		w.run(exitFailed, "dlq", "import", w.q, text),
-		w.run(exitUnhealthy, "status", "é\u009b\u202e"),
+		w.run(exitUnhealthy, "status", "é\u009b\u0085"), // RabbitMQ 3.13 can refuse only names in Latin-1
 	} {
 		if all := r.stdout + r.stderr; strings.ContainsAny(all, controls+"\ufffd") {
 			t.Errorf("output %d is raw: %q", i, all)
