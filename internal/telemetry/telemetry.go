@@ -5,6 +5,7 @@ package telemetry
 import (
 	"reflect"
 	"strings"
+	"sync"
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/metric"
@@ -43,14 +44,26 @@ func New(c millrace.Telemetry) *Telemetry {
 		t.propagator = propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})
 	}
 	t.tracer = c.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL))
-	t.meter = c.MeterProvider.Meter(scope, metric.WithSchemaURL(schemaURL))
-	t.instruments = newInstruments(t.meter)
+	t.meter = meterOf(c.MeterProvider)
+	if c.MeterProvider == placeholderMeter {
+		t.instruments = placeholderInstruments()
+	} else {
+		t.instruments = newInstruments(t.meter)
+	}
 	return t
+}
+
+func meterOf(provider metric.MeterProvider) metric.Meter {
+	return provider.Meter(scope, metric.WithSchemaURL(schemaURL))
 }
 
 // Until a global provider is set, OpenTelemetry has a placeholder that passes on
 // to it later. Preparing attributes for that would be wasted.
 var placeholderTracer, placeholderMeter = placeholder(otel.GetTracerProvider()), placeholder(otel.GetMeterProvider())
+
+// All components share the placeholder's instruments. Given one twice, OpenTelemetry
+// 1.30 panics when the global provider is set, and earlier ones keep every copy.
+var placeholderInstruments = sync.OnceValue(func() instruments { return newInstruments(meterOf(placeholderMeter)) })
 
 func placeholder[P any](provider P) (none P) {
 	if t := reflect.TypeOf(provider); t.Kind() == reflect.Pointer && strings.HasSuffix(t.Elem().PkgPath(), "otel/internal/global") {

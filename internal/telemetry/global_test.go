@@ -12,7 +12,7 @@ import (
 	"github.com/millrace-go/millrace/router"
 )
 
-// This holds up the oldest OpenTelemetry that go.mod may ask for.
+// The install test runs this on OpenTelemetry 1.30 too, where it can panic.
 func TestGlobalProvidersWorkWhenSetAfterTheRouterHasStarted(t *testing.T) {
 	if testing.Short() {
 		t.Skip("needs a broker, and -short is set")
