@@ -9,6 +9,11 @@ export GOWORK = off
 
 EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
 
+# testing runs a script with PKG and TESTFLAGS. xargs knows quotes, but unlike make
+# and the shell it leaves the $ and | of a -run pattern alone.
+export MILLRACE_ARGUMENTS := '$(PKG)' $(value TESTFLAGS)
+testing = printf '%s\n' "$$MILLRACE_ARGUMENTS" | xargs scripts/$1
+
 # run builds a program and runs it against AMQP_URL, or else a private broker.
 build = go -C $1 build -o '$(CURDIR)/bin/'
 withbroker = $(call build,internal/testbroker/withbroker) && bin/withbroker
@@ -31,7 +36,7 @@ help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
 	@echo
 	@echo "  PKG=./topology narrows a run, and TESTFLAGS='-v -run X' goes to go test."
-	@echo "  Whatever a target needs is installed on first use."
+	@echo "  Missing servers are installed on first use: see docs/development.md."
 
 demo: ## Send good and bad orders through a broker (AMQP_URL, or a private one)
 	@$(MAKE) --no-print-directory example NAME=demo
@@ -47,13 +52,13 @@ soak: ## Watch memory through failures and reconnects: make soak ARGS='-for 24h'
 	@$(call run,benchmarks/soak)
 
 test: ## Run the tests, on private servers and with the race detector
-	@scripts/test '$(PKG)' $(TESTFLAGS)
+	@$(call testing,test)
 
 test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 3.10
-	@scripts/test-slow '$(PKG)' $(TESTFLAGS)
+	@$(call testing,test-slow)
 
 test-newest: ## Build and run the short tests with the newest version of each library
-	@scripts/test-newest '$(PKG)' $(TESTFLAGS)
+	@$(call testing,test-newest)
 
 lint: ## Build, vet and lint everything, tests included
 	scripts/each '$(PKG)' go build -o /dev/null

@@ -30,12 +30,14 @@ func (s *search) fromConda(ctx context.Context) (Install, bool) {
 	}
 	err = fill(ctx, prefix, func() error {
 		say("installing %s %s from conda-forge into %s", s.title, version, prefix)
-		_, err := output(exec.CommandContext(ctx, micromamba, "create", "--quiet", "--yes", "--prefix", prefix,
+		_, err := output(exec.CommandContext(ctx, micromamba, "create", "--yes", "--prefix", prefix,
 			"--override-channels", "--channel", "conda-forge", s.conda+"="+version))
 		return err
 	})
 	if err != nil {
-		say("%s %s could not be installed from conda-forge", s.title, version)
+		if ctx.Err() == nil {
+			say("%s %s could not be installed from conda-forge", s.title, version)
+		}
 		s.note("conda-forge: %v", err)
 		return Install{}, false
 	}

@@ -54,7 +54,7 @@ func TestEachVersionIsInstalledOnceHoweverManyAsk(t *testing.T) {
 
 func TestAnInstallThatFailedOrWasInterruptedIsMadeAfresh(t *testing.T) {
 	m := newMachine(t)
-	m.micromamba("echo the network is down; exit 1")
+	m.micromamba(`case "$*" in *--quiet*) ;; *) echo the network is down ;; esac; exit 1`)
 	m.misses(m.redis, "conda-forge", "the network is down")
 
 	m.redisIn("/cache/redis-server-8/bin", "8.0")

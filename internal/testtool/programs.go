@@ -1,7 +1,5 @@
 package testtool
 
-import "context"
-
 // The servers of make test.
 var (
 	RabbitMQ = Program{
@@ -33,7 +31,7 @@ var (
 // What the race detector, the slow tests and CI need besides.
 var (
 	CC = Program{
-		title: "a C compiler", setting: "MILLRACE_TEST_CC", files: []string{"gcc", "cc", "clang"}, inspect: asking("-dumpversion"),
+		title: "a C compiler", setting: "MILLRACE_TEST_CC", files: []string{"gcc", "cc", "clang"}, inspect: running("--version"),
 		apt: []string{"gcc", "libc6-dev"},
 	}
 	Chromium = Program{
@@ -56,16 +54,11 @@ var (
 		title: "npm", setting: "MILLRACE_TEST_NPM", files: []string{"npm"}, inspect: asking("--version", ownFolderFirst),
 		conda: "nodejs", condaVersion: "22", apt: []string{"npm", "nodejs"}, brew: "node",
 	}
+	// Prometheus has no version, since conda-forge's prints only that of its Go.
 	Prometheus = Program{
-		title: "Prometheus", setting: "MILLRACE_TEST_PROMETHEUS", files: []string{"prometheus"}, inspect: inspectPrometheus,
+		title: "Prometheus", setting: "MILLRACE_TEST_PROMETHEUS", files: []string{"prometheus"}, inspect: running("--version"),
 		conda: "prometheus", condaVersion: "2",
 		apt: []string{"prometheus"}, services: []string{"prometheus.service"},
 		brew: "prometheus",
 	}
 )
-
-// inspectPrometheus gives no version: conda-forge's prints only that of its Go.
-func inspectPrometheus(ctx context.Context, path string) (Install, error) {
-	_, err := asking("--version")(ctx, path)
-	return Install{Path: path}, err
-}

@@ -19,7 +19,7 @@ const (
 )
 
 // inspectRabbitMQ looks past links and conda's wrapper to the real start script.
-func inspectRabbitMQ(_ context.Context, path string) (Install, error) {
+func inspectRabbitMQ(ctx context.Context, path string) (Install, error) {
 	script, err := os.ReadFile(path)
 	if err != nil {
 		return Install{}, err
@@ -50,7 +50,7 @@ func inspectRabbitMQ(_ context.Context, path string) (Install, error) {
 	if found.Version != "" && compareVersions(found.Version, oldestRabbitMQ) < 0 {
 		return Install{}, fmt.Errorf("its version is %s, and the oldest that works is %s", found.Version, oldestRabbitMQ)
 	}
-	_, err = findErl(found)
+	_, err = findErl(ctx, found)
 	return found, err
 }
 
@@ -58,7 +58,7 @@ var erlangInScript = regexp.MustCompile(`/[^\s"':=]*erlang[^\s"':]*/bin`)
 
 // findErl prefers the Erlang that was installed with the server: each release of
 // RabbitMQ runs on only two or three of Erlang's.
-func findErl(server Install) (string, error) {
+func findErl(ctx context.Context, server Install) (string, error) {
 	var folders []string
 	// Homebrew writes it into the scripts.
 	for _, name := range []string{rabbitMQServer, "rabbitmq-defaults"} {
@@ -69,13 +69,31 @@ func findErl(server Install) (string, error) {
 	if lib, _, ok := strings.Cut(server.Path, "/lib/rabbitmq/"); ok {
 		folders = append(folders, lib+"/lib/erlang/bin", lib+"/lib64/erlang/bin")
 	}
-	// The generic Unix build has none of its own.
-	for _, folder := range append(folders, pathFolders()...) {
-		if erl := executables(filepath.Join(folder, "erl")); erl != nil {
-			return erl[0], nil
-		}
+	if own := erls(folders); own != nil {
+		return own[0], nil
 	}
-	return "", errors.New("it has no Erlang of its own, and erl is not on PATH")
+
+	// The generic Unix build has none of its own.
+	err := errors.New("it has no Erlang of its own, and erl is not on PATH")
+	const loads = `halt(case code:ensure_loaded(rabbit) of {module, _} -> 0; _ -> 1 end).`
+	for _, erl := range erls(pathFolders()) {
+		if _, err = evaluate(ctx, erl, loads, "ERL_LIBS="+server.Sibling("../plugins")); err == nil {
+			return erl, nil
+		}
+		err = fmt.Errorf("%s cannot load it: put an Erlang that is new enough for it on PATH", erl)
+	}
+	return "", err
+}
+
+func erls(folders []string) []string { return Program{files: []string{"erl"}}.in(folders...) }
+
+// evaluate runs an Erlang expression, with none of the user's settings for Erlang.
+func evaluate(ctx context.Context, erl, expression string, settings ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, erl, "-noinput", "-boot", "no_dot_erlang", "-eval", expression)
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(setting string) bool { return strings.HasPrefix(setting, "ERL_") }), settings...)
+	return output(cmd)
 }
 
 // Erlang is where the programs of one Erlang release are.
@@ -86,17 +104,12 @@ type Erlang struct {
 
 // ErlangOf returns the Erlang on which an install of [RabbitMQ] runs.
 func ErlangOf(ctx context.Context, server Install) (Erlang, error) {
-	erl, err := findErl(server)
+	erl, err := findErl(ctx, server)
 	if err != nil {
 		return Erlang{}, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
 	// Only erl knows its folders, since it may be a version manager's shim.
-	cmd := exec.CommandContext(ctx, erl, "-noinput", "-boot", "no_dot_erlang", "-eval",
-		`io:format("~n~s/bin~n~s~n", [code:root_dir(), os:getenv("BINDIR")]), halt().`)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(setting string) bool { return strings.HasPrefix(setting, "ERL_") })
-	out, err := output(cmd)
+	out, err := evaluate(ctx, erl, `io:format("~n~s/bin~n~s~n", [code:root_dir(), os:getenv("BINDIR")]), halt().`)
 	lines := strings.Split(out, "\n")
 	if err == nil && len(lines) < 2 {
 		err = fmt.Errorf("it printed %q", out)

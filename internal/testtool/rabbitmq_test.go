@@ -53,8 +53,9 @@ func TestRabbitMQIsFoundWithItsOwnErlangHoweverItWasInstalled(t *testing.T) {
 			m := newMachine(t)
 			m.erlangIn("/other/bin")
 			onPath, server, want := c.install(m)
-			m.path("/other/bin", onPath)
-			if erl, err := findErl(m.finds(m.rabbitMQ, server, c.version)); err != nil || erl != m.at(want) {
+			m.script("/too-old/bin/erl", "exit 1")
+			m.path("/too-old/bin", "/other/bin", onPath)
+			if erl, err := findErl(t.Context(), m.finds(m.rabbitMQ, server, c.version)); err != nil || erl != m.at(want) {
 				t.Errorf("it runs on %s, want %s: %v", erl, want, err)
 			}
 		})
@@ -92,4 +93,7 @@ func TestARabbitMQThatCannotWorkIsRefusedWithTheReason(t *testing.T) {
 		t.Setenv(RabbitMQ.setting, m.at(path))
 		m.misses(m.rabbitMQ, RabbitMQ.setting, reason)
 	}
+	m.script("/bin/erl", "exit 1")
+	t.Setenv(RabbitMQ.setting, m.at("/unassisted"))
+	m.misses(m.rabbitMQ, "an Erlang that is new enough")
 }

@@ -6,7 +6,7 @@
 //  3. conda-forge's, which micromamba installs into the [Cache];
 //  4. Debian's, which apt installs for root.
 //
-// A setting is a path or a version. The path is that of the program, or of a
+// A setting is an absolute path or a version. The path is that of the program, or of a
 // folder that has it in itself, in bin or in sbin. A version, such as 4.1, limits
 // the other steps to that version.
 package testtool
@@ -57,11 +57,13 @@ func (p Program) Find(ctx context.Context) (Install, error) {
 	switch value := os.Getenv(p.setting); {
 	case value != "" && versionPattern.FindString(value) == value:
 		s.version = value
+	case value != "" && !filepath.IsAbs(value):
+		return Install{}, fmt.Errorf("%s is %q: give a version in digits, or an absolute path, since each test runs in its own folder", p.setting, value)
 	case value != "":
 		if found, ok := s.first(ctx, append(p.in(value, filepath.Join(value, "bin"), filepath.Join(value, "sbin")), executables(value)...)); ok {
 			return found, nil
 		}
-		return Install{}, fmt.Errorf("%s is %q, which is neither a version nor the path of a usable %s or of its folder%s", p.setting, value, p.files[0], s.report())
+		return Install{}, fmt.Errorf("%s is %q, which is not the path of a usable %s or of its folder%s", p.setting, value, p.files[0], s.report())
 	}
 
 	for _, step := range []func(context.Context) (Install, bool){s.installed, s.fromConda, s.fromApt} {
@@ -84,8 +86,9 @@ func (p Program) fix() string {
 		fix += " (sudo apt-get install " + strings.Join(p.apt, " ") + ")"
 	}
 	fix = strings.Replace(fix, ") (", ", or ", 1) + ", or set " + p.setting + " to its path."
-	if p.conda != "" {
-		fix += " With micromamba on PATH it is installed for you, without root."
+	if _, have := findMicromamba(); !have && p.conda != "" {
+		fix += "\nWithout root, put micromamba on PATH (https://mamba.readthedocs.io), and it is installed for you;" +
+			" or activate a conda environment that has conda-forge's " + p.conda + "."
 	}
 	return fix
 }

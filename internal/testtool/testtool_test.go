@@ -28,8 +28,8 @@ func TestAWrongSettingIsAnErrorThoughAnotherServerIsAtHand(t *testing.T) {
 	m := newMachine(t)
 	m.redisIn("/bin", "7.2.4")
 	for setting, says := range map[string]string{
-		m.at("/nowhere"): "neither a version nor the path",
-		"redis://host":   "neither a version nor the path",
+		m.at("/nowhere"): "not the path of a usable redis-server",
+		"../bin":         "an absolute path",
 		"6":              "its version is 7.2.4",
 	} {
 		t.Setenv(Redis.setting, setting)

@@ -48,3 +48,11 @@ func asking(argument string, prepare ...func(*exec.Cmd) error) func(context.Cont
 		return Install{Path: path, Version: versionPattern.FindString(last)}, err
 	}
 }
+
+// running inspects a program as asking does, but takes no version from it.
+func running(argument string) func(context.Context, string) (Install, error) {
+	return func(ctx context.Context, path string) (Install, error) {
+		_, err := asking(argument)(ctx, path)
+		return Install{Path: path}, err
+	}
+}
