@@ -239,7 +239,7 @@ func TestAMissingServerIsRefusedWithTheFix(t *testing.T) {
 	t.Setenv("MILLRACE_CACHE", t.TempDir())
 	t.Setenv("PATH", "")
 	t.Setenv("MAMBA_EXE", "")
-	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "With micromamba on PATH") {
+	if _, err := testbroker.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "put micromamba on PATH") {
 		t.Errorf("got %v, want the fix", err)
 	}
 }
