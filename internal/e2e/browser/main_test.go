@@ -1,6 +1,5 @@
 //go:build slow
 
-// Package browser_test drives the dead-letter page in Chromium.
 package browser_test
 
 import (
