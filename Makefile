@@ -9,10 +9,11 @@ export GOWORK = off
 
 EXAMPLES = $(notdir $(patsubst %/main.go,%,$(wildcard examples/*/main.go)))
 
-# testing runs a script with PKG and TESTFLAGS. xargs knows quotes, but unlike make
-# and the shell it leaves the $ and | of a -run pattern alone.
-export MILLRACE_ARGUMENTS := '$(PKG)' $(value TESTFLAGS)
-testing = printf '%s\n' "$$MILLRACE_ARGUMENTS" | xargs scripts/$1
+# testing runs a script with PKG and TESTFLAGS. Flags with no quoting of their own
+# are only split, so that neither make nor the shell takes a -run pattern's $ or |.
+export MILLRACE_FLAGS := $(value TESTFLAGS)
+testing = set -f; case $$MILLRACE_FLAGS in *[\'\"\\]*) eval "set -- $$MILLRACE_FLAGS" ;; *) set -- $$MILLRACE_FLAGS ;; esac; \
+	scripts/$1 '$(PKG)' "$$@"
 
 # run builds a program and runs it against AMQP_URL, or else a private broker.
 build = go -C $1 build -o '$(CURDIR)/bin/'
