@@ -28,11 +28,13 @@ type handler struct {
 
 func (h *handler) name() string { return h.pool.Stack.Name }
 
-func (h *handler) Subscribe(context.Context, string) (<-chan *message.Message, error) {
+// Subscribe begins the shutdown when ctx ends, as it does when Watermill's router
+// closes: its signal plugin makes it. That router may or may not call Close too.
+func (h *handler) Subscribe(ctx context.Context, _ string) (<-chan *message.Message, error) {
+	context.AfterFunc(ctx, h.close)
 	return h.feed.Messages(), nil
 }
 
-// Close is called when Watermill's router closes, as its signal plugin makes it.
 func (h *handler) Close() error {
 	h.close()
 	return nil

@@ -171,9 +171,15 @@ func TestPausingUnderLoadLosesAndDoublesNothing(t *testing.T) {
 	}
 }
 
+// neverClosed is what a subscriber is to a Watermill router that loses its race.
+type neverClosed struct{ message.Subscriber }
+
+func (neverClosed) Close() error { return nil }
+
 func TestClosingWatermillsRouterDrainsOurs(t *testing.T) {
 	rig := testrig.New(t)
 	r := rig.Router()
+	r.Watermill().AddSubscriberDecorators(func(s message.Subscriber) (message.Subscriber, error) { return neverClosed{s}, nil })
 	must(t, r.Handle(router.Consumer{Queue: rig.Queue}, recording(new(ids))))
 	result := rig.Run(r)
 	must(t, promptly(t, r.Watermill().Close))
