@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"strconv"
+	"syscall"
 )
 
 const (
@@ -49,12 +50,25 @@ func (p port) release() {
 	}
 }
 
+func (p port) listen() (*net.TCPListener, error) {
+	return net.ListenTCP("tcp4", &net.TCPAddr{IP: net.ParseIP(loopback), Port: p.number})
+}
+
+// stopListening frees the port at once. Close alone does not while another test
+// starts a process, which has a copy of every socket until its exec.
+func stopListening(l *net.TCPListener) error {
+	if raw, err := l.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = syscall.Shutdown(int(fd), syscall.SHUT_RDWR) }) // only Linux allows it
+	}
+	return l.Close()
+}
+
 func (p port) checkFree() error {
-	l, err := net.Listen("tcp4", p.addr())
+	l, err := p.listen()
 	if err != nil {
 		return err
 	}
-	return l.Close()
+	return stopListening(l)
 }
 
 func (p port) checkOpen() error {

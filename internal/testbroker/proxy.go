@@ -18,8 +18,8 @@ type Proxy struct {
 	running sync.WaitGroup
 
 	mu       sync.Mutex
-	listener net.Listener    // nil while down
-	links    context.Context // of the present ones
+	listener *net.TCPListener // nil while down
+	links    context.Context  // of the present ones
 	cut      context.CancelFunc
 }
 
@@ -39,7 +39,7 @@ func (n *Node) Proxy(t testing.TB) *Proxy {
 	return p
 }
 
-func (p *Proxy) accept(listener net.Listener) {
+func (p *Proxy) accept(listener *net.TCPListener) {
 	for {
 		client, err := listener.Accept()
 		if err != nil {
@@ -87,7 +87,7 @@ func (p *Proxy) Cut() {
 func (p *Proxy) Down() {
 	p.mu.Lock()
 	if p.listener != nil {
-		_ = p.listener.Close()
+		_ = stopListening(p.listener)
 		p.listener = nil
 	}
 	p.mu.Unlock()
@@ -102,7 +102,7 @@ func (p *Proxy) Up() {
 	if p.listener != nil {
 		return
 	}
-	listener, err := net.Listen("tcp4", p.Addr())
+	listener, err := p.port.listen()
 	if err != nil {
 		p.t.Errorf("testbroker: start the proxy: %v", err)
 		return
