@@ -28,8 +28,8 @@ type handler struct {
 
 func (h *handler) name() string { return h.pool.Stack.Name }
 
-// Subscribe begins the shutdown when ctx ends, as it does when Watermill's router
-// closes: its signal plugin makes it. That router may or may not call Close too.
+// Subscribe begins the shutdown when ctx ends. Watermill's router ends it whenever
+// it closes, on its signal plugin for one, but does not always call Close.
 func (h *handler) Subscribe(ctx context.Context, _ string) (<-chan *message.Message, error) {
 	context.AfterFunc(ctx, h.close)
 	return h.feed.Messages(), nil
