@@ -30,6 +30,12 @@ const (
 	EventPanicked  EventKind = "panicked"
 )
 
+// Events about a queue that is consumed in order.
+const (
+	EventKeyBlocked  EventKind = "key_blocked"   // with Order.Block: its message would have been parked, so the key waits
+	EventOrderAtRisk EventKind = "order_at_risk" // something outside this process can break the order; Err says what
+)
+
 // Events about a circuit breaker.
 const (
 	EventBreakerOpened     EventKind = "breaker_opened"
@@ -53,6 +59,7 @@ type Event struct {
 	Queue     string
 	Handler   string
 	MessageID string
+	OrderKey  string
 	Attempt   int
 	Reason    Reason
 	Category  Category

@@ -23,6 +23,9 @@ type Failure struct {
 	Exchange   string `json:"exchange"` // with RoutingKey, the route by which it first reached Queue
 	RoutingKey string `json:"routing_key"`
 
+	// OrderKey is its key under a router.Order, cut to 1 KiB.
+	OrderKey string `json:"order_key,omitempty"`
+
 	Handler string `json:"handler,omitempty"`
 	Host    string `json:"host,omitempty"`
 	Worker  string `json:"worker,omitempty"` // process id, then the worker's number if there is a pool
@@ -49,6 +52,7 @@ func FailureOf(msg *message.Message) (Failure, bool) {
 		Queue:      md[HeaderWorkQueue],
 		Exchange:   md[HeaderOriginalExchange],
 		RoutingKey: md[HeaderOriginalRoutingKey],
+		OrderKey:   md[HeaderFailureOrderKey],
 		Handler:    md[HeaderFailureHandler],
 		Host:       md[HeaderFailureHost],
 		Worker:     md[HeaderFailureWorker],

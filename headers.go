@@ -66,4 +66,5 @@ const (
 	HeaderFailureWorker   = "x-failure-worker"
 	HeaderFailureVersion  = "x-failure-version"
 	HeaderFailureStack    = "x-failure-stack"
+	HeaderFailureOrderKey = "x-failure-order-key"
 )

@@ -57,14 +57,44 @@ type ConsumerStatus struct {
 	// and while this queue's messages wait for another's suspect.
 	Tracing bool `json:"tracing,omitempty"`
 
+	// Order is nil unless the queue is consumed in order.
+	Order *OrderStatus `json:"order,omitempty"`
+
 	// Depths are read from the broker every 5 s. While it cannot be asked there are
 	// none. Those of shards are added up.
 	Depths []QueueDepth `json:"depths,omitempty"`
 }
 
+// OrderStatus is a snapshot of the keys whose messages this process has unacked.
+type OrderStatus struct {
+	// Keys and Messages count them. The broker sends no more than Prefetch messages.
+	Keys     int `json:"keys"`
+	Messages int `json:"messages"`
+	Prefetch int `json:"prefetch"`
+
+	// WaitingKeys are those whose first message has failed, or is suspected of
+	// killing a process, and is not settled yet; or whose abandoned handler still
+	// runs. They have WaitingMessages in all.
+	WaitingKeys     int `json:"waiting_keys"`
+	WaitingMessages int `json:"waiting_messages"`
+
+	// OldestKey has waited for longest, since OldestSince. That is zero if none waits.
+	OldestKey   string    `json:"oldest_key,omitempty"`
+	OldestSince time.Time `json:"oldest_since,omitzero"`
+
+	// LargestKey has the most messages. Without an Order.Key there is none.
+	LargestKey      string `json:"largest_key,omitempty"`
+	LargestMessages int    `json:"largest_messages"`
+
+	// Consumers is how many the broker lists on a queue that is not known to have a
+	// single active consumer, and otherwise 0. With more than one there is no order
+	// between them.
+	Consumers int `json:"consumers,omitempty"`
+}
+
 // QueueDepth is how many messages are ready in a queue.
 type QueueDepth struct {
 	Queue    string `json:"queue"`
-	Role     string `json:"role"` // work, retry, dead-letter or suspects
+	Role     string `json:"role"` // work, retry, dead-letter, suspects or notes
 	Messages int    `json:"messages"`
 }

@@ -42,6 +42,10 @@ type BreakerConfig struct {
 // A counted failure spends no attempt unless the breaker stays closed, and the
 // last attempt only if another message has succeeded since this one last failed.
 //
+// Where messages are kept in order, one may fail with no other able to pass it. If
+// that lasts for the Window, it is parked, so that the next can show whether there
+// is an outage. Until one succeeds, each further one gets twice as long.
+//
 // It acks nothing and leaves the context alone. It goes inside [Retry] and
 // [Dedup], and outside [Timeout].
 func Breaker(c Config) (message.HandlerMiddleware, error) {
@@ -82,6 +86,9 @@ type breaker struct {
 	failures    []time.Time       // the latest in a row
 	reopens     time.Time
 	lastSuccess time.Time // when the latest attempt that succeeded began
+
+	failingSince time.Time // zero unless the last outcome was a failure
+	givenUp      int       // messages since then that held up all others for too long
 }
 
 func (b *breaker) readyToTrip(n gobreaker.Counts) bool {
@@ -96,12 +103,13 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 	if err != nil {
 		return nil, err
 	}
-	var outage bool
+	var outage, stuck bool
 	sign, began := errNotCounted, f.now()
 	finish := sync.OnceFunc(func() {
 		b.update(f, sign, func() {
 			b.record(done, began, sign)
 			outage = b.state != gobreaker.StateClosed || b.unproven(f.past(), attempts)
+			stuck = outage && isFailure(sign) && b.givesUp(f)
 		})
 	})
 	defer finish() // a probe that panics must not keep its place
@@ -112,11 +120,28 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 		sign = err
 	}
 	finish()
-	if counted && outage && !millrace.IsPermanent(err) {
+	switch {
+	case !counted || !outage || millrace.IsPermanent(err):
+		return out, err
+	case stuck:
+		return nil, &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
+	default:
 		return nil, excusedError{err}
 	}
-	return out, err
 }
+
+// givesUp reports whether a message that has just failed has held up all others for
+// too long. The lock is held.
+func (b *breaker) givesUp(f *flight) bool {
+	first, order := f.past().First, f.order()
+	if !order.Sole && !f.inPlace.holds.Load() || order.Block || first.IsZero() || min(b.now.Sub(first), b.now.Sub(b.failingSince))>>b.givenUp < b.Window {
+		return false
+	}
+	b.givenUp++
+	return true
+}
+
+func isFailure(sign error) bool { return sign != nil && !errors.Is(sign, errNotCounted) }
 
 // record counts an outcome. The lock is held.
 func (b *breaker) record(done func(error), began time.Time, sign error) {
@@ -125,6 +150,11 @@ func (b *breaker) record(done func(error), began time.Time, sign error) {
 	}
 	if sign == nil && began.After(b.lastSuccess) {
 		b.lastSuccess = began
+	}
+	if sign == nil {
+		b.failingSince, b.givenUp = time.Time{}, 0
+	} else if isFailure(sign) && b.failingSince.IsZero() {
+		b.failingSince = b.now
 	}
 }
 
@@ -136,7 +166,8 @@ func (b *breaker) unproven(past delivery.History, attempts int) bool {
 }
 
 // admit gives the message back to Millrace's subscriber, whose intake is
-// suspended. Any other subscriber is paused by making it wait.
+// suspended. Any other subscriber is paused by making it wait, and so is a message
+// that is retried in place, which would lose its history.
 func (b *breaker) admit(ctx context.Context, f *flight) (done func(error), err error) {
 	for {
 		var wait time.Duration
@@ -150,7 +181,7 @@ func (b *breaker) admit(ctx context.Context, f *flight) (done func(error), err e
 		if err == nil {
 			return done, nil
 		}
-		if f.control != nil || !backoff.Sleep(ctx, max(wait, backoff.Pause)) {
+		if f.control != nil && !f.inPlace.holds.Load() || !f.sleep(ctx, max(wait, backoff.Pause)) {
 			return nil, interrupted(fmt.Errorf("not started: %w", err))
 		}
 	}

@@ -110,7 +110,7 @@ func (b *base) workQueue(f *flight) string {
 // emit fills in whom e is about.
 func (b *base) emit(f *flight, e millrace.Event) {
 	e.Queue, e.Handler, e.MessageID = b.workQueue(f), b.handlerName(f), f.uuid
-	e.Shard = f.shard
+	e.Shard, e.OrderKey = f.shard, f.order().Key
 	f.note(e)
 	b.report.Emit(e)
 }

@@ -52,7 +52,9 @@ func (c *control) Reject() bool                           { c.rejected.Store(tru
 func (c *control) Suspend(d time.Duration)                { c.suspended.Store(int64(d)) }
 func (c *control) Restore()                               { c.suspended.Store(0) }
 
-func (c *control) Scratch() *delivery.Scratch { return c.scratch }
+func (c *control) Order() delivery.Order                    { return delivery.Order{} }
+func (c *control) Postpone(time.Duration, delivery.History) {}
+func (c *control) Scratch() *delivery.Scratch               { return c.scratch }
 
 func (c *control) Begin(timeout time.Duration) {
 	if !c.quiet {

@@ -18,6 +18,7 @@ import (
 const (
 	maxStack = 8192
 	maxLabel = 255
+	maxKey   = 1024
 
 	pendingPark = "park"
 )
@@ -93,6 +94,10 @@ func (p *parker) park(f *flight, cause error, attempts int) error {
 		p.emit(f, millrace.Event{Kind: millrace.EventDropped, Attempt: attempts, Reason: reason, Category: classify(p.base, p.Classify, cause), Err: cause})
 		return nil
 	}
+	if f.blocks(cause) {
+		p.block(f, millrace.Event{Duration: blockedDelay(p.layout.Retry), Category: classify(p.base, p.Classify, cause), Err: cause})
+		return nil
+	}
 	worker := strconv.Itoa(os.Getpid())
 	if f.control != nil {
 		worker += "/" + strconv.Itoa(f.control.Worker())
@@ -110,6 +115,7 @@ func (p *parker) park(f *flight, cause error, attempts int) error {
 		millrace.HeaderFailureHost:     p.host,
 		millrace.HeaderFailureWorker:   worker,
 		millrace.HeaderFailureVersion:  wire.Clip(p.Version, maxLabel),
+		millrace.HeaderFailureOrderKey: wire.Clip(f.order().Key, maxKey),
 		// A replay is to run the handlers that failed, for good or not.
 		wire.HeaderHandlers: readProgress(md[wire.HeaderHandlers]).successes().String(),
 	} {

@@ -69,7 +69,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 	delete(msg.Metadata, wire.HeaderPending)
 	ctx, cancel := f.sendContext()
 	defer cancel()
-	if f.control != nil {
+	if d.makesWay(f) {
 		f.control.Release()
 		defer time.AfterFunc(slowSend, f.control.Hold).Stop()
 	}
@@ -79,7 +79,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 	if refusal != nil && ctx.Err() == nil {
 		refusal = fmt.Errorf("queue %q did not take the message: %w", d.name, refusal)
 		d.emit(f, millrace.Event{Kind: millrace.EventHeld, Category: millrace.CategoryOf(refusal), Err: refusal})
-		if f.control != nil {
+		if f.control != nil || d.layout.Retry.Layout == topology.RetryInPlace { // a detour would let others pass
 			arrived = d.hold(ctx, f, msg)
 		} else if d.detour(ctx, msg) {
 			f.diverted.Store(true)
@@ -96,6 +96,10 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 		return false, keptError{refusal}
 	}
 }
+
+// makesWay reports whether the worker is free for the next message while a copy is
+// being sent. In place it is not, unless a key keeps the order.
+func (d *destination) makesWay(f *flight) bool { return f.control != nil && !f.inPlace.holds.Load() }
 
 // offer tries once, and once more after declaring a queue that has gone missing.
 func (d *destination) offer(ctx context.Context, msg *message.Message) error {
@@ -127,7 +131,9 @@ func (d *destination) publish(ctx context.Context, msg *message.Message) error {
 // hold keeps the delivery unacked until the queue takes its copy. The messages
 // line up, so that a queue which refuses gets one offer at a time.
 func (d *destination) hold(ctx context.Context, f *flight, msg *message.Message) bool {
-	f.control.Hold()
+	if d.makesWay(f) {
+		f.control.Hold()
+	}
 	select {
 	case d.turn <- struct{}{}:
 		defer func() { <-d.turn }()

@@ -32,6 +32,7 @@ type flight struct {
 	diverted atomic.Bool // it was retried, parked or dropped, so its ack is no success
 
 	remembered atomic.Pointer[[]byte] // see Remember
+	inPlace    inPlace
 
 	// For Observe.
 	traced  atomic.Pointer[context.Context] // has the attempt's span
@@ -67,19 +68,34 @@ func (b *base) middleware(do step) message.HandlerMiddleware {
 			if isPhantom(msg) {
 				return nil, interrupted(errPhantom)
 			}
-			f := newFlight(msg, b.queue)
-			msg.SetContext(f)
-			failed := true // a panic ends in a nack too
-			defer func() {
-				if failed {
-					f.pause()
+			for {
+				f := newFlight(msg, b.queue)
+				out, err := f.run(do, next)
+				retry := f.inPlace.retry.Load()
+				if err != nil || retry == nil {
+					f.awaitAbandoned()
+					return out, err
 				}
-			}()
-			out, err := do(f, msg, next)
-			failed = err != nil
-			return out, err
+				if err := retry.await(f); err != nil {
+					return nil, err
+				}
+			}
 		}
 	}
+}
+
+// run is the work of the outermost middleware.
+func (f *flight) run(do step, next message.HandlerFunc) ([]*message.Message, error) {
+	f.msg.SetContext(f)
+	failed := true // a panic ends in a nack too
+	defer func() {
+		if failed {
+			f.pause()
+		}
+	}()
+	out, err := do(f, f.msg, next)
+	failed = err != nil
+	return out, err
 }
 
 // pause comes before a nack, which other subscribers hand straight back.
@@ -213,18 +229,33 @@ func (f *flight) after(d time.Duration) <-chan time.Time {
 }
 
 // rest keeps a round that nothing else bounds from spinning.
-func (f *flight) rest(ctx context.Context) {
+func (f *flight) rest(ctx context.Context) { f.sleep(ctx, backoff.Pause) }
+
+// sleep reports false if it is cut short.
+func (f *flight) sleep(ctx context.Context, d time.Duration) bool {
 	select {
-	case <-f.after(backoff.Pause):
+	case <-f.after(d):
+		return true
 	case <-ctx.Done():
 	case <-f.stopping():
 	}
+	return false
+}
+
+func (f *flight) order() delivery.Order {
+	if f.control == nil {
+		return delivery.Order{}
+	}
+	return f.control.Order()
 }
 
 // stopping is closed when a wait that can be given up should be.
 func (f *flight) stopping() <-chan struct{} {
 	if f.control != nil {
 		return f.control.Stopping()
+	}
+	if _, bounded := f.Deadline(); bounded && f.inPlace.holds.Load() {
+		return nil // the deadline is meant for the handler; see sendContext
 	}
 	return f.Done()
 }

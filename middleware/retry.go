@@ -27,6 +27,10 @@ var (
 // the broker returns it after the delay. It needs Config.Queue and Publisher,
 // and reads RetryIf, RetryDelay, Jitter and Limits.
 //
+// With [topology.RetryInPlace] there is no retry queue: the message waits in the
+// process, unacked, and then passes Millrace's middlewares again. That keeps the
+// order of a subscriber that hands out one message at a time, on any Pub/Sub.
+//
 // It acks once the broker has confirmed the copy. A permanent error passes
 // through, and so does the last attempt's, as a [millrace.PermanentError]; so
 // it goes inside [DeadLetter]. It leaves the context's deadline alone.
@@ -44,7 +48,11 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	if !(c.Jitter >= 0 && c.Jitter <= maxJitter) {
 		return nil, fmt.Errorf("middleware: Jitter is %v: use a part of the delay, such as 0.5, up to %d", c.Jitter, maxJitter)
 	}
-	if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil {
+	if r.policy.Layout == topology.RetryInPlace {
+		if err := checkInPlace(c); err != nil {
+			return nil, err
+		}
+	} else if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil {
 		return nil, errors.New("middleware: Jitter and RetryDelay need a delay ladder: set Config.Publisher to a *publisher.Publisher")
 	}
 	return r.middleware(r.handle), nil
@@ -73,12 +81,13 @@ type retrier struct {
 func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
 	f.paced.Store(true)
 	ctx := msg.Context()
-	if usesDefaultMarshaler(ctx, msg) {
+	f.inPlace.holds.Store(r.policy.Layout == topology.RetryInPlace && !f.order().Kept)
+	if usesDefaultMarshaler(ctx, msg) && !r.inPlace(f) {
 		r.warn.Do(func() {
 			r.report.Log().Error("millrace: failed messages will be parked, not retried", "queue", r.queue, "error", errDefaultMarshaler)
 		})
 	}
-	if pending := f.past().Pending; pending != "" && r.ways[r.workQueue(f)] != nil {
+	if pending := f.past().Pending; pending != "" && !r.inPlace(f) && r.ways[r.workQueue(f)] != nil {
 		if delay, err := time.ParseDuration(pending); err == nil && delay >= 0 && delay <= topology.MaxDelay {
 			queue, _ := r.ways[r.workQueue(f)].after(delay)
 			_, err := queue.divert(f, f.original())
@@ -98,14 +107,22 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 	case isExcused(err):
 		return nil, r.retry(f, err, 0)
 	case millrace.IsPermanent(err):
-		return nil, err
 	case f.attempt() >= attempts:
-		return nil, &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
+		err = &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
 	case !r.worthRetrying(err, f.attempt()):
-		return nil, millrace.Permanent(err)
+		err = millrace.Permanent(err)
 	default:
 		return nil, r.retry(f, err, 1)
 	}
+	if !f.blocks(err) {
+		return nil, err
+	}
+	r.block(f, millrace.Event{Duration: r.delayOr(blockedDelay(r.policy), err, f.attempt()), Category: classify(r.base, r.classifier, err), Err: err})
+	return nil, nil
+}
+
+func (r *retrier) inPlace(f *flight) bool {
+	return r.policy.Layout == topology.RetryInPlace || f.order().Kept
 }
 
 func (r *retrier) worthRetrying(err error, attempt int) bool {
@@ -120,6 +137,10 @@ func (r *retrier) worthRetrying(err error, attempt int) bool {
 func (r *retrier) retry(f *flight, cause error, spent int) error {
 	past := f.past()
 	delay := r.delayAfter(cause, past.Failed+1)
+	if r.inPlace(f) {
+		r.postpone(f, past.Failed+spent, millrace.Event{Duration: delay, Category: classify(r.base, r.classifier, cause), Err: cause})
+		return nil
+	}
 	switch obstacle := r.obstacle(f, delay); {
 	case obstacle == nil:
 	case spent == 0 && errors.Is(obstacle, errDefaultMarshaler):

@@ -1,7 +1,6 @@
 package middleware
 
 import (
-	"cmp"
 	"strconv"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -45,11 +44,5 @@ func Attempt(msg *message.Message) int {
 }
 
 func (f *flight) stampFailure(md message.Metadata, failed int) {
-	past, now := f.past(), f.now()
-	md[millrace.HeaderRetryCount] = strconv.Itoa(failed)
-	md[millrace.HeaderFirstFailure] = delivery.FormatTime(cmp.Or(past.First, now))
-	md[millrace.HeaderLastFailure] = delivery.FormatTime(now)
-	if past.Handlers != "" {
-		md[wire.HeaderHandlers] = past.Handlers
-	}
+	f.past().Failing(failed, f.now()).Stamp(md)
 }

@@ -20,10 +20,14 @@ type delayer interface {
 
 // delayAfter is the wait after this failure of this attempt.
 func (r *retrier) delayAfter(err error, attempt int) time.Duration {
+	return r.delayOr(r.policy.Delay(attempt), err, attempt)
+}
+
+// delayOr is delayAfter, with delay in place of the queue's.
+func (r *retrier) delayOr(delay time.Duration, err error, attempt int) time.Duration {
 	if asked, ok := errtype.As[*millrace.RetryError](err); ok {
 		return min(max(asked.Delay, 0), topology.MaxDelay)
 	}
-	delay := r.policy.Delay(attempt)
 	if r.delayFunc == nil && r.jitter == 0 {
 		return delay
 	}

@@ -223,7 +223,10 @@ func (t *timer) abandon(f *flight, r *run) bool {
 	if f.control != nil {
 		tell = f.control.Abandon()
 	}
+	returned := make(chan struct{})
+	f.inPlace.abandoned.Store(&returned)
 	r.returned = func() {
+		close(returned)
 		t.abandoned.Add(-1)
 		tell()
 	}

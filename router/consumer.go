@@ -17,10 +17,6 @@ import (
 // NoTimeout is the [Consumer.Timeout] that lets an attempt take as long as it needs.
 const NoTimeout = middleware.NoTimeout
 
-// longTimeout is where prefetched messages could wait out the broker's consumer
-// timeout, 30 minutes by default.
-const longTimeout = 5 * time.Minute
-
 // Consumer says how one queue is consumed. Only Queue.Name is required.
 type Consumer struct {
 	// Queue is the work queue, with its bindings, retries and dead-letter queue.
@@ -30,14 +26,18 @@ type Consumer struct {
 	// Default: the queue's name.
 	Name string
 
-	// Workers is how many messages are handled at a time. One keeps their order,
-	// retries aside. Default: 8.
+	// Workers is how many messages are handled at a time. Default: 8.
 	Workers int
+
+	// Order keeps the messages of each key in order. Default: with one worker they
+	// are in order, retries aside; with more, in none.
+	Order *Order
 
 	// Prefetch is how many messages the broker sends ahead, those being handled
 	// included. Default: 4 for each worker, or 1 for each with a Timeout over
 	// 5 minutes or none. While messages are small and so quick that the workers
-	// wait for the broker, the default is 4 times that, up to 1,024.
+	// wait for the broker, the default is 4 times that, up to 1,024. With an Order
+	// it is 1,000; 100 on a queue that others declared; and 32 without a Key.
 	Prefetch int
 
 	// Weights share the workers among the levels of a queue with Priorities, so
@@ -106,7 +106,7 @@ func (r *Router) pool(c Consumer) (consume.Config, error) {
 	}
 	c.Park.Version = cmp.Or(c.Park.Version, r.config.Version)
 	pool := consume.Config{
-		Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce, CrashTracing: c.CrashTracing,
+		Order: (*consume.Order)(c.Order), Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce, CrashTracing: c.CrashTracing,
 		Weights:    [...]int{c.Weights.Critical, c.Weights.High, c.Weights.Normal, c.Weights.Low},
 		BodyIsSafe: true, // the stack gives the handler a copy
 		Stack: middleware.Config{
@@ -119,8 +119,5 @@ func (r *Router) pool(c Consumer) (consume.Config, error) {
 	if err := pool.Check(); err != nil {
 		return consume.Config{}, err
 	}
-	if c.Prefetch == 0 && (c.Timeout == NoTimeout || c.Timeout > longTimeout) {
-		pool.Prefetch = pool.Workers
-	}
-	return pool, nil
+	return pool, pool.CheckOrder(len(r.config.Connection.Shards))
 }

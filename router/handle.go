@@ -101,6 +101,9 @@ func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*
 
 	pool.DeadLetters, pool.AtMostOnce, pool.NackDelay = true, false, deadLetterDelay
 	pool.Stack.Name += ".dead-letters"
+	if pool.Order != nil { // dead letters have none, and no use for its prefetch
+		pool.Order, pool.Prefetch = nil, cmp.Or(c.Prefetch, pool.Workers)
+	}
 	guards := pool.Stack
 	guards.Limits = nil
 	guards.Queue.Name = guards.Queue.DeadLetter.Queue

@@ -41,6 +41,9 @@ func (r *Router) listener(c Consumer, handle message.HandlerFunc) (*handler, err
 		q.DeadLetter != (topology.DeadLetter{}) || q.Retry.Layout != topology.RetryByCopy || c.DeadLetters != nil:
 		return nil, errors.New("an exclusive queue has only Name, Bindings and Retry, and no dead letters: leave the rest out, or use a topology.Group")
 	}
+	if c.Order != nil && c.Order.Block {
+		return nil, errors.New("field Order.Block cannot hold for a listener, whose queue ends with its connection: use a topology.Group")
+	}
 	pool, err := r.pool(c)
 	if err != nil {
 		return nil, err

@@ -27,7 +27,7 @@ import (
 //     is not called.
 //
 // Other queues, and the exchanges of publishers, go to inner untouched. The
-// suspects queue is left out, as only Millrace's subscriber uses it.
+// suspects and notes queues are left out, as only Millrace's subscriber uses them.
 //
 // Subscribe fails if a Queue is invalid, or if the config would lose a retried
 // message or loop on it.
@@ -42,7 +42,7 @@ func Builder(inner wamqp.TopologyBuilder, queues ...Queue) wamqp.TopologyBuilder
 			b.invalid = errors.Join(b.invalid, fmt.Errorf("topology: queue %q is given to Builder twice: give it once", q.Name))
 		}
 		plan := plans[i]
-		plan.Queues = slices.DeleteFunc(plan.Queues, func(p PlannedQueue) bool { return p.Role == RoleSuspects })
+		plan.Queues = slices.DeleteFunc(plan.Queues, func(p PlannedQueue) bool { return p.Role == RoleSuspects || p.Role == RoleNotes })
 		b.layouts[q.Name] = &layout{queue: q.WithDefaults(), plan: plan}
 	}
 	return b

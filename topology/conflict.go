@@ -108,7 +108,7 @@ var queueFields = map[Role]map[string]string{
 		argTTL:                "TTL",
 		argMaxLength:          "MaxLength",
 		argMaxPriority:        "MaxPriority",
-		argSingleActive:       "SingleActiveConsumer",
+		argSingleActive:       "SingleActiveConsumer or Ordered, which a consumer's Order sets",
 		argConsumerTimeout:    "ConsumerTimeout",
 		argDeadLetterExchange: "DeadLetter.Exchange and Retry.Layout",
 		argDeadLetterKey:      "DeadLetter.Key and Retry.Layout",
@@ -129,6 +129,8 @@ func queueFix(role Role, argument string) string {
 		fix = "stop the consumers, let the queue run empty and delete it so that it is declared anew"
 	case RoleDelay:
 		fix = "give Ladder.SentTTL the value that the ladder's other users have, or set Ladder.Name"
+	case RoleNotes:
+		fix = "if it is not another service's, delete it so that it is declared anew"
 	case RoleSuspects:
 		fix = "it holds messages only after a crash: check that it is empty and delete it so that it is declared anew"
 	}

@@ -61,6 +61,7 @@ const (
 	RoleRetry      Role = "retry"
 	RoleDeadLetter Role = "dead-letter"
 	RoleSuspects   Role = "suspects"
+	RoleNotes      Role = "notes" // see [Queue.NotesQueue]
 	RoleDelay      Role = "delay" // a part of a [Ladder]
 )
 
@@ -122,6 +123,9 @@ func (q Queue) plannedQueues() []PlannedQueue {
 		queues = append(append(queues, retries...), work)
 	} else {
 		queues = append(append(queues, work), retries...)
+	}
+	if q.Ordered {
+		return append(queues, planned(q.NotesQueue(), RoleNotes, queueOptions{}))
 	}
 	// Last, so that a layout which the work queue refuses leaves no suspects
 	// queue behind to conflict with the corrected one.

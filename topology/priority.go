@@ -62,7 +62,7 @@ func (v *validator) checkPriorities() {
 	if !q.Priorities {
 		return
 	}
-	if q.SingleActiveConsumer {
+	if q.SingleActiveConsumer && !q.Ordered {
 		v.fail("Priorities", "cannot be used with SingleActiveConsumer, since each level could choose another consumer: remove one of them")
 	}
 	if q.MaxPriority > 0 {

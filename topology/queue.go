@@ -51,6 +51,12 @@ type Queue struct {
 	// while the others stand by. Default: all consumers share the messages.
 	SingleActiveConsumer bool
 
+	// Ordered is the layout for a consumer with a router.Order, which sets it. It
+	// implies [RetryInPlace] and, on a work queue that gets arguments at all,
+	// SingleActiveConsumer. "<Name>.notes" takes the place of the suspects queue.
+	// Set it wherever else such a queue is declared. Default: false.
+	Ordered bool
+
 	// ConsumerTimeout is how long the broker lets a message from the work queue
 	// or the suspects queue stay unacked. It needs Type [Quorum], and has no
 	// effect on RabbitMQ 3.10 or on a queue that already exists.
@@ -67,6 +73,12 @@ func (q Queue) WithDefaults() Queue {
 	q.Bindings = slices.Clone(q.Bindings)
 	for i, b := range q.Bindings {
 		q.Bindings[i] = b.withDefaults()
+	}
+	if q.Ordered && q.Retry.Layout == RetryByCopy {
+		q.Retry.Layout = RetryInPlace
+	}
+	if q.Ordered && q.Type != Plain && q.Declare != SideQueuesOnly {
+		q.SingleActiveConsumer = true
 	}
 	q.Retry = q.Retry.withDefaults()
 	q.Retry.Delays = slices.Clone(q.Retry.Delays)

@@ -27,11 +27,11 @@ type Retry struct {
 	// with [RetryByReject], 10 s.
 	Delays []time.Duration
 
-	// Layout is how a message gets to its retry queue. Default: [RetryByCopy].
+	// Layout is where a message waits, and how it gets there. Default: [RetryByCopy].
 	Layout RetryLayout
 }
 
-// RetryLayout is how a failed message gets to its retry queue.
+// RetryLayout is where a failed message waits, and how it gets there.
 type RetryLayout int
 
 const (
@@ -44,6 +44,11 @@ const (
 	// The work queue's dead-letter route is taken, so it can have no TTL, and
 	// its messages must have no expiration of their own.
 	RetryByReject
+
+	// RetryInPlace has no retry queue. The message stays unacked in the process
+	// while it waits, so a subscriber that hands out one at a time keeps its
+	// order. It works on any Pub/Sub. A restart begins the attempts again.
+	RetryInPlace
 )
 
 // Delay returns the wait after the given attempt has failed; the first attempt
@@ -55,6 +60,18 @@ func (r Retry) Delay(attempt int) time.Duration {
 		return 0
 	}
 	return delays[min(max(attempt, 1), len(delays))-1]
+}
+
+// Longest returns how long a message takes to use up its attempts, if each takes
+// as long as attempt. It stops counting at 10 years.
+func (r Retry) Longest(attempt time.Duration) time.Duration {
+	r = r.withDefaults()
+	delays := r.usedDelays()
+	total := float64(r.Attempts)*float64(attempt) + float64(r.Attempts-1-len(delays))*float64(r.Delay(r.Attempts))
+	for _, delay := range delays {
+		total += float64(delay)
+	}
+	return time.Duration(min(total, float64(maxTTL)))
 }
 
 func (r Retry) withDefaults() Retry {
@@ -83,6 +100,9 @@ func (r Retry) usedDelays() []time.Duration {
 
 // queuedDelays returns the delays that need a queue, once each, shortest first.
 func (r Retry) queuedDelays() []time.Duration {
+	if r.Layout == RetryInPlace {
+		return nil
+	}
 	delays := slices.Compact(slices.Sorted(slices.Values(r.usedDelays())))
 	return slices.DeleteFunc(delays, func(d time.Duration) bool { return d <= 0 })
 }

@@ -30,6 +30,7 @@ func (q Queue) Validate() error {
 	v.checkDeadLetter()
 	v.checkBindings()
 	v.checkPriorities()
+	v.checkOrder()
 	if q.Priorities && len(v.problems) == 0 {
 		for _, level := range q.Levels() {
 			if err := level.Validate(); err != nil {
@@ -56,6 +57,9 @@ func (v *validator) fail(field, format string, args ...any) {
 func (v *validator) checkNames() {
 	q, dead := v.queue, v.queue.DeadLetter
 	derived := []string{q.SuspectsQueue()}
+	if q.Ordered {
+		derived = append(derived, q.NotesQueue())
+	}
 	for _, delay := range q.Retry.queuedDelays() {
 		derived = append(derived, q.RetryQueue(delay))
 	}
@@ -168,8 +172,9 @@ func (v *validator) checkRetry() {
 		}
 	case RetryByReject:
 		v.checkRetryByReject()
+	case RetryInPlace:
 	default:
-		v.fail("Retry.Layout", "is %d: use RetryByCopy or RetryByReject", r.Layout)
+		v.fail("Retry.Layout", "is %d: use RetryByCopy, RetryByReject or RetryInPlace", r.Layout)
 	}
 }
 

@@ -13,23 +13,28 @@ import (
 // sideQueues holds the flags that decide the names of a work queue's side queues.
 type sideQueues struct {
 	source
-	delays   []time.Duration
-	byReject bool
+	delays                     []time.Duration
+	byReject, inPlace, ordered bool
 }
 
 func (s *sideQueues) register(cmd *cobra.Command) {
 	s.registerName(cmd)
 	cmd.Flags().Var(delaysValue(&s.delays), "delays", "the retry `DELAYS` in use (default 1s,10s,1m)")
 	cmd.Flags().BoolVar(&s.byReject, "retry-by-reject", false, "the layout with one retry queue, QUEUE.retry")
+	cmd.Flags().BoolVar(&s.inPlace, "retry-in-place", false, "the layout with no retry queue")
+	cmd.Flags().BoolVar(&s.ordered, "ordered", false, "the layout of a consumer with an Order")
 }
 
 func (s *sideQueues) layout(name string) topology.Queue {
-	q := topology.Queue{Name: name, DeadLetter: topology.DeadLetter{Queue: s.dlq}}
+	q := topology.Queue{Name: name, Ordered: s.ordered, DeadLetter: topology.DeadLetter{Queue: s.dlq}}
 	if len(s.delays) > 0 {
 		q.Retry = topology.Retry{Attempts: len(s.delays) + 1, Delays: s.delays}
 	}
-	if s.byReject {
+	switch {
+	case s.byReject:
 		q.Retry.Layout = topology.RetryByReject
+	case s.inPlace:
+		q.Retry.Layout = topology.RetryInPlace
 	}
 	return q
 }
@@ -75,7 +80,7 @@ func registerLadder(cmd *cobra.Command, l *topology.Ladder) {
 
 func (l *layoutFlags) queueNamed(name string) topology.Queue {
 	q := l.queue
-	q.Name, q.DeadLetter.Queue, q.Retry = name, l.dlq, l.layout(name).Retry
+	q.Name, q.DeadLetter.Queue, q.Retry, q.Ordered = name, l.dlq, l.layout(name).Retry, l.ordered
 	if l.attempts > 0 {
 		q.Retry.Attempts = l.attempts
 	}

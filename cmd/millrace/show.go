@@ -103,6 +103,7 @@ var described = []string{
 	millrace.HeaderOriginalExchange, millrace.HeaderOriginalRoutingKey, millrace.MetadataExchange, millrace.MetadataRoutingKey,
 	millrace.HeaderFailureReason, millrace.HeaderFailureError, millrace.HeaderFailureCategory, millrace.HeaderFailureAttempts,
 	millrace.HeaderFailureHandler, millrace.HeaderFailureHost, millrace.HeaderFailureWorker, millrace.HeaderFailureVersion, millrace.HeaderFailureStack,
+	millrace.HeaderFailureOrderKey,
 }
 
 // describe returns lines that are yet to be escaped. A sender's own lines are
@@ -114,6 +115,7 @@ func describe(l deadletter.Letter, full bool) (lines []string) {
 		{"Queue", l.Queue},
 		{"Exchange", l.Exchange},
 		{"Routing key", l.RoutingKey},
+		{"Order key", l.OrderKey},
 		{"Reason", string(l.Reason)},
 		{"Category", string(l.Category)},
 		{"Cause", l.Cause()},

@@ -91,7 +91,7 @@ func (a *app) status(ctx context.Context, queues []string, names sideQueues, lim
 		return err
 	}
 	if retryMissing {
-		a.notef("Retry queues are named for their delays: give the service's own with --delays.")
+		a.notef("Retry queues are named for their delays: give the service's own with --delays. With --ordered or --retry-in-place there are none.")
 	}
 	if len(problems) > 0 {
 		return exitError{errors.New(count(len(problems), "problem") + ":\n" + strings.Join(problems, "\n")), exitUnhealthy}
@@ -121,7 +121,7 @@ func inspect(ctx context.Context, conn millrace.Connection, q topology.Queue) ([
 			})
 		}
 	}
-	order := []topology.Role{topology.RoleWork, topology.RoleRetry, topology.RoleSuspects, topology.RoleDeadLetter}
+	order := []topology.Role{topology.RoleWork, topology.RoleRetry, topology.RoleSuspects, topology.RoleNotes, topology.RoleDeadLetter}
 	slices.SortStableFunc(states, func(a, b topology.QueueState) int { return slices.Index(order, a.Role) - slices.Index(order, b.Role) })
 	return states, nil
 }

@@ -37,7 +37,14 @@ type Control interface {
 	// false if the broker has been answered already.
 	Reject() bool
 
-	// Begin says that an attempt starts, with this timeout, or a negative one for none.
+	// Order says how the delivery is kept in order.
+	Order() Order
+	// Postpone, for an order that is kept, turns the coming ack into another run after
+	// d, with this history. Its key waits meanwhile.
+	Postpone(d time.Duration, past History)
+
+	// Begin says that an attempt, or a wait for one that keeps the worker, starts. It
+	// takes up to timeout, or if that is negative any time.
 	Begin(timeout time.Duration)
 	// Abandon says that the handler goes on running after its attempt has ended.
 	// The caller calls returned when it stops.
@@ -58,6 +65,14 @@ type Control interface {
 	// Yield comes before a wait for the application or another message. The test
 	// kit runs others until over reports true or ctx ends.
 	Yield(ctx context.Context, over func() bool)
+}
+
+// Order is a delivery's part in a router.Order. It is zero without one.
+type Order struct {
+	Kept  bool
+	Block bool
+	Key   string
+	Sole  bool // other messages wait for this one, and none can pass it
 }
 
 // Key is the context key of a [Control].

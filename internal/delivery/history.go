@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"cmp"
 	"maps"
 	"strconv"
 	"time"
@@ -37,6 +38,27 @@ func HistoryOf(md message.Metadata, queue string) History {
 		h.First, h.Last = parseTime(md[millrace.HeaderFirstFailure]), parseTime(md[millrace.HeaderLastFailure])
 	}
 	return h
+}
+
+// Failing returns h after a failure at now, with which so many attempts are spent.
+func (h History) Failing(failed int, now time.Time) History {
+	return History{Failed: failed, First: cmp.Or(h.First, now), Last: now, Handlers: h.Handlers}
+}
+
+// Stamp writes a history that has a failure.
+func (h History) Stamp(md message.Metadata) {
+	md[millrace.HeaderRetryCount] = strconv.Itoa(h.Failed)
+	md[millrace.HeaderFirstFailure], md[millrace.HeaderLastFailure] = FormatTime(h.First), FormatTime(h.Last)
+	if h.Handlers != "" {
+		md[wire.HeaderHandlers] = h.Handlers
+	}
+}
+
+// Resume makes a message that was retried in place look like one from a retry queue.
+func (h History) Resume(md message.Metadata, queue string) {
+	Adopt(md, queue)
+	delete(md, wire.HeaderPending)
+	h.Stamp(md)
 }
 
 // Adopt makes md fit for a copy that belongs to queue: it records the first

@@ -63,7 +63,7 @@ func levelOf(kind millrace.EventKind) slog.Level {
 	case millrace.EventConnected, millrace.EventUnblocked, millrace.EventRecovered, millrace.EventRetried,
 		millrace.EventBreakerHalfOpened, millrace.EventBreakerClosed:
 		return slog.LevelInfo
-	case millrace.EventParked, millrace.EventHeld, millrace.EventPanicked:
+	case millrace.EventParked, millrace.EventHeld, millrace.EventPanicked, millrace.EventKeyBlocked, millrace.EventOrderAtRisk:
 		return slog.LevelError
 	default:
 		return slog.LevelWarn
@@ -83,6 +83,7 @@ func attrs(e millrace.Event) []slog.Attr {
 	text("queue", e.Queue)
 	text("handler", e.Handler)
 	text("message_id", e.MessageID)
+	text("order_key", e.OrderKey)
 	text("reason", string(e.Reason))
 	text("category", string(e.Category))
 	if e.Attempt != 0 {

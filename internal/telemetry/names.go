@@ -56,6 +56,9 @@ type instruments struct {
 	busy, workers, connections, buffered metric.Int64ObservableUpDownCounter
 	depth, consuming                     metric.Int64ObservableGauge
 	blocked                              metric.Float64ObservableCounter
+
+	waitingKeys            metric.Int64ObservableUpDownCounter
+	oldestWait, largestKey metric.Float64ObservableGauge
 }
 
 // newInstruments reports a failure to OpenTelemetry's handler. What comes back
@@ -100,6 +103,10 @@ func newInstruments(meter metric.Meter) (i instruments) {
 	i.depth = keep(meter.Int64ObservableGauge("millrace.queue.depth", unit("{message}"), about("Messages that are ready in a queue.")))(&errs)
 	i.consuming = keep(meter.Int64ObservableGauge("millrace.consuming", unit("{state}"), about("1 while the queue is being consumed, else 0.")))(&errs)
 	i.blocked = keep(meter.Float64ObservableCounter("millrace.blocked.time", unit("s"), about("Time for which the broker has blocked a connection.")))(&errs)
+
+	i.waitingKeys = level("order.keys.waiting", "{key}", "Keys whose first message has failed, and is not settled yet.")
+	i.oldestWait = keep(meter.Float64ObservableGauge("millrace.order.wait.oldest", unit("s"), about("How long the first of those keys has waited.")))(&errs)
+	i.largestKey = keep(meter.Float64ObservableGauge("millrace.order.key.share", unit("1"), about("The largest part of the prefetch that one key has.")))(&errs)
 
 	if err := errors.Join(errs...); err != nil {
 		otel.Handle(err)

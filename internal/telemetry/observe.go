@@ -31,7 +31,7 @@ func (t *Telemetry) WatchBuffer(connection string, read func() int) (stop func()
 	}, t.buffered)
 }
 
-// WatchConsumers reports workers and queue depths, until stop.
+// WatchConsumers reports workers, keys and queue depths, until stop.
 func (t *Telemetry) WatchConsumers(read func() []millrace.ConsumerStatus) (stop func()) {
 	return t.watch(func(o metric.Observer) {
 		for _, c := range read() {
@@ -39,11 +39,20 @@ func (t *Telemetry) WatchConsumers(read func() []millrace.ConsumerStatus) (stop 
 			o.ObserveInt64(t.busy, int64(c.Busy), with)
 			o.ObserveInt64(t.workers, int64(c.Workers), with)
 			o.ObserveInt64(t.consuming, count(c.State == millrace.Consuming), with)
+			if order := c.Order; order != nil {
+				var waited time.Duration
+				if order.WaitingKeys > 0 {
+					waited = time.Since(order.OldestSince)
+				}
+				o.ObserveInt64(t.waitingKeys, int64(order.WaitingKeys), with)
+				o.ObserveFloat64(t.oldestWait, waited.Seconds(), with)
+				o.ObserveFloat64(t.largestKey, float64(order.LargestMessages)/float64(order.Prefetch), with)
+			}
 			for _, q := range c.Depths {
 				o.ObserveInt64(t.depth, int64(q.Messages), metric.WithAttributes(destinationKey.String(q.Queue), roleKey.String(q.Role)))
 			}
 		}
-	}, t.busy, t.workers, t.consuming, t.depth)
+	}, t.busy, t.workers, t.consuming, t.depth, t.waitingKeys, t.oldestWait, t.largestKey)
 }
 
 func (t *Telemetry) watch(observe func(metric.Observer), instruments ...metric.Observable) (stop func()) {

@@ -60,6 +60,9 @@ func IsHistory(key string) bool {
 	return strings.HasPrefix(key, "x-failure-")
 }
 
+// ConsumerTimeout is how long RabbitMQ lets a delivery stay unacked, by default.
+const ConsumerTimeout = 30 * time.Minute
+
 // KitScheme starts the URL of a connection to the test kit.
 const KitScheme = "routertest://"
 

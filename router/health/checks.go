@@ -40,6 +40,7 @@ func (m *Monitor) Report() Report {
 	}
 	for _, c := range status.Consumers {
 		m.checkState(&r, c)
+		m.checkOrder(&r, c)
 		m.checkThresholds(&r, c)
 	}
 	return r

@@ -28,6 +28,10 @@ type Config struct {
 	// Window is how far back those three look. Default: 5 minutes.
 	Window time.Duration
 
+	// KeyWait is for the key of an ordered queue that has waited for longest, mostly
+	// for a retry. Default: 2 and 15 minutes.
+	KeyWait Threshold[time.Duration]
+
 	// StallAfter is how long messages may wait with none being settled.
 	// Default: twice the handler's timeout, at least a minute, and until a minute
 	// after the timeout of any job that runs. With no timeout it is 30 minutes,
@@ -78,6 +82,7 @@ func (c *Config) fill() error {
 	return errors.Join(
 		c.QueueDepth.fill("QueueDepth", 1000, 5000),
 		c.HandlingTime.fill("HandlingTime", 30*time.Second, 120*time.Second),
+		c.KeyWait.fill("KeyWait", 2*time.Minute, 15*time.Minute),
 		c.ErrorRate.fill("ErrorRate", 0.05, 0.15),
 		c.DeadLetters.fill("DeadLetters", 10, 50))
 }

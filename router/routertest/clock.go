@@ -6,6 +6,8 @@ import (
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 // clock stands still between timers.
@@ -19,8 +21,9 @@ type timer struct {
 	at   time.Time
 	fire func()
 
-	retry   *amqp.Delivery // if it brings one back
-	retryOf string         // to this queue
+	retry   *amqp.Delivery   // if it brings one back
+	retryOf string           // to this queue
+	past    delivery.History // which its headers lack, if it waits in place
 }
 
 func (c *clock) after(d time.Duration, fire func()) *timer {
@@ -62,18 +65,19 @@ func (b *broker) next(until time.Time) *parcel {
 	for {
 		var first *feed
 		var from *queue
+		var at int
 		for _, f := range b.feeds {
 			for _, p := range f.unsettled {
 				if p.wake() {
 					return p
 				}
 			}
-			if q := f.source(); q != nil && (from == nil || q.ready[0].arrival < from.ready[0].arrival) {
-				first, from = f, q
+			if q, i := f.source(); q != nil && (from == nil || q.ready[i].arrival < from.ready[at].arrival) {
+				first, from, at = f, q, i
 			}
 		}
 		if first != nil {
-			return first.handOut(from)
+			return first.handOut(from, at)
 		}
 		if !b.tick(until) {
 			return nil

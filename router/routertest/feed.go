@@ -103,7 +103,7 @@ func (g *group) Status() (all []millrace.ConsumerStatus) {
 		if c := f.config; !c.DeadLetters {
 			all = append(all, millrace.ConsumerStatus{
 				Queue: c.Source(), Handler: cmp.Or(c.Stack.Name, c.Source()), State: f.state(),
-				Workers: c.Workers, Busy: f.busy(), Timeout: cmp.Or(c.Stack.Timeout, middleware.DefaultTimeout),
+				Workers: c.Workers, Busy: f.busy(), Timeout: cmp.Or(c.Stack.Timeout, middleware.DefaultTimeout), Order: f.keys.status(f),
 			})
 		}
 	}
@@ -124,6 +124,7 @@ type feed struct {
 	carriers          sync.WaitGroup
 
 	unsettled      []*parcel
+	keys           keys
 	suspendedUntil time.Time // zero unless a breaker is open or half open
 	unfinished     int       // readable once it is done
 }
@@ -189,17 +190,17 @@ func (f *feed) busy() (workers int) {
 	return workers
 }
 
-// source returns the queue from which f would take a message now, or nil.
-func (f *feed) source() *queue {
-	prefetch := f.config.Prefetch
-	if !f.suspendedUntil.IsZero() {
-		prefetch = 1
+// source returns the queue from which f would take a message now, and its place
+// there; or nil.
+func (f *feed) source() (*queue, int) {
+	probing := !f.suspendedUntil.IsZero() && slices.ContainsFunc(f.unsettled, func(p *parcel) bool { return !p.postponed })
+	if f.group.paused || f.group.now.Before(f.suspendedUntil) || probing || len(f.unsettled) >= f.config.Prefetch || f.busy() >= f.config.Workers {
+		return nil, 0
 	}
-	if f.group.paused || f.group.now.Before(f.suspendedUntil) || len(f.unsettled) >= prefetch || f.busy() >= f.config.Workers {
-		return nil
+	for _, q := range f.levels {
+		if i := f.keys.next(f, q); i >= 0 {
+			return q, i
+		}
 	}
-	if i := slices.IndexFunc(f.levels, func(q *queue) bool { return len(q.ready) > 0 }); i >= 0 {
-		return f.levels[i]
-	}
-	return nil
+	return nil, 0
 }

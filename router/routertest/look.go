@@ -48,7 +48,11 @@ func (k *Kit) Retries(queue string) []Retry {
 	var retries []Retry
 	for _, t := range b.timers {
 		if t.retry != nil && slices.ContainsFunc(levels, func(level topology.Queue) bool { return level.Name == t.retryOf }) {
-			retries = append(retries, Retry{Message: read(*t.retry), In: t.at.Sub(b.now)})
+			msg := read(*t.retry)
+			if !t.past.Last.IsZero() {
+				t.past.Resume(msg.Metadata, t.retryOf)
+			}
+			retries = append(retries, Retry{Message: msg, In: t.at.Sub(b.now)})
 		}
 	}
 	return retries
@@ -69,7 +73,7 @@ func (k *Kit) DeadLetters(queue string) []DeadLetter {
 }
 
 // Queued returns the messages that are ready in a work queue, because it has no
-// handler, is paused, or has an open breaker.
+// handler, is paused, or has an open breaker; or because their key waits.
 func (k *Kit) Queued(queue string) []*message.Message {
 	b := k.broker
 	b.mu.Lock()

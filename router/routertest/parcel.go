@@ -1,6 +1,7 @@
 package routertest
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/router/internal/consume"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -20,11 +22,15 @@ type parcel struct {
 	queue  *queue
 	item   *item
 	msg    *message.Message
+	order  delivery.Order
+	past   delivery.History // the item's, as it was handed out
 
 	waits chan struct{} // it has begun to wait for the clock or the test
 	done  chan struct{}
 
 	released, rejected bool
+	postponed          bool
+	wait               time.Duration  // if it is
 	alarm              chan time.Time // that has fallen due
 
 	// While it yields.
@@ -32,9 +38,10 @@ type parcel struct {
 	resume chan struct{}
 }
 
-func (f *feed) handOut(from *queue) *parcel {
-	p := &parcel{broker: f.group.broker, feed: f, queue: from, item: from.take(0), waits: make(chan struct{}, 1), done: make(chan struct{})}
+func (f *feed) handOut(from *queue, at int) *parcel {
+	p := &parcel{broker: f.group.broker, feed: f, queue: from, item: from.take(at), waits: make(chan struct{}, 1), done: make(chan struct{})}
 	f.unsettled = append(f.unsettled, p)
+	p.order, p.past = f.keys.orderOf(f, from, p.item), p.item.past
 	probe := !f.suspendedUntil.IsZero()
 	f.carriers.Go(func() {
 		if probe {
@@ -78,15 +85,10 @@ func (p *parcel) carry() {
 	p.msg.SetContext(ctx)
 
 	cutShort := false
-	select {
-	case f.out <- p.msg:
-		select {
-		case <-p.msg.Acked():
-		case <-p.msg.Nacked():
-		case <-f.aborted.Done():
-			cutShort = true
-		}
-	case <-f.stopping.Done():
+	if key := p.item.key; key != nil && key.Err != nil {
+		p.park(key.Err)
+	} else {
+		cutShort = p.deliver()
 	}
 
 	b.mu.Lock()
@@ -95,6 +97,12 @@ func (p *parcel) carry() {
 		f.unfinished++
 	}
 	switch acked := chans.IsClosed(p.msg.Acked()); {
+	case acked && p.postponed && f.stopping.Err() == nil:
+		p.released, p.item.since = true, cmp.Or(p.item.since, b.now)
+		t := b.after(p.wait, p.giveBack)
+		t.retry, t.retryOf, t.past = &p.item.raw, p.queue.Name, p.item.past
+	case acked && p.postponed:
+		p.giveBack()
 	case f.config.AtMostOnce, acked && !p.rejected:
 		p.settle()
 	case acked:
@@ -103,8 +111,31 @@ func (p *parcel) carry() {
 	case f.stopping.Err() != nil:
 		p.giveBack()
 	default:
-		p.released = f.config.Workers > 1 // a lone worker keeps the order
+		p.released = f.config.Workers > 1 || p.order.Kept // a lone worker keeps the order
 		b.after(f.config.NackDelay, p.giveBack)
+	}
+}
+
+// deliver returns when the message is settled, or the feed stops.
+func (p *parcel) deliver() (cutShort bool) {
+	select {
+	case p.feed.out <- p.msg:
+	case <-p.feed.stopping.Done():
+		return false
+	}
+	select {
+	case <-p.msg.Acked():
+	case <-p.msg.Nacked():
+	case <-p.feed.aborted.Done():
+		return true
+	}
+	return false
+}
+
+// park takes the place of deliver.
+func (p *parcel) park(cause error) {
+	if park, err := consume.NewParker(p.feed.config.Stack); err == nil && park(p.msg, cause) == nil {
+		p.msg.Ack()
 	}
 }
 
@@ -114,7 +145,11 @@ func (p *parcel) settle() {
 
 func (p *parcel) giveBack() {
 	p.settle()
-	p.queue.ready = slices.Insert(p.queue.ready, 0, p.item)
+	at := 0
+	for p.order.Kept && at < len(p.queue.ready) && p.queue.ready[at].arrival < p.item.arrival {
+		at++
+	}
+	p.queue.ready = slices.Insert(p.queue.ready, at, p.item)
 }
 
 func (p *parcel) Topic() string             { return p.feed.config.Source() }
@@ -138,7 +173,33 @@ func (p *parcel) Original() *message.Message {
 	if c.Stack.Queue.Retry.Layout == topology.RetryByReject && !c.DeadLetters {
 		delivery.CountRejections(msg.Metadata, wire.Deaths(p.item.raw.Headers), p.Queue(), "")
 	}
+	if !p.past.Last.IsZero() {
+		p.past.Resume(msg.Metadata, p.Queue())
+	}
 	return msg
+}
+
+func (p *parcel) Order() delivery.Order { return p.order }
+
+func (p *parcel) Postpone(d time.Duration, past delivery.History) {
+	p.locked(func() {
+		p.postponed, p.wait, p.item.past = true, d, past
+		p.broker.failures++
+	})
+}
+
+func (p *parcel) Abandon() (returned func()) {
+	if !p.order.Kept || p.order.Key == "" && p.feed.config.Order.Key != nil {
+		return func() {}
+	}
+	abandoned := &p.feed.keys.abandoned
+	p.locked(func() { *abandoned = append(*abandoned, p.order.Key) })
+	return func() {
+		p.locked(func() {
+			i := slices.Index(*abandoned, p.order.Key)
+			*abandoned = slices.Delete(*abandoned, i, i+1)
+		})
+	}
 }
 
 func (p *parcel) Reject() bool {
@@ -188,5 +249,4 @@ func (p *parcel) locked(change func()) {
 }
 
 func (p *parcel) Begin(time.Duration)        {}
-func (p *parcel) Abandon() func()            { return func() {} }
 func (p *parcel) Scratch() *delivery.Scratch { return nil }

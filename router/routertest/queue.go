@@ -8,7 +8,9 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/router/internal/machine"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -20,6 +22,12 @@ type queue struct {
 type item struct {
 	raw     amqp.Delivery
 	arrival int // counts up across all queues
+
+	// With an order.
+	key    *machine.Key // nil until it is needed
+	past   delivery.History
+	since  time.Time // when it began to hold up its key
+	probed int       // as the breaker's probe number so many
 }
 
 func (q *queue) number(argument string) (int64, bool) {

@@ -8,6 +8,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/standin"
 	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/router/internal/consume"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -25,9 +26,15 @@ type Config struct {
 	// One keeps their order. Default: 8.
 	Workers int
 
+	// Order hands out a message only once the one before it, of its key and queue,
+	// has been acked. A nacked one comes again first, and the stack of package
+	// middleware retries in place. Default: only for the Queues that are Ordered,
+	// each of which is then one key.
+	Order *router.Order
+
 	// Prefetch is how many the broker sends ahead, those included. Default: 4
 	// for each worker, and 4 times that, up to 1,024, while messages are small
-	// and quick.
+	// and quick. With an Order, see [router.Consumer.Prefetch].
 	Prefetch int
 
 	// AtMostOnce acks each message before it is handed out, so that a crash or a
@@ -80,6 +87,25 @@ func (s *Subscriber) configure() (err error) {
 	if c.DrainTimeout, err = consume.CheckDrain(c.DrainTimeout); err != nil {
 		return err
 	}
-	s.pool = consume.Config{Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.AtMostOnce, NackDelay: c.NackDelay, CrashTracing: c.CrashTracing}
-	return s.pool.Check()
+	_, err = s.pool("unlisted")
+	for _, q := range c.Queues {
+		if err == nil {
+			_, err = s.pool(q.Name)
+		}
+	}
+	return err
+}
+
+// pool returns how a queue is consumed.
+func (s *Subscriber) pool(queue string) (consume.Config, error) {
+	c, layout := &s.config, s.queues[queue]
+	layout.Name = queue
+	pool := consume.Config{
+		Order: (*consume.Order)(c.Order), Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.AtMostOnce, NackDelay: c.NackDelay, CrashTracing: c.CrashTracing,
+		Stack: middleware.Config{Queue: layout, Publisher: c.Publisher, Park: c.Park, Telemetry: c.Telemetry, Logger: c.Logger, OnEvent: c.OnEvent},
+	}
+	if err := pool.Check(); err != nil {
+		return pool, err
+	}
+	return pool, pool.CheckOrder(len(c.Connection.Shards))
 }

@@ -7,7 +7,6 @@
 package subscriber
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +16,6 @@ import (
 
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/telemetry"
-	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router/internal/consume"
 	"github.com/millrace-go/millrace/topology"
@@ -26,7 +24,6 @@ import (
 // Subscriber is a [message.Subscriber] whose topics are queue names. It must be closed.
 type Subscriber struct {
 	config Config
-	pool   consume.Config
 	queues map[string]topology.Queue
 	group  consume.Group
 	own    *publisher.Publisher // nil if the config gave one
@@ -54,7 +51,6 @@ func New(config Config) (*Subscriber, error) {
 		}
 		s.config.Publisher = s.own
 	}
-	s.pool.Stack = middleware.Config{Publisher: s.config.Publisher, Park: config.Park, Telemetry: config.Telemetry, Logger: config.Logger, OnEvent: config.OnEvent}
 	s.group = consume.NewGroup(config.Connection, report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)})
 	return s, nil
 }
@@ -93,9 +89,10 @@ func (s *Subscriber) SubscribeInitialize(queue string) error {
 }
 
 func (s *Subscriber) open(ctx context.Context, queue string) (consume.Feed, error) {
-	pool := s.pool
-	pool.Stack.Queue = s.queues[queue]
-	pool.Stack.Queue.Name = cmp.Or(pool.Stack.Queue.Name, queue)
+	pool, err := s.pool(queue)
+	if err != nil {
+		return nil, fmt.Errorf("subscriber: queue %q: %w", queue, err)
+	}
 	c, err := s.group.Open(ctx, pool)
 	if err != nil {
 		return nil, fmt.Errorf("subscriber: queue %q: %w", queue, errors.Join(context.Cause(ctx), err))

@@ -32,6 +32,9 @@ type channel struct {
 	ctx     context.Context // ends with the channel
 	end     context.CancelCauseFunc
 
+	makeHandlers sync.Once
+	handlers     context.Context // see run.handlerContext
+
 	mu      sync.Mutex
 	actions []machine.Action
 	posted  chan struct{}
@@ -46,6 +49,7 @@ type channel struct {
 	window     int
 	deliveries <-chan amqp.Delivery
 	batch      []amqp.Delivery
+	keys       [maxBatch]machine.Key
 	answers    int
 	answeredAt time.Time
 }
@@ -158,11 +162,15 @@ func (c *channel) receive(raw amqp.Delivery, open bool) bool {
 			ready = false
 		}
 	}
+	for i := range c.batch {
+		c.keys[i] = c.queue.keyOf(&c.batch[i])
+	}
 	c.stepper.tell(func(m *machine.Machine) {
 		for i := range c.batch {
-			m.Delivered(c.id, &c.batch[i])
+			m.Delivered(c.id, &c.batch[i], c.keys[i])
 		}
 	})
+	clear(c.keys[:len(c.batch)])
 	clear(c.batch)
 	c.batch = c.batch[:0]
 	return open
@@ -252,7 +260,7 @@ func (c *channel) awaitAnswers() {
 	q := c.queue
 	switch {
 	case q.layout.Type != topology.Quorum || c.answers <= 32 || q.config.Prefetch <= 32 || time.Since(c.answeredAt) > 5*time.Second:
-	case q.layout.SingleActiveConsumer || q.config.Workers == 1 || c.id.Suspects:
+	case q.layout.SingleActiveConsumer || q.config.Workers == 1 || q.config.Order != nil || c.id.Suspects:
 		time.Sleep(backoff.Pause) // a fetch is refused, changes the order, or looks like a death
 	default:
 		// It is answered only after what went before it. Closing returns what it finds.

@@ -18,6 +18,10 @@ import (
 // DefaultDrain is how long a shutdown waits for running handlers.
 const DefaultDrain = 45 * time.Second
 
+// longTimeout is where prefetched messages could wait out the broker's consumer
+// timeout, 30 minutes by default.
+const longTimeout = 5 * time.Minute
+
 const (
 	defaultWorkers    = 8
 	prefetchPerWorker = 4
@@ -38,6 +42,9 @@ type Config struct {
 
 	// Weights are the levels' shares of the workers, highest first, or all zero.
 	Weights [4]int
+
+	// Order is nil for none, unless the queue is Ordered.
+	Order *Order
 
 	Workers, Prefetch int
 	AtMostOnce        bool
@@ -66,11 +73,18 @@ func (c *Config) Check() error {
 	case c.CrashTracing.Off && c.CrashTracing.Solitude != 0:
 		return errors.New("field CrashTracing.Solitude has no effect with CrashTracing.Off: leave one of them out")
 	}
-	c.defaultPrefetch = c.defaultPrefetch || c.Prefetch == 0
-	c.Workers = cmp.Or(c.Workers, min(defaultWorkers, cmp.Or(c.Prefetch, maxPrefetch)))
+	c.fillOrder()
+	c.defaultPrefetch = c.Prefetch == 0
+	if c.Workers = cmp.Or(c.Workers, min(defaultWorkers, cmp.Or(c.Prefetch, maxPrefetch))); c.hasLongJobs() {
+		c.Prefetch = cmp.Or(c.Prefetch, c.Workers)
+	}
 	c.Prefetch = cmp.Or(c.Prefetch, min(c.Workers*prefetchPerWorker, maxPrefetch))
 	c.NackDelay = cmp.Or(c.NackDelay, backoff.Pause)
 	return nil
+}
+
+func (c *Config) hasLongJobs() bool {
+	return c.Stack.Timeout == middleware.NoTimeout || c.Stack.Timeout > longTimeout
 }
 
 // Source is the queue that is consumed.
@@ -107,14 +121,18 @@ func (c *Config) consumerTimeout() time.Duration {
 func (c *Config) machine(shards int) machine.Config {
 	m := machine.Config{
 		Workers: c.Workers, Prefetch: c.Prefetch, NackDelay: c.NackDelay, AtMostOnce: c.AtMostOnce,
-		Ordered: c.Workers == 1 && !c.DeadLetters, SingleActive: c.Stack.Queue.SingleActiveConsumer && !c.DeadLetters,
+		Serial: c.Workers == 1 && !c.DeadLetters, SingleActive: c.Stack.Queue.SingleActiveConsumer && !c.DeadLetters,
 		Patient: c.DeadLetters, Counted: c.counted(), Foreign: c.foreign(),
 		Tracing: c.hasSideQueues() && !c.AtMostOnce && !c.CrashTracing.Off, HasSuspects: c.hasSideQueues(),
 		Solitude:        cmp.Or(c.CrashTracing.Solitude, machine.DefaultSolitude),
 		ConsumerTimeout: c.consumerTimeout(), BodyCopies: 1,
 	}
+	if c.Order != nil {
+		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block}, false
+		m.SingleActive = !c.shared()
+	}
 	// Narrowing again hands messages back, which these queues cannot do for free.
-	if wide := min(c.Prefetch*widening, maxWide); c.defaultPrefetch && wide > c.Prefetch && !m.Foreign && !m.Ordered && !m.SingleActive && !m.AtMostOnce {
+	if wide := min(c.Prefetch*widening, maxWide); c.defaultPrefetch && wide > c.Prefetch && !m.Foreign && !m.Serial && !m.SingleActive && !m.AtMostOnce {
 		m.WidePrefetch = wide
 	}
 	if !c.BodyIsSafe {

@@ -7,6 +7,7 @@
 //
 //	stepper   the machine's lock and its alarm
 //	queue     one priority level on one shard: its layout, messages and copies
+//	notebook  reads and writes the notes of an ordered queue
 //	channel   a goroutine that reads one AMQP channel, and carries out its actions in order
 //	run       a middleware's control over one delivery
 //	outlet    how a message reaches the application: by a call, or through Messages

@@ -8,6 +8,8 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/router/internal/machine"
@@ -42,7 +44,7 @@ func newFeed(ctx context.Context, config Config, connection millrace.Connection,
 		if err != nil {
 			return nil, err
 		}
-		f.sources = append(f.sources, &source{queue: q, index: i, startup: &f.startup})
+		f.sources = append(f.sources, &source{queue: q, index: i, startup: &f.startup, notebook: notebook{queue: q}})
 	}
 	f.topic, f.stepper, f.onAttempt = config.Source(), newStepper(settings, f.perform), timeoutWarner(f.sources[0].queue)
 	f.stopping, f.stop = context.WithCancel(context.Background())
@@ -86,7 +88,25 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 	case machine.Open:
 		f.tasks.Go(s.openSuspects(id))
 	case machine.Run, machine.Park:
-		f.workers.start(&run{scope: &f.scope, channel: s.channel(id), delivery: d, worker: d.Worker, park: a.Cause})
+		r := &run{scope: &f.scope, channel: s.channel(id), delivery: d, worker: d.Worker, park: a.Cause}
+		if p := d.Place; p != nil {
+			r.place = &place{Order: delivery.Order{Kept: true, Block: f.config.Order.Block && a.Cause == nil, Key: p.Key.Name, Sole: p.Sole}, past: p.Past}
+		}
+		f.workers.start(r)
+	case machine.Read:
+		conn := s.channel(id).conn
+		f.tasks.Go(func() {
+			note := s.notebook.read(conn)
+			f.stepper.tell(func(m *machine.Machine) { m.NoteRead(id, note) })
+		})
+	case machine.Write:
+		conn, note := s.channel(id).conn, a.Note
+		f.tasks.Go(func() {
+			err := s.notebook.write(f.aborted, note)
+			if f.stepper.tell(func(m *machine.Machine) { m.NoteWritten(err == nil) }); err == nil && !note.Clean {
+				s.notebook.tidy(conn)
+			}
+		})
 	case machine.Copy:
 		action := *a
 		f.tasks.Go(func() {
@@ -97,6 +117,11 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 		return announce(s.queue, d, millrace.EventSuspected, nil)
 	case machine.Dropped:
 		return announce(s.queue, d, millrace.EventDropped, errAtMostOnce)
+	case machine.Blocked:
+		return announce(s.queue, d, millrace.EventKeyBlocked, a.Cause)
+	case machine.AtRisk:
+		e := millrace.Event{Kind: millrace.EventOrderAtRisk, Category: millrace.CategoryConfiguration, Err: a.Cause}
+		return func() { s.emit(e) }
 	default:
 		s.channel(id).post(a)
 	}
@@ -104,7 +129,16 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 }
 
 func announce(q *queue, d *machine.Delivery, kind millrace.EventKind, err error) func() {
-	return func() { q.emit(millrace.Event{Kind: kind, MessageID: q.message(d).UUID, Err: err}) }
+	return func() {
+		e := millrace.Event{Kind: kind, MessageID: q.message(d).UUID, Err: err}
+		if d.Place != nil {
+			e.OrderKey = d.Place.Key.Name
+		}
+		if permanent, ok := errtype.As[*millrace.PermanentError](err); ok {
+			e.Reason = permanent.Reason
+		}
+		q.emit(e)
+	}
 }
 
 // end follows the machine's.

@@ -68,9 +68,9 @@ func (o *outlet) deliver(r *run, scratch *delivery.Scratch) machine.Outcome {
 		return o.send(r, giveUp)
 	}
 	r.scratch = scratch
-	r.prepare(o.ctx)
+	r.prepare(r.handlerContext(o.ctx))
 	switch r.started.Store(true); {
-	case o.scope.aborted.Err() != nil:
+	case o.scope.aborted.Err() != nil, r.place != nil && r.channel.ctx.Err() != nil:
 		return machine.Returned
 	case o.handle(r.msg):
 		return r.acked()
@@ -82,6 +82,9 @@ func (o *outlet) deliver(r *run, scratch *delivery.Scratch) machine.Outcome {
 func (o *outlet) send(r *run, giveUp <-chan struct{}) machine.Outcome {
 	ctx, cancel := context.WithCancel(o.values)
 	defer cancel()
+	if r.place != nil {
+		defer context.AfterFunc(r.channel.ctx, cancel)()
+	}
 	if r.prepare(ctx); o.cloneBody { // so that Original's stays as it arrived
 		r.msg.Payload = bytes.Clone(r.msg.Payload)
 	}

@@ -5,9 +5,11 @@ import (
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware"
@@ -24,14 +26,12 @@ type queue struct {
 	layout topology.Queue
 	name   string
 	report report.Reporter
-
-	observe, deadLetter message.HandlerMiddleware
+	park   Parker
 }
 
 func newQueue(config Config, r report.Reporter) (q *queue, err error) {
 	q = &queue{config: config, layout: config.Stack.Queue.WithDefaults(), name: config.Source(), report: r}
-	q.observe, _ = middleware.Observe(config.Stack) // never fails
-	q.deadLetter, err = middleware.DeadLetter(config.Stack)
+	q.park, err = NewParker(config.Stack)
 	return q, err
 }
 
@@ -67,25 +67,50 @@ func (q *queue) fill(msg *message.Message, d *machine.Delivery) *message.Message
 
 // copy carries out a [machine.Copy].
 func (q *queue) copy(aborted context.Context, a machine.Action) error {
-	ctx, cancel := context.WithTimeout(context.Background(), machine.CopyTimeout)
-	defer cancel()
-	defer context.AfterFunc(aborted, func() { time.AfterFunc(abortGrace, cancel) })()
-
 	msg, to := q.message(a.Delivery), q.layout.SuspectsQueue()
 	if a.ToWork {
 		to = q.name
 	}
 	delivery.Adopt(msg.Metadata, q.name)
 	a.Mark.Stamp(msg.Metadata)
-	err := q.config.Stack.Publisher.PublishTo(ctx, "", to, msg)
+	err := q.send(aborted, to, msg)
 	if err != nil {
 		q.report.Log().Warn("millrace: a redelivered message could not be copied, so a crash may not be traced to it", "queue", q.name, "error", err)
 	}
 	return err
 }
 
-// park sends msg to the dead-letter queue, as if its handler had returned cause.
-func (q *queue) park(msg *message.Message, cause error) error {
-	_, err := q.observe(q.deadLetter(func(*message.Message) ([]*message.Message, error) { return nil, cause }))(msg)
-	return err
+// send publishes to a queue, within the time that the machine allows.
+func (q *queue) send(aborted context.Context, to string, msg *message.Message) error {
+	ctx, cancel := context.WithTimeout(context.Background(), machine.CopyTimeout)
+	defer cancel()
+	defer context.AfterFunc(aborted, func() { time.AfterFunc(abortGrace, cancel) })()
+	return q.config.Stack.Publisher.PublishTo(ctx, "", to, msg)
+}
+
+// keyOf calls the user's function, so it must not be called under a lock.
+func (q *queue) keyOf(raw *amqp.Delivery) machine.Key {
+	if q.config.Order == nil || q.config.Order.Key == nil {
+		return machine.Key{}
+	}
+	var msg message.Message
+	wire.Unmarshal(raw, &msg)
+	return q.config.Order.KeyOf(&msg)
+}
+
+// Parker sends msg to the dead-letter queue, as if its handler had returned cause.
+type Parker func(msg *message.Message, cause error) error
+
+// NewParker needs the queue and the publisher. For a stack that is InProcess, and so
+// has no dead-letter queue, it drops the message.
+func NewParker(stack middleware.Config) (Parker, error) {
+	observe, _ := middleware.Observe(stack) // never fails
+	deadLetter, err := middleware.DeadLetter(stack)
+	return func(msg *message.Message, cause error) error {
+		if permanent, ok := errtype.As[*millrace.PermanentError](cause); ok && stack.InProcess {
+			cause = millrace.Discard(permanent.Err)
+		}
+		_, err := observe(deadLetter(func(*message.Message) ([]*message.Message, error) { return nil, cause }))(msg)
+		return err
+	}, err
 }

@@ -27,7 +27,8 @@ type run struct {
 	channel  *channel
 	delivery *machine.Delivery
 	worker   int
-	park     error // the cause, if it is to be parked instead of handled
+	park     error  // the cause, if it is to be parked instead of handled
+	place    *place // nil without an order
 	msg      *message.Message
 	scratch  *delivery.Scratch
 	ctx      runContext
@@ -37,6 +38,18 @@ type run struct {
 
 	started, released, held, rejected atomic.Bool
 	deadline                          atomic.Int64 // of its attempt, in Unix nanoseconds, or 0
+}
+
+// place is a run's part in an order.
+type place struct {
+	delivery.Order
+	past  delivery.History
+	retry atomic.Pointer[retry] // nil unless it is postponed
+}
+
+type retry struct {
+	wait time.Duration
+	past delivery.History
 }
 
 var _ delivery.Control = (*run)(nil)
@@ -57,19 +70,48 @@ func (c *runContext) Value(key any) any {
 // prepare makes the run's message.
 func (r *run) prepare(ctx context.Context) {
 	if r.ctx = (runContext{ctx, r}); r.scratch != nil {
-		r.msg = r.channel.queue.fill(&r.own, r.delivery)
+		r.msg = r.fill(&r.own)
 	} else {
 		r.msg = r.Original()
 	}
 	r.msg.SetContext(&r.ctx)
 }
 
+// handlerContext is given the same ctx for all runs. With an order it also ends with
+// the channel, since another consumer then has the key.
+func (r *run) handlerContext(ctx context.Context) context.Context {
+	if r.place == nil {
+		return ctx
+	}
+	c := r.channel
+	c.makeHandlers.Do(func() {
+		var cancel context.CancelFunc
+		c.handlers, cancel = context.WithCancel(ctx)
+		if context.AfterFunc(c.ctx, cancel); c.ctx.Err() != nil {
+			cancel()
+		}
+	})
+	return c.handlers
+}
+
+// fill makes an empty message that for the delivery, with the attempts that it has had here.
+func (r *run) fill(msg *message.Message) *message.Message {
+	if r.channel.queue.fill(msg, r.delivery); r.place != nil && !r.place.past.Last.IsZero() {
+		r.place.past.Resume(msg.Metadata, r.Queue())
+	}
+	return msg
+}
+
 // acked is the outcome for a message that was acked.
 func (r *run) acked() machine.Outcome {
-	if r.rejected.Load() && !r.delivery.AckedAhead {
+	switch {
+	case r.place != nil && r.place.retry.Load() != nil:
+		return machine.Postponed
+	case r.rejected.Load() && !r.delivery.AckedAhead:
 		return machine.Rejected
+	default:
+		return machine.Acked
 	}
-	return machine.Acked
 }
 
 // cutShort is the outcome if the run is not waited for.
@@ -86,10 +128,14 @@ func (r *run) cutShort() machine.Outcome {
 
 // finish needs the stepper's lock.
 func (r *run) finish(m *machine.Machine, outcome machine.Outcome) {
-	if !r.over {
-		r.over = true
-		m.Finished(r.delivery, outcome)
+	if r.over {
+		return
 	}
+	if r.over = true; outcome == machine.Postponed {
+		next := r.place.retry.Load()
+		m.Postpone(r.delivery, next.wait, next.past)
+	}
+	m.Finished(r.delivery, outcome)
 }
 
 func (r *run) tell(event func(*machine.Machine, *machine.Delivery)) {
@@ -103,11 +149,10 @@ func (r *run) tell(event func(*machine.Machine, *machine.Delivery)) {
 func (r *run) Topic() string                          { return r.scope.topic }
 func (r *run) Queue() string                          { return r.channel.queue.name }
 func (r *run) Message() *message.Message              { return r.msg }
-func (r *run) Original() *message.Message             { return r.channel.queue.message(r.delivery) }
+func (r *run) Original() *message.Message             { return r.fill(message.NewMessage("", nil)) }
 func (r *run) Worker() int                            { return r.worker }
 func (r *run) Stopping() <-chan struct{}              { return r.scope.stopping.Done() }
 func (r *run) Scratch() *delivery.Scratch             { return r.scratch }
-func (r *run) Abandon() func()                        { return process.Abandon() }
 func (r *run) Now() time.Time                         { return time.Now() }
 func (r *run) After(d time.Duration) <-chan time.Time { return time.After(d) }
 func (r *run) Yield(context.Context, func() bool)     {}
@@ -124,6 +169,30 @@ func (r *run) Begin(timeout time.Duration) {
 	if timeout > 0 {
 		r.deadline.Store(time.Now().Add(timeout).UnixNano())
 	}
+}
+
+func (r *run) Abandon() (returned func()) {
+	var freeKey func(*machine.Machine)
+	if r.place != nil {
+		r.tell(func(m *machine.Machine, d *machine.Delivery) { freeKey = m.Abandoned(d) })
+	}
+	leaveGate := process.Abandon()
+	return func() {
+		if leaveGate(); freeKey != nil {
+			r.scope.stepper.tell(freeKey)
+		}
+	}
+}
+
+func (r *run) Order() delivery.Order {
+	if r.place == nil {
+		return delivery.Order{}
+	}
+	return r.place.Order
+}
+
+func (r *run) Postpone(wait time.Duration, past delivery.History) {
+	r.place.retry.Store(&retry{wait, past})
 }
 
 func (r *run) Release() {

@@ -24,6 +24,7 @@ type source struct {
 	link      *link.Link
 	watcher   watcher
 	exclusive exclusiveQueue
+	notebook  notebook
 
 	work     atomic.Pointer[channel] // nil while there is none; set under the stepper's lock
 	suspects *channel                // the last that was opened; under that lock
@@ -124,9 +125,11 @@ func (s *source) working() {
 
 // watch ends with stopping.
 func (s *source) watch(stopping context.Context) {
+	leftovers := s.config.Order != nil
 	for backoff.Sleep(stopping, machine.LookEvery) {
 		if c := s.work.Load(); c != nil {
 			s.watcher.check(c)
+			leftovers = leftovers && returnSuspects(stopping, s.queue, c.conn)
 		}
 	}
 }

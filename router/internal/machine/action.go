@@ -19,8 +19,13 @@ const (
 	Park // the Delivery, for Cause, in place of its handler; report Finished
 	Copy // the Delivery with Mark to the suspects queue, or with ToWork to the work queue; report Copied
 
+	Read  // the last note from the notes queue; report NoteRead
+	Write // the Note there; report NoteWritten
+
 	Suspected // tell the user that a process died while the Delivery ran
 	Dropped   // tell the user that the Delivery was acked ahead and did not succeed
+	Blocked   // tell the user that the Delivery would have been parked for Cause, and holds up its key
+	AtRisk    // tell the user that Cause can break the order on the Channel
 )
 
 // Action is one thing for the driver to do. Its [Kind] says which fields are set.
@@ -33,6 +38,7 @@ type Action struct {
 	Channel  *Channel
 	Delivery *Delivery
 	Mark     *Mark
+	Note     *Note
 	Cause    error
 }
 
@@ -46,6 +52,7 @@ const (
 	Nacked              // it is to run again
 	Returned            // it did not start, and goes back to the broker
 	Interrupted         // it goes back while its handler still runs
+	Postponed           // it is to run again as [Machine.Postpone] was told
 )
 
 func (o Outcome) settles() bool { return o == Acked || o == Rejected }

@@ -26,8 +26,9 @@ type Channel struct {
 type Delivery struct {
 	Raw        amqp.Delivery // never changes
 	Channel    *Channel
-	Worker     int  // of its present run, from 1
-	AckedAhead bool // for at-most-once
+	Worker     int    // of its present run, from 1
+	AckedAhead bool   // for at-most-once
+	Place      *Place // nil without an Order
 
 	tag        uint64 // 0 once it is answered
 	arrived    time.Time
@@ -137,6 +138,12 @@ func (c *Channel) send(all bool, prefetch int) {
 	default:
 		c.acks.sendDue(&c.base.clock, prefetch, c.base.Workers, c.sendAnswer)
 	}
+}
+
+// lull reports whether answers that have no work behind them are to go out. In a
+// flood, a moment without work is no reason for a frame.
+func (c *Channel) lull() bool {
+	return c.acks.waiting() > 0 && c.base.reached(c.acks.sentAt.Add(ackDelay))
 }
 
 func (c *Channel) flush() { c.acks.send(true, c.sendAnswer) }

@@ -1,10 +1,14 @@
 package machine
 
-import "time"
+import (
+	"time"
+
+	"github.com/millrace-go/millrace/internal/wire"
+)
 
 // The driver keeps to these two.
 const (
-	// CopyTimeout is how long a [Copy] may take. A [Fetch] or [Sync] that takes
+	// CopyTimeout is how long a [Copy] or [Write] may take. A [Fetch], [Read] or [Sync] that takes
 	// longer holds up nothing else.
 	CopyTimeout = 5 * time.Second
 
@@ -14,7 +18,7 @@ const (
 
 const (
 	// DefaultConsumerTimeout is RabbitMQ's.
-	DefaultConsumerTimeout = 30 * time.Minute
+	DefaultConsumerTimeout = wire.ConsumerTimeout
 
 	// DefaultSolitude is that of [Config.Solitude].
 	DefaultSolitude = 40 * time.Second
@@ -28,18 +32,26 @@ type Config struct {
 	NackDelay         time.Duration
 
 	AtMostOnce   bool
-	Ordered      bool // a message starts only when the one before it has been settled
+	Serial       bool // a message starts only when the one before it has been settled
 	SingleActive bool // the queue has a single active consumer
 	Patient      bool // a nacked message makes way for others at once
 	Counted      bool // the queue counts redeliveries: it is a quorum queue
 	Foreign      bool // others declared the queue, so it may drop what is handed back too often
 
-	HasSuspects bool // there is a suspects queue
-	Tracing     bool // redeliveries are moved there
+	Order *Order // needs one source, and takes the place of Serial
+
+	HasSuspects bool // there is a suspects queue, or with an Order a notes queue
+	Tracing     bool // redeliveries are moved or noted there
 	Solitude    time.Duration
 
 	ConsumerTimeout time.Duration // the broker's, as far as it is known
 	BodyCopies      int           // how many copies of its body a delivery keeps in memory
+}
+
+// Order keeps the deliveries of each key in order.
+type Order struct {
+	OneKey bool // all have the same. Otherwise those with an empty one have no order
+	Block  bool // a message that is to be parked waits instead
 }
 
 // Source is one priority level's queue on one shard.

@@ -16,8 +16,14 @@
 //	Channel, Delivery       one AMQP channel, and one message on it
 //	runner                  the deliveries that are being handled
 //	backlog                 the deliveries that wait for a worker
+//	bidder                  the suspects that wait to run alone
 //	mover, suspects, turn   crash tracing: setting aside, fetching, running alone
 //	tracer                  those three together
-//	source                  one queue on one broker
+//	plainSource             one queue on one broker
+//	lines                   with an Order: the deliveries of each key
+//	Note, notes             what one consumer of an ordered queue tells the next
+//	arrivals, takeover      what comes from the broker, and from the last consumer
+//	orderedTurn, handover   running alone in place; when to give the queue up
+//	orderedSource           one ordered queue
 //	Machine                 the sources that share a pool of workers
 package machine

@@ -36,15 +36,7 @@ func (m *Machine) Looked(source int, l Look) (forgotten bool) {
 		return false
 	}
 	s, w := m.sources[source], &m.watchers[source]
-	w.note(l, s.window.size > 0 && !s.window.changing, s.standby())
-	if t := &s.tracer; l.Suspects > 0 && !t.queue.fetching && t.queue.relabel == nil {
-		t.queue.depth = l.Suspects
-		t.bouncing = w.stranded >= 2 && s.consuming()
-	} else if t.queue.depth == 0 {
-		t.queue.closeIfIdle()
-	}
-	if !m.runner.intake.begun {
-		m.sort(s)
-	}
+	w.note(l, s.consumer().size > 0 && !s.consumer().changing, s.standby())
+	s.looked(l, w.stranded >= 2)
 	return w.unattended >= 2 // once may be a consumer that was just being replaced
 }

@@ -23,12 +23,14 @@ var errCrash = &millrace.PermanentError{
 type Machine struct {
 	base     base
 	runner   runner
-	sources  []*source
+	sources  []source
+	plain    []*plainSource // the same, without an Order
+	ordered  *orderedSource // and with one
 	watchers []watcher
 	progress progress
 	leave    func()
 
-	copies     int // that the driver has not reported on
+	copies     int // and writes, that the driver has not reported on
 	unfinished map[string]int
 	closeBy    time.Time
 	done       bool
@@ -40,10 +42,14 @@ func New(config Config, p *Process, wake func()) *Machine {
 	m := &Machine{base: base{Config: config, process: p}, unfinished: map[string]int{}, leave: p.join(wake)}
 	m.runner = runner{base: &m.base, scheduler: newScheduler(config.Workers, config.Sources)}
 	m.watchers = make([]watcher, len(config.Sources))
+	if config.Order != nil {
+		m.ordered = newOrderedSource(&m.runner)
+		m.sources = []source{m.ordered}
+		return m
+	}
 	for i := range config.Sources {
-		s := &source{base: &m.base, index: i, runner: &m.runner}
-		s.tracer.init(&m.runner, i)
-		m.sources = append(m.sources, s)
+		s := newPlainSource(&m.runner, i)
+		m.sources, m.plain = append(m.sources, s), append(m.plain, s)
 	}
 	return m
 }
@@ -67,7 +73,7 @@ func (m *Machine) Step() []Action {
 	actions := m.base.actions
 	m.base.actions = actions[:0]
 	for i := range actions {
-		if actions[i].Kind == Copy {
+		if actions[i].Kind == Copy || actions[i].Kind == Write {
 			m.copies++
 		}
 	}
@@ -99,15 +105,12 @@ func (m *Machine) endIfDrained() {
 		m.closeBy = m.base.after(closeGrace)
 	}
 	for _, s := range m.sources {
-		if (s.channel != nil || s.tracer.queue.channel != nil) && !m.base.reached(m.closeBy) {
+		if !s.ended() && !m.base.reached(m.closeBy) {
 			return
 		}
 	}
 	for _, s := range m.sources {
-		if s.channel != nil {
-			s.closed()
-		}
-		s.tracer.shut()
+		s.shut()
 	}
 	m.done, m.base.alarm = true, time.Time{}
 	m.leave()
@@ -127,13 +130,7 @@ func (m *Machine) Unfinished() map[string]int { return m.unfinished }
 func (m *Machine) Begin() {
 	m.runner.intake.begun = true
 	for _, s := range m.sources {
-		m.sort(s)
-	}
-}
-
-func (m *Machine) sort(s *source) {
-	if in := &m.runner.intake; !in.paused && !in.stopping && !m.base.SingleActive {
-		s.tracer.beginSorting()
+		s.begin()
 	}
 }
 
@@ -162,10 +159,8 @@ func (m *Machine) Opened(source int, carriesCount bool) *Channel {
 	if m.runner.intake.stopping {
 		return nil
 	}
-	s := m.sources[source]
-	s.channel, s.tracer.mover.carriesCount = &Channel{Source: source, base: &m.base}, carriesCount
 	m.watchers[source].opened()
-	return s.channel
+	return m.sources[source].opened(carriesCount)
 }
 
 // Closed reports the end of a channel. If the broker's consumer timeout ended it,
@@ -178,12 +173,7 @@ func (m *Machine) Closed(c *Channel, timeout time.Duration) {
 		m.base.ConsumerTimeout = timeout
 	}
 	m.runner.loseAll(c, timeout)
-	if s := m.sources[c.Source]; c.Suspects {
-		s.tracer.queue.closed()
-	} else {
-		s.closed()
-		s.reviewAt = time.Time{}
-	}
+	m.sources[c.Source].closed(c)
 }
 
 // Cancelled is Closed for a channel whose consumer the broker has cancelled. From
@@ -209,17 +199,18 @@ func (m *Machine) Replied(c *Channel) {
 	}
 }
 
-// Delivered reports a message from a work channel's consumer.
-func (m *Machine) Delivered(c *Channel, raw *amqp.Delivery) {
+// Delivered reports a message from a work channel's consumer. Its key counts only
+// with an Order.
+func (m *Machine) Delivered(c *Channel, raw *amqp.Delivery, key Key) {
 	if !c.closed && !c.closing {
-		m.sources[c.Source].receive(raw)
+		m.sources[c.Source].receive(raw, key)
 	}
 }
 
 // Fetched reports the result of a [Fetch]: a message, or nil.
 func (m *Machine) Fetched(c *Channel, raw *amqp.Delivery) {
 	if !c.closed {
-		m.sources[c.Source].tracer.fetched(raw)
+		m.plain[c.Source].tracer.fetched(raw)
 	}
 }
 
@@ -237,7 +228,7 @@ func (m *Machine) Released(d *Delivery) { m.runner.release(d) }
 // Held reports that a run's handler has returned, and that it will be long until it is settled.
 func (m *Machine) Held(d *Delivery) {
 	if m.runner.hold(d); d.run.stage == held {
-		m.sources[d.Channel.Source].linger(d)
+		m.sources[d.Channel.Source].held(d)
 	}
 }
 
@@ -246,15 +237,10 @@ func (m *Machine) Finished(d *Delivery, outcome Outcome) {
 	if d.run.stage == idle {
 		return
 	}
-	s := m.sources[d.Channel.Source]
-	if outcome.settles() {
+	if outcome.settles() || outcome == Postponed {
 		m.progress.made()
 	} else if outcome == Interrupted || d.AckedAhead && m.runner.intake.stopping {
-		m.unfinished[m.base.Sources[s.index].Queue]++
+		m.unfinished[m.base.Sources[d.Channel.Source].Queue]++
 	}
-	if d.Channel.Suspects {
-		s.tracer.turn.finished(d, outcome)
-	} else {
-		s.finished(d, outcome)
-	}
+	m.sources[d.Channel.Source].finished(d, outcome)
 }

@@ -42,15 +42,18 @@ type Mark struct {
 // readMark takes a suspect with no role for one of format 1's first release,
 // which wrote only the two counts.
 func readMark(headers amqp.Table) Mark {
-	m := Mark{
-		role:         beside,
-		redeliveries: wire.Count(wire.Text(headers[millrace.HeaderDeliveryAttempt])),
-		deaths:       wire.Count(wire.Text(headers[wire.HeaderDeaths])),
-	}
+	m := parseMark(wire.Text(headers[wire.HeaderSuspect]), wire.Count(wire.Text(headers[wire.HeaderDeaths])))
+	m.redeliveries = wire.Count(wire.Text(headers[millrace.HeaderDeliveryAttempt]))
+	return m
+}
+
+// parseMark reads what [Mark.text] wrote.
+func parseMark(text string, deaths int) Mark {
+	m := Mark{role: beside, deaths: deaths}
 	if m.deaths > 0 {
 		m.role = waiting
 	}
-	for field := range strings.FieldsSeq(wire.Text(headers[wire.HeaderSuspect])) {
+	for field := range strings.FieldsSeq(text) {
 		switch name, value, _ := strings.Cut(field, "="); name {
 		case string(beside), string(waiting), string(leading), string(alone):
 			m.role = role(name)
@@ -71,8 +74,8 @@ func readMark(headers amqp.Table) Mark {
 	return m
 }
 
-// Stamp writes the mark into a copy's metadata.
-func (m *Mark) Stamp(md map[string]string) {
+// text has all but the two counts.
+func (m *Mark) text() string {
 	text := string(m.role)
 	if m.slow {
 		text += " slow"
@@ -89,7 +92,12 @@ func (m *Mark) Stamp(md map[string]string) {
 	if m.token != "" {
 		text += " token=" + m.token
 	}
-	md[wire.HeaderSuspect] = text
+	return text
+}
+
+// Stamp writes the mark into a copy's metadata.
+func (m *Mark) Stamp(md map[string]string) {
+	md[wire.HeaderSuspect] = m.text()
 	md[millrace.HeaderDeliveryAttempt] = strconv.Itoa(m.redeliveries)
 	if md[wire.HeaderDeaths] = strconv.Itoa(m.deaths); m.deaths == 0 {
 		delete(md, wire.HeaderDeaths)

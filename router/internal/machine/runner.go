@@ -132,7 +132,11 @@ func (r *runner) lose(d *Delivery, timeout time.Duration) {
 }
 
 func (r *runner) checkOverrun(d *Delivery) {
-	if d.run.limit > 0 && r.now.Sub(d.run.started) >= d.run.limit {
+	long := d.run.limit
+	if r.Order != nil {
+		long -= long / 4 // it is cancelled at the limit, which began before the run did
+	}
+	if long > 0 && r.now.Sub(d.run.started) >= long {
 		r.process.repeats.overran(d.fingerprint, d.run.limit)
 		d.run.limit = 0
 	}

@@ -1,8 +1,11 @@
 package machine
 
 import (
+	"iter"
 	"slices"
 	"time"
+
+	"github.com/millrace-go/millrace"
 )
 
 // Status is a snapshot of a machine.
@@ -11,6 +14,7 @@ type Status struct {
 	Busy, Held                  int
 	Tracing                     bool
 	WaitingSince                time.Time // zero unless messages wait
+	Order                       *millrace.OrderStatus
 }
 
 // Status describes the machine as of its last step.
@@ -21,24 +25,47 @@ func (m *Machine) Status() Status {
 		Busy: m.base.Workers - len(r.scheduler.idle), Held: r.held, Tracing: m.waitsForTracing(), WaitingSince: m.progress.since,
 	}
 	for _, s := range m.sources {
-		status.Busy -= len(s.tracer.workers)
-		status.Tracing = status.Tracing || s.tracer.turn.active()
+		s.describe(&status)
 	}
 	return status
+}
+
+// KeyStatus is a snapshot of one key of an ordered queue.
+type KeyStatus struct {
+	Key      string
+	Messages int
+	Since    time.Time // zero unless it waits
+}
+
+// Summarize adds the keys up.
+func Summarize(keys iter.Seq[KeyStatus], prefetch int) *millrace.OrderStatus {
+	s := &millrace.OrderStatus{Prefetch: prefetch}
+	for k := range keys {
+		s.Keys, s.Messages = s.Keys+1, s.Messages+k.Messages
+		if k.Key != "" && (k.Messages > s.LargestMessages || k.Messages == s.LargestMessages && k.Key < s.LargestKey) {
+			s.LargestKey, s.LargestMessages = k.Key, k.Messages
+		}
+		if k.Since.IsZero() {
+			continue
+		}
+		s.WaitingKeys, s.WaitingMessages = s.WaitingKeys+1, s.WaitingMessages+k.Messages
+		if s.OldestSince.IsZero() || k.Since.Before(s.OldestSince) {
+			s.OldestKey, s.OldestSince = k.Key, k.Since
+		}
+	}
+	return s
 }
 
 // Ready reports whether the source has a channel, and the consumer that it should have.
 func (m *Machine) Ready(source int) bool {
 	s := m.sources[source]
-	return s.channel != nil && !s.window.changing
+	return s.connected() && !s.consumer().changing
 }
 
 // waitsForTracing reports whether messages may be waiting for a suspect: at the
 // gate, for the worker that it keeps, or to keep their order.
 func (m *Machine) waitsForTracing() bool {
-	return m.runner.stalled || slices.ContainsFunc(m.sources, func(s *source) bool {
-		return s.tracer.refused || len(s.tracer.turn.waiting) > 0 || s.tracer.goesFirst()
-	})
+	return m.runner.stalled || slices.ContainsFunc(m.sources, source.waitsForTracing)
 }
 
 // hasWork reports whether messages wait, here or in the broker, that this machine
@@ -48,7 +75,7 @@ func (m *Machine) hasWork() bool {
 		return false
 	}
 	for i, s := range m.sources {
-		if m.Ready(i) && (s.backlog.len() > 0 || m.watchers[i].ready && !s.standby()) {
+		if m.Ready(i) && s.hasWork(m.watchers[i].ready) {
 			return true
 		}
 	}

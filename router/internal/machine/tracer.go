@@ -47,7 +47,7 @@ func (t *tracer) init(r *runner, source int) {
 	t.base, t.runner = r.base, r
 	t.mover.base = r.base
 	t.queue = suspects{base: r.base, source: source}
-	t.turn = turn{base: r.base, runner: r, queue: &t.queue}
+	t.turn = turn{bidder: bidder{base: r.base}, runner: r, queue: &t.queue}
 }
 
 // settled reports whether it has nothing in hand.
@@ -98,7 +98,7 @@ func (t *tracer) wantsFetch() bool {
 	if q.channel == nil {
 		return true
 	}
-	if t.Ordered && t.holding() {
+	if t.Serial && t.holding() {
 		return false
 	}
 	return q.channel.load.count < max(t.Prefetch, maxSuspects) && q.channel.active < t.Prefetch && q.channel.load.bytes*t.BodyCopies < maxUnansweredBytes/2
@@ -143,7 +143,7 @@ func (t *tracer) goesFirst() bool {
 		return false
 	}
 	sweeping := t.queue.awaited() || t.queue.depth > 0 && !t.queue.fetching
-	return t.Ordered && (sweeping || t.holding()) || t.SingleActive && (t.queue.awaited() || !t.queue.fetching && t.wantsFetch())
+	return t.Serial && (sweeping || t.holding()) || t.SingleActive && (t.queue.awaited() || !t.queue.fetching && t.wantsFetch())
 }
 
 // step fetches, bids and gives up workers. It may be called again in one step of the machine.
@@ -230,7 +230,7 @@ func (t *tracer) fetched(raw *amqp.Delivery) {
 	case twin:
 		t.process.gate.leave(&d.pass)
 		t.twins, t.seen = append(t.twins, d), t.process.repeats.ended.Load()-1
-	case t.Tracing && cause == nil && mark.role == waiting && len(t.turn.waiting) < maxSuspects && (!t.Ordered || !t.holding()):
+	case t.Tracing && cause == nil && mark.role == waiting && len(t.turn.waiting) < maxSuspects && (!t.Serial || !t.holding()):
 		t.process.gate.leave(&d.pass)
 		t.turn.add(d)
 	case d.pass == 0 || len(t.workers) == 0 || !t.allowed || t.Tracing && cause == nil && (t.sorting || mark.role == waiting):

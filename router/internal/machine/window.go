@@ -40,7 +40,7 @@ func (w *window) wanted(c *Config, probing bool) int {
 		return c.Prefetch
 	case w.yielding:
 		return 0
-	case c.Ordered: // a quorum queue keeps what comes back in order only if all is taken again
+	case c.Serial: // a quorum queue keeps what comes back in order only if all is taken again
 		return c.Prefetch
 	case probing:
 		return 1
@@ -63,11 +63,15 @@ func (w *window) clogged(c *Config, l load) bool {
 	return l.count < maxUnanswered && after*(l.bytes/max(l.count, 1))*c.BodyCopies <= maxUnansweredBytes
 }
 
-func (w *window) change(size int) { w.size, w.changing = size, true }
-
-func (w *window) changed() {
-	w.changing, w.lingering = false, 0
-	w.generation++
+// change replaces the channel's consumer.
+func (w *window) change(c *Channel, size int) {
+	w.size, w.changing = size, true
+	c.request(Action{Kind: Consume, Window: size}, func(ok bool) {
+		if ok {
+			w.changing, w.lingering = false, 0
+			w.generation++
+		}
+	})
 }
 
 // closed reports whether nothing more can arrive.

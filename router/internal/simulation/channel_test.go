@@ -18,6 +18,7 @@ type channel struct {
 	session session
 	number  int
 	sentAt  []time.Duration // by tag
+	settled map[*job]bool   // as the machine has been told
 
 	actions     []machine.Action
 	busy        bool
@@ -28,10 +29,10 @@ type channel struct {
 }
 
 func (f *feed) newChannel(id *machine.Channel, q *queue) *channel {
-	c := &channel{world: f.world, feed: f, id: id, queue: q, number: len(f.channels), sentAt: []time.Duration{0}}
+	c := &channel{world: f.world, feed: f, id: id, queue: q, number: len(f.channels), sentAt: []time.Duration{0}, settled: map[*job]bool{}}
 	c.session.deliver = func(raw amqp.Delivery) {
 		c.sentAt = append(c.sentAt, c.elapsed)
-		c.reply(func(m *machine.Machine) { m.Delivered(id, &raw) })
+		c.reply(func(m *machine.Machine) { m.Delivered(id, &raw, machine.Key{Name: c.jobs[raw.MessageId].key}) })
 	}
 	f.channels[id] = c
 	f.world.channels = append(f.world.channels, c)

@@ -6,6 +6,7 @@
 //	job        a message, and what its handler does
 //	scenario   the queues, jobs and faults of one history
 //	promises   what must hold
+//	order      all that, for queues with keys
 //	channel    the network between a machine and the broker
 //	feed       the driver of one machine
 //	process    one life of a replica

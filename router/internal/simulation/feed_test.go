@@ -22,12 +22,17 @@ type feed struct {
 	alarm     time.Time
 	woken     bool
 	actions   int
-	idleSince time.Duration // 0 unless a worker is idle while a message waits
+	outliving map[string]int // abandoned handlers, by key
+	idleSince time.Duration  // 0 unless a worker is idle while a message waits
 }
 
 func newFeed(p *process, w *workload) *feed {
-	f := &feed{process: p, workload: w, channels: map[*machine.Channel]*channel{}, work: make([]*channel, len(w.work))}
-	f.machine = machine.New(w.Config, p.shared, func() {
+	f := &feed{process: p, workload: w, outliving: map[string]int{}, channels: map[*machine.Channel]*channel{}, work: make([]*channel, len(w.work))}
+	config := w.Config
+	if w.prefetches != nil {
+		config.Prefetch = w.prefetches[p.replica]
+	}
+	f.machine = machine.New(config, p.shared, func() {
 		if !f.woken {
 			f.woken = true
 			f.after(0, func() { f.tell(func(*machine.Machine) { f.woken = false }) })
@@ -74,6 +79,14 @@ func (f *feed) perform(a machine.Action) {
 		f.handle(f, a.Delivery, a.Cause)
 	case machine.Copy:
 		f.copy(a)
+	case machine.Read:
+		f.readNote(a.Channel)
+	case machine.Write:
+		f.writeNote(a.Note)
+	case machine.Blocked:
+		f.blocked(f.jobs[a.Delivery.Raw.MessageId], a.Cause)
+	case machine.AtRisk:
+		f.must(!f.workload.SingleActive, "false alarm", "%v", a.Cause)
 	case machine.Suspected:
 		f.suspected(f.jobs[a.Delivery.Raw.MessageId])
 	case machine.Dropped:
@@ -81,6 +94,7 @@ func (f *feed) perform(a machine.Action) {
 	default:
 		c := f.channels[a.Channel]
 		f.must(!c.reported, "protocol", "action %d on a channel that has closed", a.Kind)
+		f.must(f.workload.Order == nil || a.Kind != machine.Requeue, "protocol", "an ordered queue gets a nack")
 		c.post(a)
 	}
 }
@@ -135,6 +149,9 @@ func (f *feed) open(source int) {
 // lost follows the report of a channel's end.
 func (f *feed) lost(c *channel) {
 	f.after(0, func() { f.endHolds(c.id) })
+	if f.workload.Order != nil && f.oneIn(2) { // else they ignore their contexts
+		f.after(f.latency(), func() { f.cancelRuns(c.id) })
+	}
 	if source := c.id.Source; !c.id.Suspects {
 		f.work[source] = nil
 		f.after(f.between(0, 200*time.Millisecond), func() { f.open(source) })

@@ -6,12 +6,15 @@ import "time"
 type job struct {
 	at    time.Duration // when it is published
 	level int
+	key   string
 	size  int // of its body in memory
 
 	takes    time.Duration
 	kills    bool          // the process, when it has taken that long
 	nacks    int           // so many runs end in a nack
 	rejects  int           // and so many in a retry by rejection
+	retries  int           // and so many, with an order, in a retry in place
+	wait     time.Duration // before each of those
 	held     time.Duration // after its handler, as its retry queue refuses it
 	outlives time.Duration // its attempt, as an abandoned handler
 
@@ -23,6 +26,12 @@ type job struct {
 	runs, deaths, lostAlone int
 	done                    bool // a handler has succeeded, or it was parked or dropped
 	parked                  error
+
+	// With an order.
+	previous *job          // of its key
+	failed   int           // attempts
+	due      time.Duration // for the next
+	blocked  bool          // it is not parked, but holds up its key
 }
 
 // forever is a number of nacks.
@@ -44,5 +53,5 @@ func (j *job) budget() time.Duration {
 	if j.kills { // a busy process puts it off for longer each time
 		return 5 * time.Hour
 	}
-	return 4 * time.Duration(1+j.nacks+j.rejects) * (j.takes + j.held + j.outlives + 2*time.Second)
+	return 4 * time.Duration(1+j.nacks+j.rejects+j.retries) * (j.takes + j.held + j.outlives + j.wait + 2*time.Second)
 }

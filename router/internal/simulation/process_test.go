@@ -98,6 +98,8 @@ func (p *process) handled(r *run) {
 		j.rejects--
 		p.abandon(j.outlives)
 		p.finish(r, machine.Rejected)
+	case j.retries > 0:
+		p.postpone(r)
 	case j.held > 0 && (p.stopping || r.feed.channels[r.delivery.Channel].reported):
 		p.finish(r, machine.Nacked)
 	case j.held > 0:
@@ -128,6 +130,7 @@ func (p *process) abandon(span time.Duration) {
 
 func (p *process) finish(r *run, outcome machine.Outcome) {
 	p.runs = slices.DeleteFunc(p.runs, func(other *run) bool { return other == r })
+	r.feed.channels[r.delivery.Channel].settled[r.job] = outcome == machine.Acked
 	p.trace("%s: %s ends with outcome %d", p.name, r.job.id, outcome)
 	r.feed.tell(func(m *machine.Machine) { m.Finished(r.delivery, outcome) })
 }

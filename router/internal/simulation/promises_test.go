@@ -39,6 +39,7 @@ func (w *world) must(kept bool, promise, format string, args ...any) {
 
 func (w *world) acked(j *job) {
 	j.copies--
+	w.must(j.previous == nil || j.previous.copies == 0 || !j.workload.SingleActive || j.workload.prefetches != nil, "repeat", "%s is acked before its predecessor", j.id)
 	w.must(j.done || j.copies > 0 || j.workload.AtMostOnce, "loss", "the last copy of %s is acked, though no handler succeeded", j.id)
 }
 
@@ -57,11 +58,15 @@ func (w *world) began(r *run) {
 	w.must(!j.done || !w.seen.calm(), "free", "%s runs again after it has succeeded", j.id)
 	w.must(float64(j.runs) < 30+float64(w.replicas)*2*w.elapsed.Seconds(), "spin", "%s has run %d times", j.id, j.runs)
 	w.must(!j.overlong() || w.seen.freezes+w.seen.cuts > 0 || j.runs <= 2*w.seen.processes+w.seen.deaths, "bound", "%s has outlasted the consumer timeout %d times", j.id, j.runs)
+	w.must(!j.overlong() || j.runs < 200, "bound", "%s is never parked", j.id)
 	if f.workload.SingleActive && w.seen.calm() {
 		c := f.work[j.level]
 		w.must(c != nil && len(c.queue.consumers) > 0 && c.queue.consumers[0].session == &c.session, "standby", "%s runs %s", f.name, j.id)
 	}
-	if f.workload.Ordered && (f.workload.SingleActive || w.replicas == 1) && w.seen.calm() && f.workload.plain() {
+	if f.workload.Order != nil {
+		w.beganInOrder(r)
+	}
+	if f.workload.Serial && (f.workload.SingleActive || w.replicas == 1) && w.seen.calm() && f.workload.plain() {
 		for _, earlier := range f.workload.jobs {
 			w.must(earlier.at >= j.at || earlier.level != j.level || earlier.done, "order", "%s runs before %s", j.id, earlier.id)
 		}
@@ -87,6 +92,11 @@ func (w *world) losing(c *channel) {
 func (w *world) parked(j *job, cause error) {
 	w.seen.parked++
 	j.done, j.parked = true, cause
+	w.must(j.workload.Order == nil || !j.workload.Order.Block, "block", "%s is parked", j.id)
+	w.convicted(j, cause)
+}
+
+func (w *world) convicted(j *job, cause error) {
 	var permanent *millrace.PermanentError
 	if errors.As(cause, &permanent) && permanent.Reason == millrace.ReasonCrash {
 		w.must(j.lostAlone >= 2, "conviction", "%s is parked after %d deaths while it ran alone", j.id, j.lostAlone)
@@ -126,7 +136,10 @@ func (w *world) checkFeed(f *feed) {
 	// Health excuses a stall by the timeouts of the attempts that run.
 	status := f.machine.Status()
 	stalled := !status.WaitingSince.IsZero() && w.now().Sub(status.WaitingSince) > livenessAfter
-	w.must(!stalled || status.Busy+status.Held > 0 || !f.workload.plain(), "liveness", "%s looks stuck", f.name)
+	w.must(!stalled || status.Busy+status.Held > 0 || !f.workload.plain() && (f.workload.Order == nil || f.abandoned > 0), "liveness", "%s looks stuck", f.name)
+	if order := status.Order; order != nil {
+		w.must(order.Keys <= order.Messages+len(f.runs)+f.abandoned+f.workload.Workers, "bound", "%s has %d keys for %d messages", f.name, order.Keys, order.Messages)
+	}
 
 	if busy == f.workload.Workers || !f.couldStart() {
 		f.idleSince = 0
@@ -148,7 +161,10 @@ func (w *world) checkFeed(f *feed) {
 // and has no reason to leave it.
 func (f *feed) couldStart() bool {
 	load := f.workload
-	if load.Ordered && (!f.seen.calm() || !load.plain()) || load.SingleActive && !load.plain() || f.seen.bytes > maxHeldBytes/2 {
+	if load.Order != nil {
+		return f.couldStartInOrder()
+	}
+	if load.Serial && (!f.seen.calm() || !load.plain()) || load.SingleActive && !load.plain() || f.seen.bytes > maxHeldBytes/2 {
 		return false
 	}
 	isNew := func(m *stored) bool { return f.jobs[m.id].runs == 0 && !f.jobs[m.id].done }

@@ -28,11 +28,16 @@ type workload struct {
 	machine.Config
 	jobs           []*job
 	work, suspects []*queue // by level
+
+	// With an order.
+	last       map[string]*job // of each key
+	note       *machine.Note
+	prefetches []int // by replica, if they differ
 }
 
 // plain reports whether every job succeeds at once.
 func (w *workload) plain() bool {
-	return !slices.ContainsFunc(w.jobs, func(j *job) bool { return j.nacks+j.rejects > 0 || j.held > 0 || j.fails })
+	return !slices.ContainsFunc(w.jobs, func(j *job) bool { return j.nacks+j.rejects+j.retries > 0 || j.held > 0 || j.fails })
 }
 
 type fault struct {
@@ -47,7 +52,7 @@ func newScenario(d dice, replicas int) scenario {
 // queue adds a workload with the default settings.
 func (s *scenario) queue(d dice, workers, levels int) *workload {
 	w := &workload{Config: machine.Config{
-		Workers: workers, Prefetch: 4 * workers, NackDelay: time.Second, Ordered: workers == 1, Counted: !d.oneIn(4),
+		Workers: workers, Prefetch: 4 * workers, NackDelay: time.Second, Serial: workers == 1, Counted: !d.oneIn(4),
 		HasSuspects: true, Tracing: true, Solitude: machine.DefaultSolitude, ConsumerTimeout: machine.DefaultConsumerTimeout, BodyCopies: 1,
 	}}
 	if workers > 1 {
@@ -65,7 +70,7 @@ func (w *workload) add(d dice, n int, span time.Duration, j job) {
 	for range n {
 		next := j
 		next.at, next.takes = j.at+d.between(0, span), d.between(j.takes/2, j.takes)
-		next.fails = j.nacks+j.rejects > 0
+		next.fails = j.nacks+j.rejects+j.retries > 0
 		w.jobs = append(w.jobs, &next)
 	}
 }
@@ -170,8 +175,9 @@ func (s *scenario) anyWorkload(d dice, span time.Duration) {
 }
 
 // anything adds killers, overlong jobs and every fault.
-func anything(d dice) scenario {
-	s := ordinary(d)
+func anything(d dice) scenario { return withFaults(d, ordinary(d)) }
+
+func withFaults(d dice, s scenario) scenario {
 	span := pick(d, 10*time.Second, time.Minute, 10*time.Minute)
 	for _, w := range s.workloads {
 		if d.oneIn(3) && w.Tracing {

@@ -16,6 +16,13 @@ var stories = []story{
 	{"ordinary", 12, ordinary, func(w *world) bool { return w.seen.processes > w.replicas }},
 	{"anything", 24, anything, func(w *world) bool { return !w.seen.calm() }},
 
+	{"ordinary_keys", 6, ordinaryKeys, func(w *world) bool { return w.seen.processes > w.replicas }},
+	{"anything_with_keys", 12, func(d dice) scenario { return withFaults(d, ordinaryKeys(d)) }, func(w *world) bool { return !w.seen.calm() }},
+	{"killer_among_keys", 1, killerAmongKeys, func(w *world) bool { return w.seen.parked == 1 }},
+	{"key_blocked_for_hours", 1, keyBlockedForHours, func(w *world) bool { return w.elapsed > 2*time.Hour }},
+	{"killer_that_blocks", 1, killerThatBlocks, func(w *world) bool { return w.jobs["job0"].blocked }},
+	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
+
 	{"rolling_deploys", 1, func(d dice) scenario {
 		s := newScenario(d, 6)
 		s.queue(d, 8, 1).add(d, 600, 0, job{takes: 10 * time.Second})
@@ -131,7 +138,7 @@ var stories = []story{
 	{"failing_dead_letters", 1, func(d dice) scenario {
 		s := newScenario(d, 1+d.IntN(2))
 		w := s.queue(d, pick(d, 1, 8), 1)
-		w.Ordered, w.HasSuspects, w.Tracing, w.Patient, w.NackDelay = false, false, false, true, 5*time.Second
+		w.Serial, w.HasSuspects, w.Tracing, w.Patient, w.NackDelay = false, false, false, true, 5*time.Second
 		w.add(d, 32+d.IntN(300), 0, job{takes: time.Millisecond, nacks: forever})
 		w.add(d, 5, time.Minute, job{at: time.Second, takes: time.Millisecond})
 		return s

@@ -90,7 +90,8 @@ func (w *world) plan() (deadline time.Duration) {
 			w.jobs[j.id] = j
 			w.lastPlanned, deadline = max(w.lastPlanned, j.at), deadline+j.budget()
 			w.after(j.at, func() {
-				w.trace("%s is published: takes %v, kills %t, nacks %d, rejects %d, held %v", j.id, j.takes, j.kills, j.nacks, j.rejects, j.held)
+				w.trace("%s is published: key %q, takes %v, kills %t, nacks %d, rejects %d, held %v", j.id, j.key, j.takes, j.kills, j.nacks, j.rejects, j.held)
+				load.line(j)
 				w.publish(load.work[j.level], j, nil)
 			})
 		}
@@ -171,11 +172,13 @@ func (w *world) trace(format string, args ...any) {
 	}
 }
 
-var kindNames = [...]string{"open", "consume", "ack", "requeue", "reject", "sync", "fetch", "close", "run", "park", "copy", "suspected", "dropped"}
+var kindNames = [...]string{"open", "consume", "ack", "requeue", "reject", "sync", "fetch", "close", "run", "park", "copy", "read", "write", "suspected", "dropped", "blocked", "at risk"}
 
 func (w *world) traceAction(f *feed, a machine.Action) {
 	switch {
 	case w.log == nil:
+	case a.Note != nil:
+		w.trace("%s: write %+v", f.name, *a.Note)
 	case a.Delivery != nil:
 		raw := &a.Delivery.Raw
 		w.trace("%s: %s %s, redelivered %t %v, with %+v", f.name, kindNames[a.Kind], raw.MessageId, raw.Redelivered, raw.Headers, a.Mark)

@@ -1,0 +1,37 @@
+package consume
+
+import (
+	"context"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+// returnSuspects is for an ordered queue that has been consumed without an order. It
+// sends what is in the suspects queue to the work queue, and reports whether more may come.
+func returnSuspects(stopping context.Context, q *queue, conn *link.Conn) (again bool) {
+	channel, err := conn.Channel()
+	if err != nil {
+		return true
+	}
+	defer channel.Close() // what is unacked goes back
+	found, err := channel.QueueDeclarePassive(q.layout.SuspectsQueue(), true, false, false, false, nil)
+	if e, ok := errtype.As[*amqp.Error](err); ok && (e.Code == amqp.NotFound || e.Code == amqp.AccessRefused) {
+		return false
+	}
+	for range found.Messages {
+		raw, got, err := channel.Get(found.Name, false)
+		if err != nil || !got || stopping.Err() != nil {
+			break
+		}
+		msg := message.NewMessage("", nil)
+		if wire.Unmarshal(&raw, msg); q.send(stopping, q.name, msg) != nil || raw.Ack(false) != nil {
+			break
+		}
+	}
+	return true
+}

@@ -1,0 +1,33 @@
+package machine
+
+import (
+	"time"
+
+	"github.com/millrace-go/millrace/internal/delivery"
+)
+
+// Postpone comes before a run ends as [Postponed].
+func (m *Machine) Postpone(d *Delivery, wait time.Duration, past delivery.History) {
+	if d.run.stage != idle {
+		d.Place.Past, d.notBefore = past, m.base.after(wait)
+	}
+}
+
+// Abandoned reports that the handler of d's run goes on after its attempt. With an
+// Order its key waits for the event that is returned; without one that is nil.
+func (m *Machine) Abandoned(d *Delivery) (returned func(*Machine)) {
+	if m.ordered == nil || d.run.stage == idle {
+		return nil
+	}
+	release := m.ordered.lines.abandon(d)
+	return func(*Machine) { release() }
+}
+
+// NoteRead reports the result of a [Read] for c: the note, or nil.
+func (m *Machine) NoteRead(c *Channel, n *Note) { m.ordered.takeover.read(c, n) }
+
+// NoteWritten reports whether the broker confirmed a [Write].
+func (m *Machine) NoteWritten(ok bool) {
+	m.copies--
+	m.ordered.notes.written(ok)
+}

@@ -1,0 +1,140 @@
+package machine
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"time"
+)
+
+// takeoverGrace is how long redeliveries wait after a consumer that did not hand
+// over. If it has only lost its link, its cancelled handlers end meanwhile. And all
+// that it had can arrive, to be put back in order.
+const takeoverGrace = time.Second
+
+// takeover holds back the deliveries of an ordered queue that another consumer has
+// had, until it is known what that one had to say of them.
+type takeover struct {
+	*base
+	notes *notes
+
+	pending []*Delivery // all that have arrived since it began
+	reading *Channel    // nil unless the note is awaited
+	readBy  time.Time
+	until   time.Time
+	erasing bool
+
+	trusted bool             // the last consumer handed over in good order, so no message can have killed it
+	known   map[string]Entry // of messages that have not come yet
+}
+
+func (t *takeover) underWay() bool { return len(t.pending) > 0 }
+
+// begin is for a delivery that has come back.
+func (t *takeover) begin(d *Delivery, first bool) {
+	t.pending, t.trusted, t.until = append(t.pending, d), false, time.Time{}
+	if !t.HasSuspects {
+		return
+	}
+	if t.reading, t.readBy = d.Channel, t.after(CopyTimeout); first {
+		t.until = t.after(min(takeoverGrace, t.ConsumerTimeout/10))
+	}
+	t.do(Action{Kind: Read, Channel: d.Channel})
+}
+
+// read takes the last note, or nil if there is none.
+func (t *takeover) read(c *Channel, n *Note) {
+	if c != t.reading {
+		return
+	}
+	if t.reading = nil; n == nil {
+		return
+	}
+	if n.Writer != t.notes.writer { // else what is known is newer
+		for _, e := range n.Messages {
+			t.learn(n, e)
+		}
+	}
+	if t.trusted = n.Clean; n.Clean {
+		// If this consumer dies, the next must not take that note for its.
+		t.erasing = true
+		t.notes.update(func() { t.erasing = false })
+	}
+	if n.Clean && n.Prefetch == t.Prefetch {
+		t.until = time.Time{}
+	}
+}
+
+func (t *takeover) learn(n *Note, e Entry) {
+	if e.Running && t.Tracing && !strings.HasPrefix(n.Writer, t.process.id+".") {
+		before := e.mark()
+		e.setMark(before.afterDeath(t.now))
+		e.news = before.role == beside
+	} else if e.Suspect != "" {
+		e.setMark(e.mark().atRest())
+	}
+	// The writer's clock may be ahead.
+	if latest := t.after(e.Due.Sub(n.At)); e.Due.After(latest) {
+		e.Due = latest
+	}
+	if own := t.known[e.ID]; own.Last.After(e.Last) {
+		e.Failed, e.First, e.Last, e.Due, e.Handlers = own.Failed, own.First, own.Last, own.Due, own.Handlers
+	}
+	e.Running, t.known[e.ID] = false, e
+}
+
+// release returns the pending deliveries once they need wait no longer.
+func (t *takeover) release(sortable bool) (over []*Delivery) {
+	if !t.underWay() || t.reading != nil && !t.reached(t.readBy) || t.erasing || !t.reached(t.until) {
+		return nil
+	}
+	// A quorum queue puts what comes back behind what came back before, so a consumer
+	// that took only a part has shuffled it. The earlier have come back more often.
+	if over, t.pending, t.reading = t.pending, nil, nil; sortable {
+		slices.SortStableFunc(over, func(a, b *Delivery) int { return b.Place.returns - a.Place.returns })
+	}
+	return over
+}
+
+// recall gives d what is known of it.
+func (t *takeover) recall(d *Delivery) {
+	if !d.Raw.Redelivered {
+		clear(t.known) // all that came back were ahead of it
+		return
+	}
+	if d.Place.returns > 0 && !t.trusted {
+		d.mark.role = beside
+	}
+	if len(t.known) > 0 {
+		id := noteID(d)
+		if e, found := t.known[id]; found {
+			delete(t.known, id)
+			if e.apply(d, t.now); e.news {
+				t.do(Action{Kind: Suspected, Delivery: d})
+			}
+		}
+	}
+	if !t.Tracing {
+		d.mark = Mark{}
+	} else if d.mark.suspicious() {
+		t.notes.list(d)
+	}
+}
+
+// expected are the entries of messages that have not come yet. After a crash only
+// those of suspects matter.
+func (t *takeover) expected(suspectsOnly bool) []Entry {
+	return slices.DeleteFunc(slices.Collect(maps.Values(t.known)), func(e Entry) bool { return suspectsOnly && e.Suspect == "" })
+}
+
+// end is for a channel that has closed. The process keeps what it knows, since it
+// may be the next consumer too, and may have had no chance to write that down.
+func (t *takeover) end(known []Entry) {
+	t.pending, t.reading, t.trusted, t.known = nil, nil, false, map[string]Entry{}
+	for _, e := range known {
+		if e.Running = false; e.Suspect != "" {
+			e.setMark(e.mark().atRest())
+		}
+		t.known[e.ID] = e
+	}
+}
