@@ -50,6 +50,17 @@ func TestSlowChaosOnACluster(t *testing.T) {
 			t.Errorf("%d were lost, among them %v", len(lost), lost[:min(len(lost), 20)])
 		}
 	})
+
+	t.Run("no key's messages are out of order", func(t *testing.T) {
+		r := startReplicas(t, true, nodes...)
+		r.Config.Connection.URLs = nodes.URLs()
+		c := &chaos{Rig: r.Rig, t: t, nodes: nodes, random: rand.New(rand.NewPCG(*chaosSeed, 0))}
+		faults := append(slices.Repeat([]func(){r.deploy, r.kill, r.cutLinks}, 4), c.killLeader, c.killLeader, c.killFollower)
+		c.random.Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
+		if wrong := r.run(*chaosMessages, append(faults, func() { nodes.Revive(t) })...); len(wrong) > 0 {
+			t.Errorf("out of order: %v", wrong[:min(len(wrong), 20)])
+		}
+	})
 }
 
 type chaos struct {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -44,6 +45,9 @@ type workerSpec struct {
 	Work    time.Duration // a handler takes up to this long
 	Ledger  string        // the file that gets the id of each handled message
 
+	// With Keys an id ends in "-<key>-<number>". Order keeps each key in order.
+	Keys, Order bool
+
 	Timeout time.Duration
 	Drain   time.Duration
 	Tracing millrace.CrashTracing
@@ -71,6 +75,9 @@ func runWorker(encoded string) {
 	check(err)
 	for _, queue := range spec.Queues {
 		c := router.Consumer{Queue: queue, Workers: spec.Workers, Ack: spec.Ack, Timeout: spec.Timeout, CrashTracing: spec.Tracing}
+		if spec.Order {
+			c.Order = byKey()
+		}
 		if spec.Breaker {
 			c.Breaker = &middleware.BreakerConfig{}
 		}
@@ -89,6 +96,8 @@ func runWorker(encoded string) {
 			case kind == "overflow":
 				debug.SetMaxStack(1 << 20)
 				return fmt.Errorf("survived at depth %d", overflow(0))
+			case kind == "random" && rand.N(10) == 0, spec.Keys && msg.Context().Err() != nil:
+				return errFlaky
 			case kind == "bad", kind == "flaky" && middleware.Attempt(msg) == 1:
 				return errFlaky
 			}
@@ -186,14 +195,18 @@ func (s *supervisor) runOnce(spec string) (again bool) {
 func (s *supervisor) deploy() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	must(s.t, s.stdin.Close())
+	if err := s.stdin.Close(); !errors.Is(err, os.ErrClosed) { // it is between two lives
+		must(s.t, err)
+	}
 }
 
 // kill ends the running worker as kill -9 does. The next one then starts.
 func (s *supervisor) kill() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	must(s.t, s.process.Kill())
+	if err := s.process.Kill(); !errors.Is(err, os.ErrProcessDone) {
+		must(s.t, err)
+	}
 }
 
 // stop drains the worker, and returns how often it died.

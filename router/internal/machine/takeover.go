@@ -18,11 +18,12 @@ type takeover struct {
 	*base
 	notes *notes
 
-	pending []*Delivery // all that have arrived since it began
-	reading *Channel    // nil unless the note is awaited
-	readBy  time.Time
-	until   time.Time
-	erasing bool
+	pending    []*Delivery // all that have arrived since it began
+	reading    *Channel    // nil unless the note is awaited
+	readBy     time.Time
+	until      time.Time
+	erasing    bool
+	releasedAt time.Time
 
 	trusted bool             // the last consumer handed over in good order, so no message can have killed it
 	known   map[string]Entry // of messages that have not come yet
@@ -90,7 +91,7 @@ func (t *takeover) release(sortable bool) (over []*Delivery) {
 	}
 	// A quorum queue puts what comes back behind what came back before, so a consumer
 	// that took only a part has shuffled it. The earlier have come back more often.
-	if over, t.pending, t.reading = t.pending, nil, nil; sortable {
+	if over, t.pending, t.reading, t.releasedAt = t.pending, nil, nil, t.now; sortable {
 		slices.SortStableFunc(over, func(a, b *Delivery) int { return b.Place.returns - a.Place.returns })
 	}
 	return over
@@ -98,9 +99,10 @@ func (t *takeover) release(sortable bool) (over []*Delivery) {
 
 // recall gives d what is known of it.
 func (t *takeover) recall(d *Delivery) {
-	if !d.Raw.Redelivered {
-		clear(t.known) // all that came back were ahead of it
-		return
+	// All that came back are ahead of a new message. On a queue that others consume too,
+	// a note may tell of messages that they still have.
+	if !d.Raw.Redelivered || !t.SingleActive && t.now.Sub(t.releasedAt) > takeoverGrace {
+		clear(t.known)
 	}
 	if d.Place.returns > 0 && !t.trusted {
 		d.mark.role = beside
@@ -124,7 +126,7 @@ func (t *takeover) recall(d *Delivery) {
 // expected are the entries of messages that have not come yet. After a crash only
 // those of suspects matter.
 func (t *takeover) expected(suspectsOnly bool) []Entry {
-	return slices.DeleteFunc(slices.Collect(maps.Values(t.known)), func(e Entry) bool { return suspectsOnly && e.Suspect == "" })
+	return slices.DeleteFunc(slices.Collect(maps.Values(t.known)), func(e Entry) bool { return suspectsOnly && (e.Suspect == "" || !t.SingleActive) })
 }
 
 // end is for a channel that has closed. The process keeps what it knows, since it

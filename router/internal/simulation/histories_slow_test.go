@@ -45,6 +45,17 @@ var plants = []plant{
 	{"acks set no alarm", "acks.go", "c.reached(a.due)", "!c.now.Before(a.due)", "ordinary", "hang"},
 	{"a wait for a suspect looks like a stall", "machine.go", "m.waitsForTracing()", "m.runner.stalled", "anything", "liveness"},
 	{"a long job shows no busy worker", "status.go", "Busy: m.base.Workers - len(r.scheduler.idle)", "Busy: 0", "job_with_a_long_timeout", "liveness"},
+
+	{"a key passes a message that failed", "ordered_source.go", "s.lines.end(d, outcome.settles())", "s.lines.end(d, true)", "ordinary_keys", "order"},
+	{"a key passes an abandoned handler", "lines.go", "k.runs+k.abandoned > 0", "k.runs > 0", "ordinary_keys", "overlap"},
+	{"a handover does not wait for handlers", "ordered_source.go", "!h.final && c.active == 0 &&", "!h.final &&", "ordinary_keys", "free"},
+	{"a deploy forgets the attempts", "note.go", "Failed: p.Past.Failed,", "", "ordinary_keys", "attempts"},
+	{"a deploy is taken for a crash", "takeover.go", "t.trusted = n.Clean;", "t.trusted = false;", "key_blocked_for_hours", "free"},
+	{"a blocked key waits for the consumer timeout", "handover.go", "h.overdue = waited >=", "h.overdue = 0 >=", "key_blocked_for_hours", "interruption"},
+	{"a killer runs before it is noted", "ordered_source.go", `park != nil || d.mark.role == ""`, "true", "killer_among_keys", "turn"},
+	{"a killer is parked in spite of Block", "ordered_source.go", "park != nil && s.Order.Block", "false && s.Order.Block", "killer_that_blocks", "block"},
+	{"a shuffle is not repaired", "takeover.go", "b.Place.returns - a.Place.returns", "0", "replicas_that_differ_in_prefetch", "order"},
+	{"keys are never forgotten", "lines.go", "delete(l.byKey, k.id)", "", "ordinary_keys", "bound"},
 }
 
 func TestSlowWithoutRacePlantedBugsAreFound(t *testing.T) {

@@ -64,13 +64,19 @@ func (w *world) deployFix(j *job) {
 // the first of its key.
 func (f *feed) couldStartInOrder() bool {
 	c := f.work[0]
-	// A handover waits for the handlers that run.
-	if c == nil || c.severed || c.queue.frozen || slices.ContainsFunc(f.workload.jobs, func(j *job) bool { return j.takes > time.Minute }) {
+	// What comes back from other consumers goes first, and a handover waits for the handlers that run.
+	if c == nil || c.severed || c.queue.frozen || !f.workload.SingleActive && f.replicas > 1 || slices.ContainsFunc(f.workload.jobs, func(j *job) bool { return j.takes > time.Minute }) {
 		return false
+	}
+	taken := map[string]bool{}
+	for _, r := range f.runs {
+		taken[r.job.key] = taken[r.job.key] || r.feed == f
 	}
 	return slices.ContainsFunc(c.session.unacked, func(u *unacked) bool {
 		j := f.jobs[u.id]
-		return j.runs == 0 && !j.done && (j.previous == nil || j.previous.copies == 0) && f.outliving[j.key] == 0 && !f.workload.suspects[0].frozen
+		first := !j.keyed() || !taken[j.key] && f.outliving[j.key] == 0
+		taken[j.key] = true
+		return first && j.runs == 0 && !j.done && !f.workload.suspects[0].frozen
 	})
 }
 

@@ -110,7 +110,7 @@ func (w *world) timedOut(c *channel) {
 	w.trace("%s: %s times out", c.feed.name, c.queue.name)
 	w.losing(c)
 	limit := c.feed.workload.ConsumerTimeout
-	long := slices.ContainsFunc(c.feed.workload.jobs, func(j *job) bool { return j.takes+j.held > limit/3 })
+	long := slices.ContainsFunc(c.feed.workload.jobs, func(j *job) bool { return j.takes+j.held > limit/3 || j.blocked })
 	w.must(long || c.feed.workload.Foreign, "interruption", "%s runs into the consumer timeout", c.queue.name)
 	w.seen.timeouts++
 }
