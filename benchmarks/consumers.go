@@ -19,13 +19,16 @@ import (
 )
 
 // fullStack is the front door, with the JSON check and dedup on.
-func (b *bench) fullStack(workers int) consumer {
+func (b *bench) fullStack(workers int) consumer { return b.inOrder(workers, nil) }
+
+// inOrder is fullStack with an order, unless that is nil.
+func (b *bench) inOrder(workers int, order *router.Order) consumer {
 	return func(ctx context.Context, queue topology.Queue, handle func(string) error) error {
 		r, err := router.New(router.Config{Connection: b.Connection(), Telemetry: b.telemetry, Logger: bed.Quiet})
 		if err != nil {
 			return err
 		}
-		c := router.Consumer{Queue: queue, Workers: workers, Poison: middleware.PoisonConfig{JSON: true}, Dedup: &middleware.DedupConfig{}}
+		c := router.Consumer{Queue: queue, Workers: workers, Order: order, Poison: middleware.PoisonConfig{JSON: true}, Dedup: &middleware.DedupConfig{}}
 		if err := r.Handle(c, func(msg *message.Message) error { return handle(msg.UUID) }); err != nil {
 			return errors.Join(err, r.Close())
 		}

@@ -22,7 +22,7 @@ type consumer func(ctx context.Context, queue topology.Queue, handle func(id str
 
 // withQueue lends use a quorum queue with the default layout.
 func (b *bench) withQueue(ctx context.Context, use func(topology.Queue) (sample, error)) (s sample, err error) {
-	queue := topology.Queue{Name: bed.Name()}
+	queue := topology.Queue{Name: bed.Name(), Ordered: b.ordered}
 	err = b.WithQueues(ctx, []topology.Queue{queue}, func() (err error) { s, err = use(queue); return err })
 	return s, err
 }

@@ -13,7 +13,8 @@ type bench struct {
 	*bed.Broker
 	body      []byte
 	telemetry millrace.Telemetry
-	fed       int // messages made for the runs without a broker
+	ordered   bool // the queues have that layout
+	fed       int  // messages made for the runs without a broker
 }
 
 // count scales a run's number of messages.
@@ -53,6 +54,11 @@ func (b *bench) workloads() []workload {
 				{raw, b.drain(many*200, slow, b.rawConsumer(many, max(300, 4*many), 1))},
 			},
 			targets: []target{{rate, ours, "", 0.93 * limit}},
+		},
+		{
+			name: "order", title: "Drain, 10 ms handler, in order for each of 1,000 keys",
+			clients: []client{{ours, b.drainInOrder(many*200, 1000, slow)}, {"Millrace, no order", b.drain(many*200, slow, b.fullStack(many))}},
+			targets: []target{{rate, ours, "Millrace, no order", 0.9}},
 		},
 		{
 			name: "publish-batch", title: "Confirmed publish, one caller, batches of 100",

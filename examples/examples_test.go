@@ -21,7 +21,7 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := programs(testrig.Build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./rpc", "./embedded"))
+	bin := programs(testrig.Build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./order", "./rpc", "./embedded"))
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -31,6 +31,7 @@ func TestExamples(t *testing.T) {
 		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
+		"OrderKeepsAReadModelRight":                  orderKeepsTheModel,
 		"EmbeddedNeedsNoBroker":                      embeddedRuns,
 		"RPCMakesACall":                              rpcCalls,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
@@ -101,6 +102,10 @@ func existingRouterRetriesAndParks(t *testing.T, bin programs, node *testbroker.
 	if n := strings.Count(out, "dead letter"); n != 1 {
 		t.Errorf("there are %d dead letters, want 1:\n%s", n, out)
 	}
+}
+
+func orderKeepsTheModel(t *testing.T, bin programs, node *testbroker.Node) {
+	inOrder(t, bin.run(t, 0, node.URL(), "order"), "no order", "subscribers: [ada bob]", "in order", "bob subscribed: failed", "bob unsubscribed", "subscribers: [ada]")
 }
 
 func breakersFallBack(t *testing.T, bin programs, node *testbroker.Node) {

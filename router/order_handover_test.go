@@ -82,7 +82,8 @@ func TestAWaitOutlastsADeploy(t *testing.T) {
 
 func TestACutLinkCancelsTheHandlersBeforeTheStandbyStarts(t *testing.T) {
 	rig := orderedRig(t)
-	direct, proxy := rig.Config.Connection, rig.Proxy()
+	direct := rig.Config.Connection
+	proxy := rig.Proxy()
 	var log ids
 	rig.Start(router.Consumer{Order: byKey()}, func(msg *message.Message) error {
 		log.Add("first starts " + msg.UUID)

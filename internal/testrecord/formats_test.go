@@ -34,6 +34,8 @@ func TestStoredFormatsKeepToTheirRecord(t *testing.T) {
 		{Name: "reject", Retry: topology.Retry{Layout: topology.RetryByReject}},
 		{Name: "options", TTL: time.Hour, MaxLength: 7, SingleActiveConsumer: true, Retry: once, DeadLetter: topology.DeadLetter{Exchange: "dlx", TTL: time.Minute, MaxLength: 9}},
 		topology.Group("shop", "mail"),
+		{Name: "ordered", Ordered: true},
+		{Name: "in-place", Retry: topology.Retry{Layout: topology.RetryInPlace}},
 	} {
 		plan, err := q.Plan()
 		add(q.Name, plan, err)
