@@ -34,6 +34,15 @@ groups:
         labels: { severity: critical }
         annotations: *depth
 
+      - alert: MillraceKeyWaits
+        expr: millrace_order_wait_oldest_seconds >= 120
+        labels: { severity: warning }
+        annotations: &key { summary: "A key of {{ $labels.messaging_destination_name }} has waited for {{ $value | humanizeDuration }}" }
+      - alert: MillraceKeyWaits
+        expr: millrace_order_wait_oldest_seconds >= 900
+        labels: { severity: critical }
+        annotations: *key
+
       - alert: MillraceErrorRate
         expr: >
           sum by (messaging_destination_name) (rate(messaging_client_consumed_messages_total{error_type!=""}[5m]))

@@ -52,8 +52,9 @@ func run(ctx context.Context, box *sandbox.Sandbox) error {
 		return err
 	}
 	defer r.Close()
-	queue := topology.Queue{Name: box.Name, Retry: topology.Retry{Attempts: 2, Delays: topology.FixedDelay(time.Second)}}
+	queue := topology.Queue{Name: box.Name, Ordered: true, Retry: topology.Retry{Attempts: 2, Delays: topology.FixedDelay(time.Second)}}
 	consumer := router.Consumer{Queue: queue, Timeout: 200 * time.Millisecond, Dedup: &middleware.DedupConfig{}, Breaker: &middleware.BreakerConfig{}}
+	consumer.Order = &router.Order{Key: func(msg *message.Message) string { return msg.UUID[len(msg.UUID)-1:] }} // ten customers
 	if err := errors.Join(box.Own(queue), r.Handle(consumer, handle)); err != nil {
 		return err
 	}

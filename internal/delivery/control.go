@@ -72,7 +72,7 @@ type Order struct {
 	Kept  bool
 	Block bool
 	Key   string
-	Sole  bool // other messages wait for this one, and none can pass it
+	Sole  bool // other messages wait for this one, and there is no other key to try
 }
 
 // Key is the context key of a [Control].

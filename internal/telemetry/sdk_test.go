@@ -100,6 +100,10 @@ func (s *sdk) value(name string, values ...string) (sum float64, series int) {
 				points = data.DataPoints
 			case metricdata.Gauge[int64]:
 				points = data.DataPoints
+			case metricdata.Gauge[float64]:
+				for _, p := range data.DataPoints {
+					add(p.Attributes, p.Value)
+				}
 			case metricdata.Histogram[float64]:
 				for _, p := range data.DataPoints {
 					if add(p.Attributes, float64(p.Count)); strings.HasPrefix(name, "messaging.") && (len(p.Bounds) != 14 || p.Bounds[0] != 0.005) {

@@ -20,7 +20,7 @@ import (
 	"github.com/millrace-go/millrace/middleware/inbox"
 )
 
-// The outbox's tests and examples/exactlyonce run the inbox on a broker.
+// The outbox's tests and examples/exactlyonce run the inbox through faults.
 func TestMain(m *testing.M) { testbroker.Main(m) }
 
 var (

@@ -74,7 +74,7 @@ func (k *keys) orderOf(f *feed, q *queue, it *item) delivery.Order {
 	}
 	key, ordered := keyOf(f, it)
 	others := slices.ContainsFunc(prefetched(f, q), func(other *item) bool { theirs, _ := keyOf(f, other); return theirs != key })
-	sole := ordered && len(q.ready) > 0 && (order.Key == nil || !others && len(q.ready) >= f.config.Prefetch-1)
+	sole := ordered && len(q.ready) > 0 && !others && len(f.unsettled) == 1
 	return delivery.Order{Kept: true, Block: order.Block && (it.key == nil || it.key.Err == nil), Key: key, Sole: sole}
 }
 

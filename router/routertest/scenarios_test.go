@@ -162,6 +162,70 @@ var scenarios = map[string]scenario{
 		s.late = append(s.late, s.sender(s.Queue.Name, "", note("a")))
 	}, []string{"a #1", "a retried in 100ms", "a #2", "a retried in 200ms", "a #3", "a dropped exhausted"}},
 
+	"in order, a retry keeps its place, and a dead letter its first route": {func(s *stage) {
+		s.consumer.Queue.Ordered, s.consumer.Order = true, byAccount
+		s.consumer.Queue.Bindings = []topology.Binding{{Exchange: s.Queue.Name, Key: "order.*"}}
+		s.handle(failsFirst(3, errFlaky))
+		s.early = append(s.early, s.sender(s.Queue.Name, "order.created", note("a", "account", "7"), note("b", "account", "7")))
+	}, []string{"a #1", "a retried in 100ms", "a #2", "a retried in 200ms", "a #3", "a parked exhausted", "b #1", "dead: a"}},
+
+	"in order, with job types, a snooze and dedup": {func(s *stage) {
+		s.consumer.Queue.Ordered, s.consumer.Workers, s.consumer.Dedup = true, 8, &middleware.DedupConfig{}
+		must(s.T, s.r.HandleJobs(s.consumer,
+			router.JobType{Type: "waits", Handler: s.handler(failsFirst(1, millrace.Snooze(step)))},
+			router.JobType{Type: "fails", Attempts: 2, Handler: s.handler(failsFirst(2, millrace.RetryAfter(errFlaky, step/2)))}))
+		waits := note("a", millrace.MetadataType, "waits")
+		s.early = append(s.early, s.sender("", s.Queue.Name, waits, note("b", millrace.MetadataType, "fails"), waits))
+	}, []string{"a #1", "a retried in 100ms", "a #1", "b #1", "b retried in 50ms", "b #2", "b parked exhausted", "a duplicate", "dead: b"}},
+
+	"in order, output follows its input": {func(s *stage) {
+		s.consumer.Queue.Ordered, s.consumer.Workers = true, 8
+		handle := s.handler(failsFirst(1, errFlaky))
+		must(s.T, s.r.HandleWithOutput(s.consumer, middleware.OutputConfig{Topic: s.out.Name}, func(msg *message.Message) ([]*message.Message, error) {
+			return []*message.Message{note(msg.UUID)}, handle(msg)
+		}))
+		s.send("a", "b")
+	}, []string{"a #1", "a retried in 100ms", "a #2", "b #1", "out: a", "out: b"}},
+
+	"in order, a route that has succeeded does not run again": {func(s *stage) {
+		s.consumer.Queue.Ordered = true
+		both, err := middleware.Dispatch(middleware.Config{}, middleware.DispatchConfig{StopOnError: true, Routes: []middleware.Route{
+			{Name: "first", Handler: s.handler(succeeds)}, {Name: "second", Handler: failsFirst(1, errFlaky)},
+		}})
+		must(s.T, err)
+		must(s.T, s.r.Handle(s.consumer, both))
+		s.send("a", "b")
+	}, []string{"a #1", "a retried in 100ms", "b #1"}},
+
+	"in order, a key waits for a manual ack": {func(s *stage) {
+		s.consumer.Queue.Ordered, s.consumer.Ack = true, router.AckManual
+		verdict := failsFirst(1, errFlaky)
+		s.handle(func(msg *message.Message) error {
+			router.Settle(msg, verdict(msg))
+			return nil
+		})
+		s.send("a", "b")
+	}, []string{"a #1", "a retried in 100ms", "a #2", "b #1"}},
+
+	"in order, a key function that panics": {func(s *stage) {
+		s.consumer.Queue.Ordered, s.consumer.Order = true, &router.Order{Block: true, Key: func(*message.Message) string { panic("oops") }}
+		s.handle(succeeds)
+		s.send("a")
+	}, []string{"a parked malformed", "dead: a"}},
+
+	"in order, a listener": {func(s *stage) {
+		s.consumer.Queue.Bindings, s.consumer.Workers = []topology.Binding{{Exchange: s.Queue.Name, Kind: topology.Fanout}}, 8
+		s.consumer.Order = &router.Order{}
+		must(s.T, s.r.Listen(s.consumer, s.handler(failsFirst(3, errFlaky))))
+		s.late = append(s.late, s.sender(s.Queue.Name, "", note("a"), note("b")))
+	}, []string{"a #1", "a retried in 100ms", "a #2", "a retried in 200ms", "a #3", "a dropped exhausted", "b #1"}},
+
+	"retry in place with one worker": {func(s *stage) {
+		s.consumer.Queue.Retry.Layout = topology.RetryInPlace
+		s.handle(failsFirst(3, errFlaky))
+		s.send("a", "b")
+	}, []string{"a #1", "a retried in 100ms", "a #2", "a retried in 200ms", "a #3", "a parked exhausted", "b #1", "dead: a"}},
+
 	"a handler of dead letters": {func(s *stage) {
 		s.consumer.DeadLetters = func(msg *message.Message) error {
 			failure, _ := millrace.FailureOf(msg)

@@ -18,7 +18,7 @@ type Key struct {
 type Place struct {
 	Key  Key
 	Past delivery.History // zero until it has failed here, or for an earlier consumer
-	Sole bool             // others wait for it, and none can pass it
+	Sole bool             // others wait for it, and there is no other key
 
 	line    *line
 	next    *Delivery // of the same key
@@ -121,7 +121,7 @@ func (l *lines) wake() {
 func (l *lines) begin(d *Delivery) {
 	k := d.Place.line
 	k.offered, k.runs = false, k.runs+1
-	d.Place.Sole = k.length > 1 && (l.Order.OneKey || k.length >= l.Prefetch)
+	d.Place.Sole = len(l.byKey) == 1 && (k.length > 1 || l.Prefetch == 1)
 }
 
 // end notes the end of d's run. Unless it is settled it stays the first.
