@@ -322,3 +322,10 @@ func TestMessagePrioritiesThatBreakTheOrderAreNamed(t *testing.T) {
 		mentions(t, rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)[0].Err, "priority")
 	}
 }
+
+func TestAKeyFunctionThatFindsNoKeyIsNamed(t *testing.T) {
+	rig := orderedRig(t)
+	rig.Start(router.Consumer{Order: &router.Order{Key: func(msg *message.Message) string { return msg.Metadata["misspelt"] }}}, recording(new(ids)))
+	rig.Send(testrig.Numbers("a-", 10)...)
+	mentions(t, rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)[0].Err, "empty key", "Order.Key")
+}

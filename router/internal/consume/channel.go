@@ -260,6 +260,11 @@ func (c *channel) awaitAnswers() {
 	q := c.queue
 	switch {
 	case q.layout.Type != topology.Quorum || c.answers <= 32 || q.config.Prefetch <= 32 || time.Since(c.answeredAt) > 5*time.Second:
+	case q.config.Order != nil && q.layout.Declare == topology.Everything && c.window > 0:
+		// A standby is sent nothing, and the queue answers it only after what went before.
+		if _, err := c.amqp.Consume(c.name, "standby", false, false, false, false, nil); err == nil {
+			_ = c.amqp.Cancel("standby", false)
+		}
 	case q.layout.SingleActiveConsumer || q.config.Workers == 1 || q.config.Order != nil || c.id.Suspects:
 		time.Sleep(backoff.Pause) // a fetch is refused, changes the order, or looks like a death
 	default:

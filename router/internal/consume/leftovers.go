@@ -18,7 +18,8 @@ func returnSuspects(stopping context.Context, q *queue, conn *link.Conn) (again 
 	if err != nil {
 		return true
 	}
-	defer channel.Close() // what is unacked goes back
+	// Closing it returns what is unacked.
+	defer channel.Close()
 	found, err := channel.QueueDeclarePassive(q.layout.SuspectsQueue(), true, false, false, false, nil)
 	if e, ok := errtype.As[*amqp.Error](err); ok && (e.Code == amqp.NotFound || e.Code == amqp.AccessRefused) {
 		return false

@@ -73,7 +73,8 @@ func (n *notebook) sweep(conn *link.Conn, wantLast bool) (last []byte, _ error) 
 	if err != nil {
 		return nil, err
 	}
-	defer channel.Close() // which puts the last one back
+	// Closing it puts the last one back.
+	defer channel.Close()
 	for range maxSweep {
 		raw, found, err := channel.Get(n.queue.layout.NotesQueue(), false)
 		if err != nil || !found || raw.MessageCount == 0 {

@@ -13,7 +13,11 @@ import (
 // brokerLimit is how often RabbitMQ 4 takes a message back, unless the queue says otherwise.
 const brokerLimit = 20
 
+// keylessAfter is how many messages without a key, from the first, look like a mistake.
+const keylessAfter = 10
+
 var (
+	errKeyless  = fmt.Errorf("the first %d messages have an empty key, and so no order: check what Order.Key reads", keylessAfter)
 	errShuffled = errors.New("the broker has sent messages again in another order than at first, and some have started: " +
 		"give all replicas the same Prefetch, and change it only while the queue is empty")
 	errPriorities = errors.New("messages differ in their AMQP priority, and a quorum queue delivers the higher first: publish them without one")
@@ -29,6 +33,7 @@ type arrivals struct {
 	returns  int // of the last
 	priority uint8
 
+	keyed     bool // some message has had a key
 	uncounted bool // some count includes what happened in another queue
 	shuffled  bool
 	warned    []string
@@ -36,7 +41,7 @@ type arrivals struct {
 
 // note returns how often raw has come back to this queue. If it is repairable, a
 // shuffle does no harm.
-func (a *arrivals) note(raw *amqp.Delivery, repairable bool) (returns int) {
+func (a *arrivals) note(raw *amqp.Delivery, key Key, repairable bool) (returns int) {
 	b := a.channel.base
 	returns = a.returnsOf(raw)
 	if a.returns > 0 && returns > a.returns && !a.uncounted {
@@ -50,6 +55,9 @@ func (a *arrivals) note(raw *amqp.Delivery, repairable bool) (returns int) {
 	if b.Foreign && a.carriesCount && returns >= brokerLimit/2 && returns <= brokerLimit {
 		a.warn("limit", fmt.Errorf("a message has gone back to the queue %d times, at restarts or to renew the broker's consumer timeout, "+
 			"and RabbitMQ 4 drops it after %d unless the queue has another limit: %s", returns, brokerLimit, wire.DeliveryLimitPolicy(b.Sources[0].Queue)))
+	}
+	if a.keyed = a.keyed || key != (Key{}) || b.Order.OneKey; !a.keyed && a.count+1 == keylessAfter {
+		a.warn("keyless", errKeyless)
 	}
 	a.count, a.returns, a.priority = a.count+1, returns, raw.Priority
 	return returns

@@ -22,6 +22,7 @@
 //	plainSource             one queue on one broker
 //	lines                   with an Order: the deliveries of each key
 //	Note, notes             what one consumer of an ordered queue tells the next
+//	company                 the other consumers of an ordered queue
 //	arrivals, takeover      what comes from the broker, and from the last consumer
 //	orderedTurn, handover   running alone in place; when to give the queue up
 //	orderedSource           one ordered queue

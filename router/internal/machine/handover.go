@@ -19,6 +19,7 @@ type handover struct {
 
 	overdue bool // a delivery has waited for too long
 	begun   bool // nothing more starts: for that, a pause or a shutdown
+	forced  bool // handlers have been cancelled, and may still run
 	final   bool // the last note has been asked for
 	noted   bool // and written
 }

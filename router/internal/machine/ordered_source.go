@@ -2,7 +2,6 @@ package machine
 
 import (
 	"cmp"
-	"fmt"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 )
@@ -16,6 +15,7 @@ type orderedSource struct {
 	channel *Channel // nil while there is none
 	window  window
 
+	company  company
 	arrivals arrivals
 	takeover takeover
 	lines    lines
@@ -24,12 +24,12 @@ type orderedSource struct {
 	notes    notes
 	handover handover
 
-	refused   bool // by the gate, in this step
-	consumers int
+	refused bool // by the gate, in this step
 }
 
 func newOrderedSource(r *runner) *orderedSource {
 	s := &orderedSource{base: r.base, runner: r, notes: notes{base: r.base, writer: r.process.newToken()}, handover: handover{base: r.base}}
+	s.company = company{base: r.base}
 	s.takeover = takeover{base: r.base, notes: &s.notes, known: map[string]Entry{}}
 	s.turn = orderedTurn{bidder: bidder{base: r.base}, runner: r, notes: &s.notes}
 	s.lines, s.ready.before = newLines(r.base, s.due), func(a, b *Delivery) bool { return a.Place.rank < b.Place.rank }
@@ -44,21 +44,11 @@ func (s *orderedSource) opened(carriesCount bool) *Channel {
 
 func (s *orderedSource) begin() {}
 
-// looked counts the consumers. A classic queue lists its standbys too.
-func (s *orderedSource) looked(l Look, _ bool) {
-	if s.SingleActive && (!s.Foreign || !s.Counted) || s.channel == nil || l.Consumers < 1 {
-		return
-	}
-	if l.Consumers > 1 && s.consumers <= 1 {
-		s.do(Action{Kind: AtRisk, Channel: s.channel, Cause: fmt.Errorf("the queue has %d consumers, and the order holds only within each process: "+
-			"run one replica, or declare the queue with x-single-active-consumer (a classic queue that has it counts its standbys too)", l.Consumers)})
-	}
-	s.consumers = l.Consumers
-}
+func (s *orderedSource) looked(l Look, _ bool) { s.company.looked(l.Consumers, s.channel) }
 
 func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
 	d, before := s.channel.receive(raw), s.arrivals
-	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, s.takeover.underWay())}
+	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay())}
 	switch first := before.count == 0; {
 	case s.takeover.underWay():
 		s.takeover.pending = append(s.takeover.pending, d)
@@ -187,6 +177,8 @@ func (s *orderedSource) finished(d *Delivery, outcome Outcome) {
 		d.Channel.answer(d, Ack)
 	case Rejected:
 		d.Channel.answer(d, Reject)
+	case Interrupted:
+		s.handover.forced = true
 	case Nacked:
 		d.notBefore = s.after(s.NackDelay)
 		fallthrough
@@ -203,7 +195,7 @@ func (s *orderedSource) conclude() {
 	if c == nil || c.closing {
 		return
 	}
-	if in := &s.runner.intake; in.begun && !in.paused && !h.begun && s.window.size == 0 {
+	if in := &s.runner.intake; in.begun && !in.paused && !h.begun && s.window.size == 0 && s.company.mayConsume() {
 		s.window.change(c, s.Prefetch)
 	}
 	if h.begun && !h.final && c.active == 0 && !s.window.changing {
@@ -218,7 +210,7 @@ func (s *orderedSource) conclude() {
 		return
 	case !s.notes.due():
 	case h.final:
-		s.notes.write(c, s.farewell(), !s.arrivals.shuffled)
+		s.notes.write(c, s.farewell(), !s.arrivals.shuffled && !h.forced)
 	default:
 		s.notes.write(c, append(s.notes.entries(), s.takeover.expected(true)...), false)
 	}
@@ -254,7 +246,8 @@ func (s *orderedSource) farewell() []Entry {
 
 func (s *orderedSource) closed(c *Channel) {
 	s.takeover.end(s.known())
-	s.channel, s.window, s.ready.items, s.consumers = nil, window{}, nil, 0
+	s.company.closed(c)
+	s.channel, s.window, s.ready.items = nil, window{}, nil
 	c.end()
 	s.lines.clear()
 	s.turn.drop()
@@ -286,5 +279,5 @@ func (s *orderedSource) waitsForTracing() bool { return len(s.turn.waiting) > 0 
 func (s *orderedSource) describe(status *Status) {
 	status.Tracing = status.Tracing || s.turn.holder != nil
 	status.Order = Summarize(s.lines.statuses, s.Prefetch)
-	status.Order.Consumers = s.consumers
+	status.Order.Consumers = s.company.consumers
 }

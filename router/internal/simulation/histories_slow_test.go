@@ -55,6 +55,7 @@ var plants = []plant{
 	{"a killer runs before it is noted", "ordered_source.go", `park != nil || d.mark.role == ""`, "true", "killer_among_keys", "turn"},
 	{"a killer is parked in spite of Block", "ordered_source.go", "park != nil && s.Order.Block", "false && s.Order.Block", "killer_that_blocks", "block"},
 	{"a shuffle is not repaired", "takeover.go", "b.Place.returns - a.Place.returns", "0", "replicas_that_differ_in_prefetch", "order"},
+	{"a new consumer passes its own last", "company.go", "return o.ghostUntil.IsZero()", "return true", "cut_links_on_others_queue", "order"},
 	{"keys are never forgotten", "lines.go", "delete(l.byKey, k.id)", "", "ordinary_keys", "bound"},
 }
 

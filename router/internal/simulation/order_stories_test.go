@@ -104,3 +104,16 @@ func differentPrefetches(d dice) scenario {
 	}
 	return s
 }
+
+// cutsOnOthersQueue has no single active consumer to wait until the broker notices.
+func cutsOnOthersQueue(d dice) scenario {
+	s := newScenario(d, 1)
+	w := s.orderedQueue(d, 4, 16)
+	w.SingleActive, w.Foreign = false, true
+	w.add(d, 200, 0, job{takes: 4 * time.Second})
+	w.spread(d, 8)
+	for range 4 {
+		s.cut(d.between(0, 2*time.Minute), 0, d.between(0, 5*time.Second))
+	}
+	return s
+}

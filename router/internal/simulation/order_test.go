@@ -22,7 +22,7 @@ func (w *workload) line(j *job) {
 // beganInOrder checks the promise. It holds through every fault.
 func (w *world) beganInOrder(r *run) {
 	f, j := r.feed, r.job
-	if f.workload.SingleActive || w.replicas == 1 && w.seen.calm() {
+	if f.workload.SingleActive || w.replicas == 1 && (w.seen.calm() || w.seen.processes == 1 && w.seen.freezes == 0) {
 		w.must(j.previous == nil || j.previous.done, "order", "%s starts before its predecessor has succeeded or been parked", j.id)
 		// Nor does a repeat skip one.
 		for _, u := range f.channels[r.delivery.Channel].session.unacked {

@@ -21,6 +21,7 @@ var stories = []story{
 	{"killer_among_keys", 1, killerAmongKeys, func(w *world) bool { return w.seen.parked == 1 }},
 	{"key_blocked_for_hours", 1, keyBlockedForHours, func(w *world) bool { return w.elapsed > 2*time.Hour }},
 	{"killer_that_blocks", 1, killerThatBlocks, func(w *world) bool { return w.jobs["job0"].blocked }},
+	{"cut_links_on_others_queue", 1, cutsOnOthersQueue, func(w *world) bool { return w.seen.cuts > 0 }},
 	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
 
 	{"rolling_deploys", 1, func(d dice) scenario {
