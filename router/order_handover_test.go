@@ -179,6 +179,27 @@ func TestAKillerIsParkedAndItsFollowersKeepTheirOrder(t *testing.T) {
 	}
 }
 
+func TestKillersAreParkedOnOthersQueuesWithSeveralConsumers(t *testing.T) {
+	rig := testrig.New(t)
+	rig.Queue.Type, rig.Queue.Ordered = topology.Plain, true
+	rig.Declare()
+	ledger := newLedger(t)
+	for range 3 {
+		supervise(t, workerSpec{URLs: rig.Config.Connection.URLs, Queues: []topology.Queue{rig.Queue}, Work: 50 * time.Millisecond, Ledger: ledger, Keys: true, Order: true})
+	}
+	testbroker.Eventually(t, "all consumers", func() bool { return rig.Node.Consumers(t, rig.Queue.Name) == 3 })
+	rig.Send(append([]string{"exit-a-0", "exit-b-0", "exit-c-0"}, keyed("good", 60, 20)...)...)
+
+	parked := map[string]bool{}
+	for len(parked) < 3 {
+		msg, failure := rig.DeadLetter()
+		if parked[msg.UUID] = true; failure.Reason != millrace.ReasonCrash || !strings.HasPrefix(msg.UUID, "exit") {
+			t.Fatalf("%s: %+v", msg.UUID, failure)
+		}
+	}
+	testbroker.Eventually(t, "all healthy messages", func() bool { return len(readLedger(t, ledger)) == 60 })
+}
+
 func ledgerInOrder(t *testing.T, path string) []string {
 	text, err := os.ReadFile(path)
 	must(t, err)

@@ -96,8 +96,8 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 	case machine.Read:
 		conn := s.channel(id).conn
 		f.tasks.Go(func() {
-			note := s.notebook.read(conn)
-			f.stepper.tell(func(m *machine.Machine) { m.NoteRead(id, note) })
+			notes := s.notebook.read(conn)
+			f.stepper.tell(func(m *machine.Machine) { m.NoteRead(id, notes) })
 		})
 	case machine.Write:
 		conn, note := s.channel(id).conn, a.Note

@@ -19,7 +19,7 @@ const (
 	Park // the Delivery, for Cause, in place of its handler; report Finished
 	Copy // the Delivery with Mark to the suspects queue, or with ToWork to the work queue; report Copied
 
-	Read  // the last note from the notes queue; report NoteRead
+	Read  // the notes queue; report NoteRead
 	Write // the Note there; report NoteWritten
 
 	Suspected // tell the user that a process died while the Delivery ran

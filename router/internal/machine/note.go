@@ -16,7 +16,7 @@ import (
 const NoteVersion = 1
 
 // Note is what the consumer of an ordered queue tells the next one. Its messages
-// cannot leave the queue to have their headers changed. Only the last note counts,
+// cannot leave the queue to have their headers changed. Only a writer's last note counts,
 // and the order depends on none: without it, attempts start again.
 type Note struct {
 	Version  int       `json:"version"`

@@ -23,8 +23,9 @@ func (m *Machine) Abandoned(d *Delivery) (returned func(*Machine)) {
 	return func(*Machine) { release() }
 }
 
-// NoteRead reports the result of a [Read] for c: the note, or nil.
-func (m *Machine) NoteRead(c *Channel, n *Note) { m.ordered.takeover.read(c, n) }
+// NoteRead reports the result of a [Read] for c: the last note, if there is one. Without
+// a single active consumer it is the last of each recent writer, the latest last.
+func (m *Machine) NoteRead(c *Channel, notes []*Note) { m.ordered.takeover.read(c, notes) }
 
 // NoteWritten reports whether the broker confirmed a [Write].
 func (m *Machine) NoteWritten(ok bool) {

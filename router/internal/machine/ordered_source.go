@@ -47,12 +47,12 @@ func (s *orderedSource) begin() {}
 func (s *orderedSource) looked(l Look, _ bool) { s.company.looked(l.Consumers, s.channel) }
 
 func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
-	d, before := s.channel.receive(raw), s.arrivals
+	d, first := s.channel.receive(raw), s.arrivals.count == 0
 	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay())}
-	switch first := before.count == 0; {
+	switch {
 	case s.takeover.underWay():
 		s.takeover.pending = append(s.takeover.pending, d)
-	case first && raw.Redelivered, !s.SingleActive && d.Place.returns > 0 && before.returns == 0:
+	case first && raw.Redelivered, d.Place.returns > 0 && s.takeover.stale():
 		s.takeover.begin(d, first)
 	default:
 		s.admit(d)

@@ -43,19 +43,29 @@ func (t *takeover) begin(d *Delivery, first bool) {
 	t.do(Action{Kind: Read, Channel: d.Channel})
 }
 
-// read takes the last note, or nil if there is none.
-func (t *takeover) read(c *Channel, n *Note) {
+// stale reports whether what was read is of no use for a delivery that comes back now.
+// On a queue that others consume too, one can come from any of them at any time.
+func (t *takeover) stale() bool { return !t.SingleActive && t.now.Sub(t.releasedAt) > takeoverGrace }
+
+// read takes the notes that count, the latest last.
+func (t *takeover) read(c *Channel, notes []*Note) {
 	if c != t.reading {
 		return
 	}
-	if t.reading = nil; n == nil {
+	if t.reading = nil; len(notes) == 0 {
 		return
 	}
-	if n.Writer != t.notes.writer { // else what is known is newer
+	own := maps.Clone(t.known)
+	for _, n := range notes {
 		for _, e := range n.Messages {
-			t.learn(n, e)
+			if kept, found := own[e.ID]; found && n.Writer == t.notes.writer { // that is newer
+				t.known[e.ID] = kept
+			} else {
+				t.learn(n, e)
+			}
 		}
 	}
+	n := notes[len(notes)-1]
 	if t.trusted = n.Clean; n.Clean {
 		// If this consumer dies, the next must not take that note for its.
 		t.erasing = true
@@ -99,15 +109,13 @@ func (t *takeover) release(sortable bool) (over []*Delivery) {
 
 // recall gives d what is known of it.
 func (t *takeover) recall(d *Delivery) {
-	// All that came back are ahead of a new message. On a queue that others consume too,
-	// a note may tell of messages that they still have.
-	if !d.Raw.Redelivered || !t.SingleActive && t.now.Sub(t.releasedAt) > takeoverGrace {
+	if !d.Raw.Redelivered && t.SingleActive || t.stale() { // all that came back are ahead of a new message
 		clear(t.known)
 	}
 	if d.Place.returns > 0 && !t.trusted {
 		d.mark.role = beside
 	}
-	if len(t.known) > 0 {
+	if len(t.known) > 0 && d.Raw.Redelivered {
 		id := noteID(d)
 		if e, found := t.known[id]; found {
 			delete(t.known, id)

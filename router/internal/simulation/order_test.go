@@ -107,13 +107,13 @@ func (p *process) cancelRuns(c *machine.Channel) {
 	}
 }
 
-// The notes queue has the leader of the suspects queue, and only its last note counts.
+// The notes queue has the leader of the suspects queue.
 
 func (f *feed) readNote(c *machine.Channel) {
 	f.after(f.latency(), func() {
 		f.afterThaw(f.workload.suspects[0], func() {
-			note := f.workload.note
-			f.after(f.latency(), func() { f.tell(func(m *machine.Machine) { m.NoteRead(c, note) }) })
+			notes := slices.Clone(f.workload.notes)
+			f.after(f.latency(), func() { f.tell(func(m *machine.Machine) { m.NoteRead(c, notes) }) })
 		})
 	})
 }
@@ -132,7 +132,9 @@ func (f *feed) writeNote(note *machine.Note) {
 	f.after(f.latency(), func() {
 		if !f.ended && !f.offline {
 			f.afterThaw(f.workload.suspects[0], func() {
-				f.workload.note = note
+				load := f.workload
+				load.notes = slices.DeleteFunc(load.notes, func(old *machine.Note) bool { return load.SingleActive || old.Writer == note.Writer })
+				load.notes = append(load.notes[max(len(load.notes)-31, 0):], note)
 				f.after(f.latency(), func() { report(!f.offline) })
 			})
 		}

@@ -31,8 +31,8 @@ type workload struct {
 
 	// With an order.
 	last       map[string]*job // of each key
-	note       *machine.Note
-	prefetches []int // by replica, if they differ
+	notes      []*machine.Note // those that count
+	prefetches []int           // by replica, if they differ
 }
 
 // plain reports whether every job succeeds at once.
