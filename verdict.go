@@ -23,6 +23,10 @@ const (
 	// the broker allows, so that it could never be acked.
 	ReasonConsumerTimeout Reason = "consumer_timeout"
 
+	// ReasonDeliveryLimit is for a message of an ordered queue that the broker was about
+	// to drop, for having taken it back too often. The broker's own word is the same.
+	ReasonDeliveryLimit Reason = "delivery_limit"
+
 	// ReasonDiscarded is only in events; see [Discard].
 	ReasonDiscarded Reason = "discarded"
 )

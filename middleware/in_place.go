@@ -11,7 +11,6 @@ import (
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
-	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -104,14 +103,15 @@ func (f *flight) awaitAbandoned() bool {
 
 // checkInPlace refuses attempts that the broker would not wait for. It would deliver
 // the message again, with all its attempts, for ever.
-func checkInPlace(c Config) error {
+func checkInPlace(c Config, limit time.Duration) error {
 	if _, otherPubSub := c.Publisher.(adapter); otherPubSub || c.Queue.Ordered { // the consumer checks an order
 		return nil
 	}
-	longest, limit := c.Queue.Retry.Longest(max(cmp.Or(c.Timeout, DefaultTimeout), 0)), cmp.Or(c.Queue.ConsumerTimeout, wire.ConsumerTimeout)
+	longest := c.Queue.Retry.Longest(max(cmp.Or(c.Timeout, DefaultTimeout), 0))
 	if longest < limit {
 		return nil
 	}
 	return fmt.Errorf("middleware: with RetryInPlace a message stays unacked through all its attempts and delays, which may take %v, "+
-		"but the broker takes it back after %v: lower Queue.Retry or Timeout, raise Queue.ConsumerTimeout, or use RetryByCopy", longest, limit)
+		"but the broker takes it back after %v: lower Queue.Retry or Timeout, use RetryByCopy, "+
+		"or on a quorum queue that Millrace declares raise Queue.ConsumerTimeout", longest, limit)
 }

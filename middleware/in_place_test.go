@@ -3,10 +3,13 @@ package middleware_test
 import (
 	"context"
 	"fmt"
+	"log/slog"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill"
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/ThreeDotsLabs/watermill/pubsub/gochannel"
 
@@ -111,6 +114,9 @@ func TestAWaitInPlaceEndsWithTheSubscriberAndNotWithADeadline(t *testing.T) {
 		began := time.Now()
 		equal(t, "acked", w.deliver(handle, msg), false)
 		equal(t, "time", time.Since(began), 5*time.Second)
+		next := read(order("good"))
+		next.SetContext(ctx)
+		equal(t, "the next one is acked", w.deliver(handle, next), false)
 
 		msg = read(order("bad"))
 		ctx, cancel = context.WithTimeout(t.Context(), 5*time.Second)
@@ -138,4 +144,24 @@ func TestAttemptsInPlaceMustFitTheConsumerTimeout(t *testing.T) {
 	c.Queue.ConsumerTimeout = time.Hour
 	_, err = middleware.Stack(c)
 	must(t, err)
+}
+
+func TestAWaitInPlaceBeyondTheConsumerTimeoutIsWarnedOf(t *testing.T) {
+	inPlace(t, func(t *testing.T, w *world) {
+		var log strings.Builder
+		w.config.Logger = slog.New(slog.NewTextHandler(&log, nil))
+		w.run(w.inStack(failBad(millrace.RetryAfter(errBoom, time.Hour))), order("flaky"))
+		contains(t, log.String(), "longer than the broker's consumer timeout")
+	})
+}
+
+func TestRetryInPlaceIsRefusedWhereAShutdownLetsPrefetchedMessagesPass(t *testing.T) {
+	s := newService(t, "quorum")
+	s.Queue.Retry.Layout, s.amqp.Consume.Qos.PrefetchCount = topology.RetryInPlace, 20
+	s.amqp.TopologyBuilder = topology.Builder(s.amqp.TopologyBuilder, s.Queue)
+	sub, err := wamqp.NewSubscriber(s.amqp, watermill.NopLogger{})
+	must(t, err)
+	defer sub.Close()
+	_, err = sub.Subscribe(t.Context(), s.Queue.Name)
+	contains(t, fmt.Sprint(err), "PrefetchCount 20")
 }

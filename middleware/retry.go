@@ -1,6 +1,8 @@
 package middleware
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -10,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -20,6 +23,7 @@ var (
 		"so a retried message would loop for ever: set cfg.Marshaler = millrace.Marshaler{}")
 	errNoTTLQueues = errors.New("the message did not come from RabbitMQ through millrace.Marshaler, " +
 		"so no retry queue leads back: use that marshaler, or set Queue.Retry.Delays to zero, or Attempts to 1")
+	errClosing      = errors.New("not started: the subscriber is closing, and may just have taken back an earlier message")
 	errCannotReject = errors.New("the layout RetryByReject needs Millrace's subscriber: use RetryByCopy")
 )
 
@@ -49,7 +53,8 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 		return nil, fmt.Errorf("middleware: Jitter is %v: use a part of the delay, such as 0.5, up to %d", c.Jitter, maxJitter)
 	}
 	if r.policy.Layout == topology.RetryInPlace {
-		if err := checkInPlace(c); err != nil {
+		r.unackedFor = cmp.Or(c.Queue.ConsumerTimeout, wire.ConsumerTimeout)
+		if err := checkInPlace(c, r.unackedFor); err != nil {
 			return nil, err
 		}
 	} else if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil {
@@ -75,13 +80,18 @@ type retrier struct {
 	ways       map[string]*ways // by work queue
 	plain      bool
 	rejects    bool
-	warn       sync.Once
+	unackedFor time.Duration // the broker's consumer timeout
+
+	warn, warnOfWait sync.Once
 }
 
 func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
 	f.paced.Store(true)
 	ctx := msg.Context()
 	f.inPlace.holds.Store(r.policy.Layout == topology.RetryInPlace && !f.order().Kept)
+	if f.inPlace.holds.Load() && errors.Is(f.Err(), context.Canceled) {
+		return nil, interrupted(errClosing)
+	}
 	if usesDefaultMarshaler(ctx, msg) && !r.inPlace(f) {
 		r.warn.Do(func() {
 			r.report.Log().Error("millrace: failed messages will be parked, not retried", "queue", r.queue, "error", errDefaultMarshaler)
@@ -137,6 +147,12 @@ func (r *retrier) worthRetrying(err error, attempt int) bool {
 func (r *retrier) retry(f *flight, cause error, spent int) error {
 	past := f.past()
 	delay := r.delayAfter(cause, past.Failed+1)
+	if f.inPlace.holds.Load() && !r.plain && delay >= r.unackedFor {
+		r.warnOfWait.Do(func() {
+			r.report.Log().Warn("millrace: a retry in place is to wait for longer than the broker's consumer timeout, so its message will come again with all its attempts: "+
+				"shorten the delay, or use RetryByCopy or a router.Order", "queue", r.queue, "delay", delay, "assumed_limit", r.unackedFor)
+		})
+	}
 	if r.inPlace(f) {
 		r.postpone(f, past.Failed+spent, millrace.Event{Duration: delay, Category: classify(r.base, r.classifier, cause), Err: cause})
 		return nil

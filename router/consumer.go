@@ -37,7 +37,7 @@ type Consumer struct {
 	// included. Default: 4 for each worker, or 1 for each with a Timeout over
 	// 5 minutes or none. While messages are small and so quick that the workers
 	// wait for the broker, the default is 4 times that, up to 1,024. With an Order
-	// it is 1,000; 100 on a queue that others declared; and 32 without a Key.
+	// it is 1,000, or 100 on a queue that others declared.
 	Prefetch int
 
 	// Weights share the workers among the levels of a queue with Priorities, so

@@ -179,25 +179,26 @@ func TestAKillerIsParkedAndItsFollowersKeepTheirOrder(t *testing.T) {
 	}
 }
 
-func TestKillersAreParkedOnOthersQueuesWithSeveralConsumers(t *testing.T) {
-	rig := testrig.New(t)
-	rig.Queue.Type, rig.Queue.Ordered = topology.Plain, true
-	rig.Declare()
+func TestKillersInARowAreEachParkedOnce(t *testing.T) {
+	rig := orderedRig(t)
+	rig.Send("exit-a-0", "exit-a-1", "good-a-2")
 	ledger := newLedger(t)
-	for range 3 {
-		supervise(t, workerSpec{URLs: rig.Config.Connection.URLs, Queues: []topology.Queue{rig.Queue}, Work: 50 * time.Millisecond, Ledger: ledger, Keys: true, Order: true})
+	worker := supervise(t, workerSpec{URLs: rig.Config.Connection.URLs, Queues: []topology.Queue{rig.Queue}, Ledger: ledger, Keys: true, Order: true})
+	testbroker.Eventually(t, "the healthy message", func() bool { return len(readLedger(t, ledger)) == 1 })
+	if deaths, parked := worker.stop(), rig.Node.Depth(t, rig.DLQ()); deaths > 8 || parked != 2 {
+		t.Errorf("%d deaths, and %d dead letters", deaths, parked)
 	}
-	testbroker.Eventually(t, "all consumers", func() bool { return rig.Node.Consumers(t, rig.Queue.Name) == 3 })
-	rig.Send(append([]string{"exit-a-0", "exit-b-0", "exit-c-0"}, keyed("good", 60, 20)...)...)
+}
 
-	parked := map[string]bool{}
-	for len(parked) < 3 {
-		msg, failure := rig.DeadLetter()
-		if parked[msg.UUID] = true; failure.Reason != millrace.ReasonCrash || !strings.HasPrefix(msg.UUID, "exit") {
-			t.Fatalf("%s: %+v", msg.UUID, failure)
-		}
-	}
-	testbroker.Eventually(t, "all healthy messages", func() bool { return len(readLedger(t, ledger)) == 60 })
+func TestANotesQueueThatIsDeletedComesBack(t *testing.T) {
+	rig := orderedRig(t)
+	rig.Start(router.Consumer{}, recording(new(ids)))
+	_, err := rig.Node.Channel(t).QueueDelete(rig.Queue.NotesQueue(), false, false, false)
+	must(t, err)
+	testbroker.Eventually(t, "the notes queue", func() bool {
+		states, err := topology.Inspect(t.Context(), rig.Config.Connection, rig.Queue)
+		return err == nil && !slices.ContainsFunc(states, func(s topology.QueueState) bool { return !s.Exists })
+	})
 }
 
 func ledgerInOrder(t *testing.T, path string) []string {

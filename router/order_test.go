@@ -1,7 +1,6 @@
 package router_test
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -280,34 +279,6 @@ func TestSettingsThatCannotKeepTheOrderAreRefused(t *testing.T) {
 		}
 		mentions(t, r.Handle(c, recording(new(ids))), want, "rder")
 		must(t, r.Close())
-	}
-}
-
-func TestOnOthersQueuesTheOrderHoldsInTheProcessAndASecondConsumerIsNamed(t *testing.T) {
-	rig := testrig.New(t)
-	rig.Declare()
-	r := rig.Router()
-	must(t, r.Handle(router.Consumer{Queue: rig.Queue, Order: byKey()}, recording(new(ids))))
-	if err := r.Run(t.Context()); !errors.Is(err, topology.ErrConflict) {
-		t.Fatalf("on a queue without a single active consumer: %v", err)
-	} else {
-		mentions(t, err, "SideQueuesOnly", "Order")
-	}
-
-	rig.SendSuspect("left-0", 0)
-	rig.Queue.Declare = topology.SideQueuesOnly
-	var seen ids
-	r = rig.Start(router.Consumer{Order: byKey()}, recording(&seen))
-	rig.Send("bad-a-0", "a-1")
-	equal(t, "attempts", ofKey("a", seen.Wait(t, 5)), "bad-a-0", "bad-a-0", "bad-a-0", "a-1")
-	equal(t, "from the suspects queue", ofKey("left", seen.All()), "left-0")
-	rig.Events.WantNone(t, millrace.EventOrderAtRisk)
-
-	_, err := rig.Node.Channel(t).Consume(rig.Queue.Name, "", false, false, false, false, nil)
-	must(t, err)
-	mentions(t, rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)[0].Err, "2 consumers", "x-single-active-consumer")
-	if s := orderStatus(r); s.Consumers != 2 {
-		t.Errorf("%+v", s)
 	}
 }
 

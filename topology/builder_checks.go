@@ -30,6 +30,10 @@ func checkSubscriber(q Queue, config wamqp.Config) error {
 		problems = append(problems, fmt.Errorf("topology: queue %q: Retry.Layout RetryByReject needs Millrace's subscriber: "+
 			"use RetryByCopy, or consume with Millrace's router", q.Name))
 	}
+	if n := config.Consume.Qos.PrefetchCount; q.Retry.Layout == RetryInPlace && n != 1 {
+		problems = append(problems, fmt.Errorf("topology: queue %q: RetryInPlace cannot keep the order with Consume.Qos.PrefetchCount %d, "+
+			"since at a shutdown the message that waits is nacked, and those prefetched pass it: set it to 1, or use a router.Order", q.Name, n))
+	}
 	return errors.Join(problems...)
 }
 

@@ -48,7 +48,8 @@ type Queue struct {
 	MaxPriority uint8
 
 	// SingleActiveConsumer makes the broker deliver to one consumer at a time,
-	// while the others stand by. Default: all consumers share the messages.
+	// while the others stand by. With Ordered and [SideQueuesOnly] it says that the
+	// queue's owner has declared it so. Default: all consumers share the messages.
 	SingleActiveConsumer bool
 
 	// Ordered is the layout for a consumer with a router.Order, which sets it. It

@@ -124,7 +124,7 @@ func (v *validator) checkOptions() {
 		refuse("TTL", q.TTL != 0)
 		refuse("MaxLength", q.MaxLength != 0)
 		refuse("MaxPriority", q.MaxPriority != 0)
-		refuse("SingleActiveConsumer", q.SingleActiveConsumer)
+		refuse("SingleActiveConsumer", q.SingleActiveConsumer && !q.Ordered)
 		refuse("ConsumerTimeout", q.ConsumerTimeout != 0)
 		return
 	}

@@ -128,7 +128,7 @@ func (c *Config) machine(shards int) machine.Config {
 		ConsumerTimeout: c.consumerTimeout(), BodyCopies: 1,
 	}
 	if c.Order != nil {
-		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block}, false
+		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block, Limited: c.Stack.Queue.Declare == topology.SideQueuesOnly}, false
 		m.SingleActive = !c.shared()
 	}
 	// Narrowing again hands messages back, which these queues cannot do for free.

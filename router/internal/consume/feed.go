@@ -44,7 +44,7 @@ func newFeed(ctx context.Context, config Config, connection millrace.Connection,
 		if err != nil {
 			return nil, err
 		}
-		f.sources = append(f.sources, &source{queue: q, index: i, startup: &f.startup, notebook: notebook{queue: q}})
+		f.sources = append(f.sources, &source{queue: q, index: i, startup: &f.startup, notebook: notebook{queue: q}, joined: make(chan struct{}, 1)})
 	}
 	f.topic, f.stepper, f.onAttempt = config.Source(), newStepper(settings, f.perform), timeoutWarner(f.sources[0].queue)
 	f.stopping, f.stop = context.WithCancel(context.Background())
@@ -120,7 +120,7 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 	case machine.Blocked:
 		return announce(s.queue, d, millrace.EventKeyBlocked, a.Cause)
 	case machine.AtRisk:
-		e := millrace.Event{Kind: millrace.EventOrderAtRisk, Category: millrace.CategoryConfiguration, Err: a.Cause}
+		e := millrace.Event{Kind: millrace.EventOrderAtRisk, Err: a.Cause}
 		return func() { s.emit(e) }
 	default:
 		s.channel(id).post(a)

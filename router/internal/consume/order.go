@@ -13,12 +13,11 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-// The default prefetch of an ordered queue. It does not follow the workers, since
+// The default prefetch of an ordered queue. It follows as few settings as it can, since
 // replicas that differ in it can shuffle what they hand over.
 const (
-	keyedPrefetch  = 1000 // room for the followers of keys that wait
-	sharedPrefetch = 100  // others' queues may drop what comes back too often
-	oneKeyPrefetch = 32
+	orderedPrefetch = 1000 // room for the followers of keys that wait
+	foreignPrefetch = 100  // others' queues may have other consumers, and drop what comes back too often
 )
 
 // Order is router.Order.
@@ -37,8 +36,10 @@ func (o *Order) KeyOf(msg *message.Message) (key machine.Key) {
 	return machine.Key{Name: o.Key(msg)}
 }
 
-// shared reports whether the work queue is not declared with a single active consumer.
-func (c *Config) shared() bool {
+// shared reports whether an ordered queue may lack a single active consumer.
+func (c *Config) shared() bool { return c.ofOthers() && !c.Stack.Queue.SingleActiveConsumer }
+
+func (c *Config) ofOthers() bool {
 	return c.Stack.Queue.Declare == topology.SideQueuesOnly || c.Stack.Queue.Type == topology.Plain
 }
 
@@ -51,14 +52,10 @@ func (c *Config) fillOrder() {
 	c.Order, c.Stack.Queue.Ordered = &own, true
 	switch {
 	case c.Prefetch != 0:
-	case c.shared() && c.hasLongJobs():
-		c.Prefetch = cmp.Or(c.Workers, defaultWorkers)
-	case own.Key == nil:
-		c.Prefetch = max(oneKeyPrefetch, c.Workers)
-	case c.shared():
-		c.Prefetch = max(sharedPrefetch, c.Workers)
+	case c.ofOthers():
+		c.Prefetch = max(foreignPrefetch, c.Workers)
 	default:
-		c.Prefetch = max(keyedPrefetch, c.Workers)
+		c.Prefetch = max(orderedPrefetch, c.Workers)
 	}
 }
 
@@ -80,10 +77,14 @@ func (c *Config) CheckOrder(shards int) error {
 	case c.Order.Block:
 		return c.checkBlock(q)
 	}
-	if longest, limit := q.Retry.Longest(max(c.Stack.Timeout, 0)), machine.HoldLimit(c.consumerTimeout()); longest > limit {
-		return fmt.Errorf("field Order keeps a failed message unacked, and its %d attempts with their timeouts and delays may take %v, "+
-			"over the %v that the broker's consumer timeout leaves: lower Queue.Retry or Timeout, raise Queue.ConsumerTimeout, or set Order.Block",
-			q.Retry.Attempts, longest, limit)
+	attempt, fix := max(c.Stack.Timeout, 0), "lower Queue.Retry or Timeout, raise Queue.ConsumerTimeout, or set Order.Block"
+	if q.Declare == topology.SideQueuesOnly || q.Type != topology.Quorum {
+		// It can have no ConsumerTimeout, though the broker's may well suit a long Timeout.
+		attempt, fix = 0, "lower Queue.Retry"
+	}
+	if longest, limit := q.Retry.Longest(attempt), machine.HoldLimit(c.consumerTimeout()); longest > limit {
+		return fmt.Errorf("field Order keeps a failed message unacked, and its %d attempts may take %v in all, "+
+			"over the %v that the broker's consumer timeout leaves: %s", q.Retry.Attempts, longest, limit, fix)
 	}
 	return nil
 }

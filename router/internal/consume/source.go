@@ -25,6 +25,7 @@ type source struct {
 	watcher   watcher
 	exclusive exclusiveQueue
 	notebook  notebook
+	joined    chan struct{} // has the watcher look at once
 
 	work     atomic.Pointer[channel] // nil while there is none; set under the stepper's lock
 	suspects *channel                // the last that was opened; under that lock
@@ -117,6 +118,12 @@ func (s *source) interrupted(err error) {
 func (s *source) working() {
 	s.trouble.Store(nil)
 	s.startup.signal()
+	if s.config.Order != nil && s.config.shared() { // a rolling deploy may be over before the next look
+		select {
+		case s.joined <- struct{}{}:
+		default:
+		}
+	}
 	if lostAt := s.lostAt; !lostAt.IsZero() {
 		s.lostAt = time.Time{}
 		s.emit(millrace.Event{Kind: millrace.EventRecovered, Duration: time.Since(lostAt)})
@@ -126,7 +133,13 @@ func (s *source) working() {
 // watch ends with stopping.
 func (s *source) watch(stopping context.Context) {
 	leftovers := s.config.Order != nil
-	for backoff.Sleep(stopping, machine.LookEvery) {
+	for {
+		select {
+		case <-stopping.Done():
+			return
+		case <-time.After(machine.LookEvery):
+		case <-s.joined:
+		}
 		if c := s.work.Load(); c != nil {
 			s.watcher.check(c)
 			leftovers = leftovers && returnSuspects(stopping, s.queue, c.conn)

@@ -30,7 +30,7 @@ func timeoutWarner(q *queue) func(timeout time.Duration) {
 			if endless {
 				text = "none"
 			}
-			q.report.Log().Warn("millrace: an attempt may outlast the broker's consumer timeout, and its message would then run again and be parked: "+
+			q.report.Log().Warn("millrace: an attempt may outlast the broker's consumer timeout, and its message could then never be acked: "+
 				"set Queue.ConsumerTimeout or the broker's consumer_timeout above the longest job, or lower the timeout",
 				"queue", q.config.Source(), "timeout", text, "assumed_limit", limit)
 		}

@@ -87,7 +87,7 @@ func (b *bidder) length(d *Delivery) time.Duration {
 	switch m := d.mark; {
 	case !m.slow:
 		return min(firstTurn, b.Solitude)
-	case m.strikes > 5 && !m.prime: // it has outlasted the longest, so another would show nothing
+	case m.strikes > 5 && !m.prime && m.strikes%4 != 1: // it has mostly outlasted the longest, unless others' kills gave it its strikes
 		return b.Solitude
 	default:
 		return m.escalated(b.Solitude, 3)

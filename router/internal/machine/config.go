@@ -52,6 +52,10 @@ type Config struct {
 type Order struct {
 	OneKey bool // all have the same. Otherwise those with an empty one have no order
 	Block  bool // a message that is to be parked waits instead
+
+	// Limited is for a queue that may have the broker's default delivery limit. A
+	// message is then parked before the broker would drop it.
+	Limited bool
 }
 
 // Source is one priority level's queue on one shard.

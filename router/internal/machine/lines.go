@@ -7,7 +7,7 @@ import (
 	"github.com/millrace-go/millrace/internal/delivery"
 )
 
-// Key is what a delivery's order goes by. With an Err it has none, and is parked.
+// Key is what a delivery's order goes by. With an Err it is parked, under Block too.
 type Key struct {
 	Name string
 	Err  error

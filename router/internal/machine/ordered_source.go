@@ -2,6 +2,7 @@ package machine
 
 import (
 	"cmp"
+	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 )
@@ -49,6 +50,7 @@ func (s *orderedSource) looked(l Look, _ bool) { s.company.looked(l.Consumers, s
 func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
 	d, first := s.channel.receive(raw), s.arrivals.count == 0
 	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay())}
+	d.Place.Key.Err = cmp.Or(key.Err, s.arrivals.nearLimit(raw))
 	switch {
 	case s.takeover.underWay():
 		s.takeover.pending = append(s.takeover.pending, d)
@@ -60,7 +62,9 @@ func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
 }
 
 func (s *orderedSource) admit(d *Delivery) {
-	s.takeover.recall(d)
+	if s.takeover.recall(d); d.Place.Key.Err != nil {
+		d.notBefore = time.Time{}
+	}
 	s.lines.add(d)
 }
 
@@ -187,6 +191,11 @@ func (s *orderedSource) finished(d *Delivery, outcome Outcome) {
 			s.lines.rankLast(d) // the breaker is to try another key
 		}
 	}
+	if outcome.settles() && d.mark.suspicious() {
+		// If the next of its key is a killer too, this one is not to come back.
+		d.Channel.afterSync(func(bool) { s.lines.end(d, true) })
+		return
+	}
 	s.lines.end(d, outcome.settles())
 }
 
@@ -214,9 +223,9 @@ func (s *orderedSource) conclude() {
 	default:
 		s.notes.write(c, append(s.notes.entries(), s.takeover.expected(true)...), false)
 	}
-	// Keys that wait may have left little of the prefetch to the others.
+	// Keys that wait may have left little of the prefetch to the others, and a crash may follow a note.
 	starved := !s.Order.OneKey && s.ready.Len() == 0 && len(s.runner.scheduler.idle) > 0 && c.load.count+c.acks.waiting() >= s.Prefetch
-	c.send(starved || h.begun || c.active == 0 && (s.refused || s.ready.Len() == 0 && c.lull()), s.window.size)
+	c.send(starved || h.begun || s.notes.writing || c.active == 0 && (s.refused || s.ready.Len() == 0 && c.lull()), s.window.size)
 }
 
 // known is all that has happened to the unsettled messages.
@@ -247,9 +256,10 @@ func (s *orderedSource) farewell() []Entry {
 func (s *orderedSource) closed(c *Channel) {
 	s.takeover.end(s.known())
 	s.company.closed(c)
-	s.channel, s.window, s.ready.items = nil, window{}, nil
-	c.end()
+	s.channel, s.window = nil, window{}
+	c.end() // which may yet make a delivery due
 	s.lines.clear()
+	s.ready.items = nil
 	s.turn.drop()
 	s.notes.drop()
 	s.handover.end()
@@ -271,6 +281,9 @@ func (s *orderedSource) standby() bool { return s.channel == nil || s.arrivals.c
 
 // hasWork leaves out keys that wait for a retry: a restart would not help them.
 func (s *orderedSource) hasWork(inBroker bool) bool {
+	if s.channel.closing { // nor one whose leader does not answer
+		return false
+	}
 	return s.ready.Len() > 0 || s.lines.stuck() || inBroker && !s.standby() && s.load.count == 0
 }
 
