@@ -209,7 +209,8 @@ func (s *orderedSource) conclude() {
 	}
 	if h.begun && !h.final && c.active == 0 && !s.window.changing {
 		// During a takeover the note is still the last consumer's.
-		if h.final, h.noted = true, c.load.count == 0 || s.takeover.underWay() && !s.takeover.trusted; !h.noted {
+		nothingToSay := c.load.count == 0 || c.load.count == len(s.takeover.pending) && !s.takeover.trusted
+		if h.final, h.noted = true, nothingToSay && !s.notes.outdated; !h.noted {
 			s.notes.update(func() { h.noted = true })
 		}
 	}
