@@ -34,6 +34,9 @@ func (t *takeover) underWay() bool { return len(t.pending) > 0 }
 // begin is for a delivery that has come back.
 func (t *takeover) begin(d *Delivery, first bool) {
 	t.pending, t.trusted, t.until = append(t.pending, d), false, time.Time{}
+	if !first {
+		clear(t.known) // it is stale
+	}
 	if !t.HasSuspects {
 		return
 	}

@@ -47,12 +47,7 @@ func ordinaryKeys(d dice) scenario {
 	if d.oneIn(2) {
 		s.anyWorkload(d, span)
 	}
-	for range d.IntN(4) {
-		s.deploy(d.between(0, span), d.between(0, 20*time.Second))
-	}
-	for range d.IntN(3) {
-		s.pause(d.between(0, span), d.IntN(s.replicas), d.oneIn(2))
-	}
+	s.operate(d, span)
 	return s
 }
 

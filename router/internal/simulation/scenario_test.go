@@ -132,13 +132,18 @@ func ordinary(d dice) scenario {
 	for range 1 + d.IntN(3) {
 		s.anyWorkload(d, span)
 	}
+	s.operate(d, span)
+	return s
+}
+
+// operate adds deploys and pauses.
+func (s *scenario) operate(d dice, span time.Duration) {
 	for range d.IntN(4) {
 		s.deploy(d.between(0, span), d.between(0, 20*time.Second))
 	}
 	for range d.IntN(3) {
 		s.pause(d.between(0, span), d.IntN(s.replicas), d.oneIn(2))
 	}
-	return s
 }
 
 func (s *scenario) anyWorkload(d dice, span time.Duration) {
