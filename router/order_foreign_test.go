@@ -125,3 +125,17 @@ func TestRestartsDoNotLetTheBrokersDeliveryLimitDropAKeysMessages(t *testing.T) 
 		}
 	}
 }
+
+func TestAQueueThatIsOnlyVerifiedCanBlockAndIsNotTakenToHaveOneConsumer(t *testing.T) {
+	rig := foreignRig(t, amqp.Table{"x-queue-type": "classic"})
+	rig.Queue.Type = topology.Classic
+	rig.Declare()
+	rig.Queue.Declare = topology.VerifyOnly
+	var seen ids
+	rig.Start(router.Consumer{Order: &router.Order{Block: true}}, recording(&seen))
+	rig.Send("bad", "next")
+	rig.Events.Wait(t, millrace.EventKeyBlocked, 1)
+	equal(t, "handled", slices.Compact(seen.All()), "bad")
+	rig.Start(router.Consumer{}, recording(&seen))
+	mentions(t, rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)[0].Err, "2 consumers")
+}

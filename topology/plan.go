@@ -107,7 +107,7 @@ func (q Queue) plannedQueues() []PlannedQueue {
 			ttl:             q.TTL,
 			maxLength:       q.MaxLength,
 			maxPriority:     q.MaxPriority,
-			singleActive:    q.SingleActiveConsumer,
+			singleActive:    q.SingleActiveConsumer || q.Ordered,
 			consumerTimeout: q.ConsumerTimeout,
 		})
 	}

@@ -48,8 +48,8 @@ type Queue struct {
 	MaxPriority uint8
 
 	// SingleActiveConsumer makes the broker deliver to one consumer at a time,
-	// while the others stand by. With Ordered and [SideQueuesOnly] it says that the
-	// queue's owner has declared it so. Default: all consumers share the messages.
+	// while the others stand by. On an Ordered queue that others declare, it says
+	// that they have done so. Default: all consumers share the messages.
 	SingleActiveConsumer bool
 
 	// Ordered is the layout for a consumer with a router.Order, which sets it. It
@@ -78,7 +78,7 @@ func (q Queue) WithDefaults() Queue {
 	if q.Ordered && q.Retry.Layout == RetryByCopy {
 		q.Retry.Layout = RetryInPlace
 	}
-	if q.Ordered && q.Type != Plain && q.Declare != SideQueuesOnly {
+	if q.Ordered && q.Type != Plain && q.Declare == Everything {
 		q.SingleActiveConsumer = true
 	}
 	q.Retry = q.Retry.withDefaults()

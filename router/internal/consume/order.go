@@ -39,9 +39,7 @@ func (o *Order) KeyOf(msg *message.Message) (key machine.Key) {
 // shared reports whether an ordered queue may lack a single active consumer.
 func (c *Config) shared() bool { return c.ofOthers() && !c.Stack.Queue.SingleActiveConsumer }
 
-func (c *Config) ofOthers() bool {
-	return c.Stack.Queue.Declare == topology.SideQueuesOnly || c.Stack.Queue.Type == topology.Plain
-}
+func (c *Config) ofOthers() bool { return c.foreign() || c.Stack.Queue.Type == topology.Plain }
 
 // fillOrder makes the layout and the Order agree, and sets the default prefetch.
 func (c *Config) fillOrder() {
