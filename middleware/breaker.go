@@ -181,7 +181,7 @@ func (b *breaker) admit(ctx context.Context, f *flight) (done func(error), err e
 		if err == nil {
 			return done, nil
 		}
-		if f.control != nil && !f.inPlace.holds.Load() || !f.sleep(ctx, max(wait, backoff.Pause)) {
+		if f.makesWay() || !f.sleep(ctx, max(wait, backoff.Pause)) {
 			return nil, interrupted(fmt.Errorf("not started: %w", err))
 		}
 	}

@@ -69,7 +69,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 	delete(msg.Metadata, wire.HeaderPending)
 	ctx, cancel := f.sendContext()
 	defer cancel()
-	if d.makesWay(f) {
+	if f.makesWay() {
 		f.control.Release()
 		defer time.AfterFunc(slowSend, f.control.Hold).Stop()
 	}
@@ -96,10 +96,6 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 		return false, keptError{refusal}
 	}
 }
-
-// makesWay reports whether the worker is free for the next message while a copy is
-// being sent. In place it is not, unless a key keeps the order.
-func (d *destination) makesWay(f *flight) bool { return f.control != nil && !f.inPlace.holds.Load() }
 
 // offer tries once, and once more after declaring a queue that has gone missing.
 func (d *destination) offer(ctx context.Context, msg *message.Message) error {
@@ -131,7 +127,7 @@ func (d *destination) publish(ctx context.Context, msg *message.Message) error {
 // hold keeps the delivery unacked until the queue takes its copy. The messages
 // line up, so that a queue which refuses gets one offer at a time.
 func (d *destination) hold(ctx context.Context, f *flight, msg *message.Message) bool {
-	if d.makesWay(f) {
+	if f.makesWay() {
 		f.control.Hold()
 	}
 	select {

@@ -59,6 +59,10 @@ func (f *flight) blocks(cause error) bool {
 	return f.order().Block && reasonOf(cause) != millrace.ReasonDiscarded
 }
 
+// makesWay reports whether Millrace's subscriber may have the worker, or the message,
+// back while it waits. In place it may not, unless a key keeps the order.
+func (f *flight) makesWay() bool { return f.control != nil && !f.inPlace.holds.Load() }
+
 // blockedDelay is the last of the delays of r, which has its defaults.
 func blockedDelay(r topology.Retry) time.Duration {
 	r.Attempts = max(r.Attempts, 2)
@@ -103,15 +107,15 @@ func (f *flight) awaitAbandoned() bool {
 
 // checkInPlace refuses attempts that the broker would not wait for. It would deliver
 // the message again, with all its attempts, for ever.
-func checkInPlace(c Config, limit time.Duration) error {
-	if _, otherPubSub := c.Publisher.(adapter); otherPubSub || c.Queue.Ordered { // the consumer checks an order
+func (r *retrier) checkInPlace(c Config) error {
+	if r.plain || c.Queue.Ordered { // another Pub/Sub has no such limit, and the consumer checks an order
 		return nil
 	}
-	longest := c.Queue.Retry.Longest(max(cmp.Or(c.Timeout, DefaultTimeout), 0))
-	if longest < limit {
+	longest := backoff.Total(r.policy.Attempts, max(cmp.Or(c.Timeout, DefaultTimeout), 0), r.policy.Delays)
+	if longest < r.unackedFor {
 		return nil
 	}
 	return fmt.Errorf("middleware: with RetryInPlace a message stays unacked through all its attempts and delays, which may take %v, "+
 		"but the broker takes it back after %v: lower Queue.Retry or Timeout, use RetryByCopy, "+
-		"or on a quorum queue that Millrace declares raise Queue.ConsumerTimeout", longest, limit)
+		"or on a quorum queue that Millrace declares raise Queue.ConsumerTimeout", longest, r.unackedFor)
 }

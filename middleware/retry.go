@@ -54,7 +54,7 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	}
 	if r.policy.Layout == topology.RetryInPlace {
 		r.unackedFor = cmp.Or(c.Queue.ConsumerTimeout, wire.ConsumerTimeout)
-		if err := checkInPlace(c, r.unackedFor); err != nil {
+		if err := r.checkInPlace(c); err != nil {
 			return nil, err
 		}
 	} else if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil {

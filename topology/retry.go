@@ -62,18 +62,6 @@ func (r Retry) Delay(attempt int) time.Duration {
 	return delays[min(max(attempt, 1), len(delays))-1]
 }
 
-// Longest returns how long a message takes to use up its attempts, if each takes
-// as long as attempt. It stops counting at 10 years.
-func (r Retry) Longest(attempt time.Duration) time.Duration {
-	r = r.withDefaults()
-	delays := r.usedDelays()
-	total := float64(r.Attempts)*float64(attempt) + float64(r.Attempts-1-len(delays))*float64(r.Delay(r.Attempts))
-	for _, delay := range delays {
-		total += float64(delay)
-	}
-	return time.Duration(min(total, float64(maxTTL)))
-}
-
 func (r Retry) withDefaults() Retry {
 	if r.Attempts == 0 {
 		r.Attempts = defaultAttempts

@@ -55,7 +55,11 @@ func (h History) Stamp(md message.Metadata) {
 }
 
 // Resume makes a message that was retried in place look like one from a retry queue.
+// Without a failure it does nothing.
 func (h History) Resume(md message.Metadata, queue string) {
+	if h.Last.IsZero() {
+		return
+	}
 	Adopt(md, queue)
 	delete(md, wire.HeaderPending)
 	h.Stamp(md)

@@ -49,9 +49,7 @@ func (k *Kit) Retries(queue string) []Retry {
 	for _, t := range b.timers {
 		if t.retry != nil && slices.ContainsFunc(levels, func(level topology.Queue) bool { return level.Name == t.retryOf }) {
 			msg := read(*t.retry)
-			if !t.past.Last.IsZero() {
-				t.past.Resume(msg.Metadata, t.retryOf)
-			}
+			t.past.Resume(msg.Metadata, t.retryOf)
 			retries = append(retries, Retry{Message: msg, In: t.at.Sub(b.now)})
 		}
 	}

@@ -173,9 +173,7 @@ func (p *parcel) Original() *message.Message {
 	if c.Stack.Queue.Retry.Layout == topology.RetryByReject && !c.DeadLetters {
 		delivery.CountRejections(msg.Metadata, wire.Deaths(p.item.raw.Headers), p.Queue(), "")
 	}
-	if !p.past.Last.IsZero() {
-		p.past.Resume(msg.Metadata, p.Queue())
-	}
+	p.past.Resume(msg.Metadata, p.Queue())
 	return msg
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/machine"
 	"github.com/millrace-go/millrace/topology"
@@ -80,7 +81,7 @@ func (c *Config) CheckOrder(shards int) error {
 		// It can have no ConsumerTimeout, though the broker's may well suit a long Timeout.
 		attempt, fix = 0, "lower Queue.Retry"
 	}
-	if longest, limit := q.Retry.Longest(attempt), machine.HoldLimit(c.consumerTimeout()); longest > limit {
+	if longest, limit := backoff.Total(q.Retry.Attempts, attempt, q.Retry.Delays), machine.HoldLimit(c.consumerTimeout()); longest > limit {
 		return fmt.Errorf("field Order keeps a failed message unacked, and its %d attempts may take %v in all, "+
 			"over the %v that the broker's consumer timeout leaves: %s", q.Retry.Attempts, longest, limit, fix)
 	}

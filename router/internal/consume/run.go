@@ -96,7 +96,7 @@ func (r *run) handlerContext(ctx context.Context) context.Context {
 
 // fill makes an empty message that for the delivery, with the attempts that it has had here.
 func (r *run) fill(msg *message.Message) *message.Message {
-	if r.channel.queue.fill(msg, r.delivery); r.place != nil && !r.place.past.Last.IsZero() {
+	if r.channel.queue.fill(msg, r.delivery); r.place != nil {
 		r.place.past.Resume(msg.Metadata, r.Queue())
 	}
 	return msg
