@@ -53,7 +53,7 @@ type Queue struct {
 	SingleActiveConsumer bool
 
 	// Ordered is the layout for a consumer with a router.Order, which sets it. It
-	// implies [RetryInPlace] and, on a work queue that gets arguments at all,
+	// implies [RetryInPlace] and, where the work queue is declared with arguments,
 	// SingleActiveConsumer. "<Name>.notes" takes the place of the suspects queue.
 	// Set it wherever else such a queue is declared. Default: false.
 	Ordered bool

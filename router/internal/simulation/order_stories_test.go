@@ -112,3 +112,14 @@ func cutsOnOthersQueue(d dice) scenario {
 	}
 	return s
 }
+
+// hourLongJobsWithKeys has a backlog that outlasts the consumer timeout. No handover may cut a job short.
+func hourLongJobsWithKeys(d dice) scenario {
+	s := newScenario(d, 1+d.IntN(3))
+	s.runsOnce = true
+	w := s.orderedQueue(d, pick(d, 2, 8), 64)
+	w.ConsumerTimeout = 4 * time.Hour
+	w.add(d, 24, pick(d, 0, time.Hour), job{takes: time.Hour})
+	w.spread(d, 4)
+	return s
+}

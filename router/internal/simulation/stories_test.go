@@ -20,6 +20,7 @@ var stories = []story{
 	{"anything_with_keys", 12, func(d dice) scenario { return withFaults(d, ordinaryKeys(d)) }, func(w *world) bool { return !w.seen.calm() }},
 	{"killer_among_keys", 1, killerAmongKeys, func(w *world) bool { return w.seen.parked == 1 }},
 	{"key_blocked_for_hours", 1, keyBlockedForHours, func(w *world) bool { return w.elapsed > 2*time.Hour }},
+	{"hour_long_jobs_with_keys", 1, hourLongJobsWithKeys, func(w *world) bool { return w.elapsed > 4*time.Hour && w.seen.timeouts == 0 }},
 	{"killer_that_blocks", 1, killerThatBlocks, func(w *world) bool { return w.jobs["job0"].blocked }},
 	{"cut_links_on_others_queue", 1, cutsOnOthersQueue, func(w *world) bool { return w.seen.cuts > 0 }},
 	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
