@@ -50,10 +50,10 @@ func TestSlowAKeyBlocksAcrossTheConsumerTimeout(t *testing.T) {
 			cured.Store(true)
 			waitForAll(t, &handled, []string{"a-2"})
 			equal(t, "out of order", outOfOrder(handled.All()))
-			rig.Events.WantNone(t, millrace.EventParked, millrace.EventOrderAtRisk)
+			rig.Events.WantNone(t, millrace.EventParked, millrace.EventOrderAtRisk, millrace.EventDisconnected)
 			// Each replica that is not told learns the limit from its first timeout.
-			if n := len(rig.Events.Of(millrace.EventInterrupted)); told && n > 0 || n > 2 {
-				t.Errorf("%d interruptions", n)
+			if all := rig.Events.Of(millrace.EventInterrupted); told && len(all) > 0 || len(all) > 2 {
+				t.Errorf("%d interruptions: %+v", len(all), all)
 			}
 			if all := attempts.All(); told && all[len(all)-1] != len(all) {
 				t.Errorf("the attempts were %v", all)

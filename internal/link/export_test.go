@@ -16,3 +16,9 @@ func DialOnce(ctx context.Context, c millrace.Connection) error {
 	}
 	return err
 }
+
+// WriteFrame sends a frame as if amqp091-go had written it.
+func (c *Conn) WriteFrame(frame []byte) error {
+	_, err := c.sock.Write(frame)
+	return err
+}

@@ -10,8 +10,9 @@ import (
 
 // A frame is its type (1 byte), channel (2) and size (4), a payload and an end byte.
 const (
-	frameHeader = 7
-	frameSizeAt = 3
+	frameHeader    = 7
+	frameChannelAt = 1
+	frameSizeAt    = 3
 
 	typeMethod     = 1
 	typeProperties = 2
@@ -25,19 +26,29 @@ var (
 	errFrameTooLarge = errors.New("the broker sent a frame far over the agreed size")
 )
 
-// frames passes the broker's frames on to amqp091-go. Those of the handshake go
-// through the tuner, and messages' properties through mend.
+func frameSize(header []byte) int {
+	return frameHeader + int(binary.BigEndian.Uint32(header[frameSizeAt:])) + 1
+}
+
+// frames passes the broker's frames on to amqp091-go, but for those of closed
+// channels. Those of the handshake go through the tuner, and messages' properties
+// through mend.
 type frames struct {
-	in    *bufio.Reader
-	tuner *tuner
+	in     *bufio.Reader
+	tuner  *tuner
+	closed closedChannels
 
 	passing     int    // what is left of a frame that is passed on as it comes
 	held        []byte // what is left of a frame that was read whole
 	raw, mended []byte // reused
 }
 
+func newFrames(in *bufio.Reader, t *tuner) *frames {
+	return &frames{in: in, tuner: t, closed: closedChannels{last: channelClose, first: channelOpenOk}}
+}
+
 func (f *frames) Read(p []byte) (int, error) {
-	if f.passing == 0 && len(f.held) == 0 {
+	for f.passing == 0 && len(f.held) == 0 {
 		if err := f.next(); err != nil {
 			return 0, err
 		}
@@ -65,7 +76,15 @@ func (f *frames) next() error {
 	case payload > agreed+frameSlack:
 		return errFrameTooLarge
 	}
-	size := frameHeader + int(payload) + 1
+	size := frameSize(header)
+	head, err := f.in.Peek(headSize(header))
+	if err != nil {
+		return err
+	}
+	if f.closed.late(head) {
+		_, err := f.in.Discard(size)
+		return err
+	}
 	if agreed != 0 && kind != typeProperties {
 		f.passing = size
 		return nil

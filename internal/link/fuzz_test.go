@@ -66,9 +66,9 @@ func FuzzFrames(f *testing.F) {
 	f.Add(slices.Concat(frameOf(typeMethod, []byte("start")), tune, propertiesWith([]byte(someHeaders)), frameOf(3, []byte("body"))))
 	f.Add([]byte("HTTP/1.1 400 Bad Request"))
 	f.Fuzz(func(t *testing.T, stream []byte) {
-		whole, _ := io.ReadAll(&frames{in: bufio.NewReader(bytes.NewReader(stream)), tuner: new(tuner)})
+		whole, _ := io.ReadAll(newFrames(bufio.NewReader(bytes.NewReader(stream)), new(tuner)))
 		trickle := bufio.NewReader(iotest.OneByteReader(bytes.NewReader(stream)))
-		if got, _ := io.ReadAll(iotest.OneByteReader(&frames{in: trickle, tuner: new(tuner)})); !bytes.Equal(got, whole) {
+		if got, _ := io.ReadAll(iotest.OneByteReader(newFrames(trickle, new(tuner)))); !bytes.Equal(got, whole) {
 			t.Fatalf("got %q, want %q", got, whole)
 		}
 	})

@@ -14,25 +14,26 @@ import (
 
 const bufferSize = 64 << 10
 
-// socket is what amqp091-go reads and writes. It does three things that the
+// socket is what amqp091-go reads and writes. It does four things that the
 // library does not:
 //
 //   - It closes itself when a read fails or the broker falls silent. The library
 //     would first wait for a lock that a stuck writer holds.
 //   - It merges small writes.
 //   - It lets in deliveries on which the library would hang up; see frames.
+//   - It drops frames that come too late for their channel; see closedChannels.
 //
 // It has no SetReadDeadline, so the library leaves the deadlines to it.
 type socket struct {
 	raw     net.Conn
 	conn    net.Conn // raw, or TLS over it
-	in      frames
+	in      *frames
 	tuner   tuner
 	silence atomic.Int64 // how long a read may wait; 0 during the handshake
 	err     atomic.Pointer[error]
 
 	mu    sync.Mutex // guards out and corks
-	out   *bufio.Writer
+	out   *outbound
 	corks int
 }
 
@@ -41,8 +42,8 @@ func newSocket(raw net.Conn, secure *tls.Config) *socket {
 	if secure != nil {
 		s.conn = tls.Client(raw, secure)
 	}
-	s.in = frames{in: bufio.NewReaderSize(wary{s}, bufferSize), tuner: &s.tuner}
-	s.out = bufio.NewWriterSize(s.conn, bufferSize)
+	s.in = newFrames(bufio.NewReaderSize(wary{s}, bufferSize), &s.tuner)
+	s.out = newOutbound(bufio.NewWriterSize(s.conn, bufferSize), &s.tuner)
 	return s
 }
 
@@ -75,7 +76,7 @@ func (w wary) Read(p []byte) (int, error) {
 func (s *socket) Write(p []byte) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n, err := s.out.Write(s.tuner.beforeWrite(p))
+	n, err := s.out.Write(p)
 	if err == nil && s.corks == 0 {
 		err = s.out.Flush()
 	}
