@@ -114,7 +114,7 @@ func TestRestartsDoNotLetTheBrokersDeliveryLimitDropAKeysMessages(t *testing.T) 
 		})
 		must(t, r.Close())
 	}
-	if strings.HasPrefix(rig.Node.Version(), "3.") { // which has no such limit
+	if !hasDeliveryLimit(rig) {
 		rig.Node.WaitDepth(t, rig.Queue.Name, len(sent))
 		return
 	}
@@ -138,4 +138,66 @@ func TestAQueueThatIsOnlyVerifiedCanBlockAndIsNotTakenToHaveOneConsumer(t *testi
 	equal(t, "handled", slices.Compact(seen.All()), "bad")
 	rig.Start(router.Consumer{}, recording(&seen))
 	mentions(t, rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)[0].Err, "2 consumers")
+}
+
+// nearTheLimit has a key's messages that have gone back to the queue 17 times.
+// RabbitMQ 4 drops them after 20.
+func nearTheLimit(t *testing.T) (rig *testrig.Rig, sent []string) {
+	rig, sent = foreignRig(t, amqp.Table{"x-queue-type": "quorum"}), testrig.Numbers("a-", 30)
+	rig.Send(sent...)
+	for range 17 {
+		ch := rig.Node.Channel(t)
+		deliveries, err := ch.Consume(rig.Queue.Name, "", false, false, false, false, nil)
+		must(t, err)
+		for range sent {
+			<-deliveries
+		}
+		must(t, ch.Close())
+	}
+	rig.Node.WaitDepth(t, rig.Queue.Name, len(sent))
+	return rig, sent
+}
+
+// wantParkedAtTheLimit allows the repeats that a death can cause.
+func wantParkedAtTheLimit(t *testing.T, rig *testrig.Rig, sent []string) {
+	t.Helper()
+	for parked := map[string]bool{}; len(parked) < len(sent); {
+		msg, failure := rig.DeadLetter()
+		if parked[msg.UUID] = true; failure.Reason != millrace.ReasonDeliveryLimit {
+			t.Fatalf("%s: %+v", msg.UUID, failure)
+		}
+	}
+}
+
+func hasDeliveryLimit(rig *testrig.Rig) bool { return !strings.HasPrefix(rig.Node.Version(), "3.") }
+
+func TestAKillerInAnotherQueueCannotKeepMessagesFromBeingParkedAtTheLimit(t *testing.T) {
+	rig, sent := nearTheLimit(t)
+	other, ledger := testrig.On(t, rig.Node), newLedger(t)
+	other.Declare()
+	other.Send("exit")
+	supervise(t, workerSpec{URLs: rig.Config.Connection.URLs, Queues: []topology.Queue{other.Queue, rig.Queue}, Ledger: ledger})
+	if !hasDeliveryLimit(rig) {
+		testbroker.Eventually(t, "all to be handled", func() bool { return len(readLedger(t, ledger)) == len(sent) })
+		return
+	}
+	rig.Node.WaitDepth(t, other.DLQ(), 1)
+	wantParkedAtTheLimit(t, rig, sent)
+}
+
+func TestQuickShutdownsCannotKeepMessagesFromBeingParkedAtTheLimit(t *testing.T) {
+	rig, sent := nearTheLimit(t)
+	var handled ids
+	if !hasDeliveryLimit(rig) {
+		rig.Start(router.Consumer{Order: byKey()}, recording(&handled))
+		equal(t, "handled", handled.Wait(t, len(sent)), sent...)
+		return
+	}
+	for life := 1; life <= 4 && len(rig.Events.Of(millrace.EventParked)) < len(sent); life++ {
+		r := rig.Start(router.Consumer{Order: byKey()}, recording(&handled))
+		rig.Events.Wait(t, millrace.EventOrderAtRisk, life)
+		must(t, r.Close())
+	}
+	wantParkedAtTheLimit(t, rig, sent)
+	equal(t, "handled", handled.All())
 }

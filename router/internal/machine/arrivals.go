@@ -7,13 +7,8 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/wire"
 )
-
-// brokerLimit is how often RabbitMQ 4 takes a message back, unless the queue says otherwise.
-// One fault can add 3 to the count.
-const brokerLimit, parkAtReturns = 20, 17
 
 // keylessAfter is how many messages without a key, from the first, look like a mistake.
 const keylessAfter = 10
@@ -69,7 +64,7 @@ func (a *arrivals) returnsOf(raw *amqp.Delivery) int {
 	if !raw.Redelivered {
 		return 0
 	}
-	count, carried := wire.Count(wire.Text(raw.Headers["x-delivery-count"])), 0
+	count, carried := deliveryCount(raw), 0
 	if acquired, counted := raw.Headers["x-acquired-count"]; counted {
 		count = wire.Count(wire.Text(acquired))
 	}
@@ -86,22 +81,6 @@ func (a *arrivals) returnsOf(raw *amqp.Delivery) int {
 	default:
 		return max(count, 1)
 	}
-}
-
-// nearLimit says why raw is to be parked, if the broker might drop it at its next return.
-// All that wait with it go back as often, and none can be set aside.
-func (a *arrivals) nearLimit(raw *amqp.Delivery) error {
-	b := a.channel.base
-	if !b.Order.Limited || !a.carriesCount || !raw.Redelivered {
-		return nil
-	}
-	count := wire.Count(wire.Text(raw.Headers["x-delivery-count"]))
-	if count < parkAtReturns || count > brokerLimit { // above it, the limit has been lifted
-		return nil
-	}
-	return &millrace.PermanentError{Reason: millrace.ReasonDeliveryLimit, Err: fmt.Errorf(
-		"it has gone back to the queue %d times, at restarts or handovers, and RabbitMQ 4 drops it after %d from a queue that others declared: "+
-			"lift that limit and use VerifyOnly, or let Millrace declare the queue", count, brokerLimit)}
 }
 
 // warn says each thing once.

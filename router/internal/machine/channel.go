@@ -26,7 +26,7 @@ type Channel struct {
 type Delivery struct {
 	Raw        amqp.Delivery // never changes
 	Channel    *Channel
-	Worker     int    // of its present run, from 1
+	Worker     int    // of its present run, from 1; or 0 for a park that needs none
 	AckedAhead bool   // for at-most-once
 	Place      *Place // nil without an Order
 

@@ -24,6 +24,7 @@
 //	Note, notes             what one consumer of an ordered queue tells the next
 //	company                 the other consumers of an ordered queue
 //	arrivals, takeover      what comes from the broker, and from the last consumer
+//	limitGuard              parking what the broker's delivery limit would drop
 //	orderedTurn, handover   running alone in place; when to give the queue up
 //	orderedSource           one ordered queue
 //	Machine                 the sources that share a pool of workers

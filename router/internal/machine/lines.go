@@ -28,6 +28,7 @@ type Place struct {
 	id      string    // in notes; empty until it is needed
 	noted   bool      // the note is to say that it runs
 	listed  bool      // among those that every note has
+	guarded bool      // it is the limitGuard's to park, wherever in its line it is
 }
 
 // line is one key's unsettled deliveries. Only the first can run.
@@ -95,6 +96,7 @@ func (l *lines) offer(k *line) {
 	case k.offered || k.runs+k.abandoned > 0:
 	case k.first == nil:
 		delete(l.byKey, k.id)
+	case k.first.Place.guarded:
 	case k.first.notBefore.After(l.now):
 		k.offered = true
 		l.delayed.push(k.first)
@@ -131,6 +133,20 @@ func (l *lines) end(d *Delivery, settled bool) {
 		if k.first, k.length, d.Place.next = d.Place.next, k.length-1, nil; k.first == nil {
 			k.last = nil
 		}
+	}
+	l.offer(k)
+}
+
+// remove is for a guarded delivery that has been parked.
+func (l *lines) remove(d *Delivery) {
+	k := d.Place.line
+	var before *Delivery
+	link := &k.first
+	for *link != d {
+		before, link = *link, &(*link).Place.next
+	}
+	if *link, k.length, d.Place.next = d.Place.next, k.length-1, nil; k.last == d {
+		k.last = before
 	}
 	l.offer(k)
 }

@@ -19,6 +19,7 @@ type orderedSource struct {
 	company  company
 	arrivals arrivals
 	takeover takeover
+	guard    limitGuard
 	lines    lines
 	ready    deliveryHeap // the firsts of lines that wait for a worker
 	turn     orderedTurn
@@ -30,7 +31,7 @@ type orderedSource struct {
 
 func newOrderedSource(r *runner) *orderedSource {
 	s := &orderedSource{base: r.base, runner: r, notes: notes{base: r.base, writer: r.process.newToken()}, handover: handover{base: r.base}}
-	s.company = company{base: r.base}
+	s.company, s.guard = company{base: r.base}, limitGuard{base: r.base, runner: r}
 	s.takeover = takeover{base: r.base, notes: &s.notes, known: map[string]Entry{}}
 	s.turn = orderedTurn{bidder: bidder{base: r.base}, runner: r, notes: &s.notes}
 	s.lines, s.ready.before = newLines(r.base, s.due), func(a, b *Delivery) bool { return a.Place.rank < b.Place.rank }
@@ -43,19 +44,26 @@ func (s *orderedSource) opened(carriesCount bool) *Channel {
 	return s.channel
 }
 
-func (s *orderedSource) begin() {}
+func (s *orderedSource) begin() { s.guard.begin() }
 
-func (s *orderedSource) looked(l Look, _ bool) { s.company.looked(l.Consumers, s.channel) }
+func (s *orderedSource) looked(l Look, _ bool) {
+	s.company.looked(l.Consumers, s.channel)
+	s.guard.looked(l)
+}
 
 func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
 	d, first := s.channel.receive(raw), s.arrivals.count == 0
-	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay())}
-	d.Place.Key.Err = cmp.Or(key.Err, s.arrivals.nearLimit(raw))
-	switch {
-	case s.takeover.underWay():
-		s.takeover.pending = append(s.takeover.pending, d)
-	case first && raw.Redelivered, d.Place.returns > 0 && s.takeover.stale():
+	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay)}
+	if s.guard.expecting = false; !s.takeover.underWay && (first && raw.Redelivered || d.Place.returns > 0 && s.takeover.stale()) {
 		s.takeover.begin(d, first)
+	}
+	switch cause := s.guard.cause(raw); {
+	case cause != nil && s.arrivals.carriesCount:
+		d.Place.Key.Err, d.Place.guarded = cmp.Or(key.Err, cause), true
+		s.lines.add(d)
+		s.guard.add(d)
+	case s.takeover.underWay:
+		s.takeover.pending = append(s.takeover.pending, d)
 	default:
 		s.admit(d)
 	}
@@ -104,6 +112,7 @@ func (s *orderedSource) prepare() {
 	}
 	in, h := &s.runner.intake, &s.handover
 	h.begun = h.overdue || h.final || in.stopping || in.paused && s.window.size > 0
+	s.guard.step(!h.final && !h.forced)
 	if d := s.turn.step(s.dispatching() && s.runner.mayStart()); d != nil {
 		s.start(d, nil)
 	}
@@ -170,6 +179,12 @@ func (s *orderedSource) unnote(d *Delivery) {
 }
 
 func (s *orderedSource) finished(d *Delivery, outcome Outcome) {
+	if d.Place.guarded {
+		if s.handover.forced = s.handover.forced || outcome == Interrupted; s.guard.finished(d, outcome) {
+			s.lines.remove(d)
+		}
+		return
+	}
 	if d.run.stage != held && !d.run.lost {
 		s.handover.ran(d)
 	}
@@ -209,7 +224,7 @@ func (s *orderedSource) conclude() {
 	}
 	if h.begun && !h.final && c.active == 0 && !s.window.changing {
 		// During a takeover the note is still the last consumer's.
-		nothingToSay := c.load.count == 0 || c.load.count == len(s.takeover.pending) && !s.takeover.trusted
+		nothingToSay := c.load.count == 0 || s.takeover.underWay && c.load.count == len(s.takeover.pending)+len(s.guard.deliveries) && !s.takeover.trusted
 		if h.final, h.noted = true, nothingToSay && !s.notes.outdated; !h.noted {
 			s.notes.update(func() { h.noted = true })
 		}
@@ -236,7 +251,7 @@ func (s *orderedSource) known() (entries []Entry) {
 			entries = append(entries, entryOf(d))
 		}
 	}
-	if s.takeover.underWay() || s.arrivals.count == 0 {
+	if s.takeover.underWay || s.arrivals.count == 0 {
 		entries = append(entries, s.takeover.expected(false)...)
 	}
 	return entries
@@ -262,6 +277,7 @@ func (s *orderedSource) closed(c *Channel) {
 	s.lines.clear()
 	s.ready.items = nil
 	s.turn.drop()
+	s.guard.drop()
 	s.notes.drop()
 	s.handover.end()
 }
@@ -272,6 +288,7 @@ func (s *orderedSource) shut() {
 	if s.channel != nil {
 		s.closed(s.channel)
 	}
+	s.guard.drop()
 }
 
 func (s *orderedSource) connected() bool   { return s.channel != nil }

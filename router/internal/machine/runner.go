@@ -37,6 +37,12 @@ func (r *runner) start(d *Delivery, worker int, cause error) {
 	}
 }
 
+// parkWithoutWorker needs no pass either, since no handler runs.
+func (r *runner) parkWithoutWorker(d *Delivery, cause error) {
+	r.start(d, 0, cause)
+	d.run.stage = released
+}
+
 // assign counts d as running.
 func (r *runner) assign(d *Delivery, worker int) {
 	d.Worker, d.run = worker, run{stage: working, index: len(r.running), started: r.now, probe: r.intake.probing()}

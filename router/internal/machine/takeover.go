@@ -18,7 +18,8 @@ type takeover struct {
 	*base
 	notes *notes
 
-	pending    []*Delivery // all that have arrived since it began
+	underWay   bool
+	pending    []*Delivery // all that have arrived since it began, but for the limitGuard's
 	reading    *Channel    // nil unless the note is awaited
 	readBy     time.Time
 	until      time.Time
@@ -29,11 +30,9 @@ type takeover struct {
 	known   map[string]Entry // of messages that have not come yet
 }
 
-func (t *takeover) underWay() bool { return len(t.pending) > 0 }
-
 // begin is for a delivery that has come back.
 func (t *takeover) begin(d *Delivery, first bool) {
-	t.pending, t.trusted, t.until = append(t.pending, d), false, time.Time{}
+	t.underWay, t.trusted, t.until = true, false, time.Time{}
 	if !first {
 		clear(t.known) // it is stale
 	}
@@ -99,12 +98,12 @@ func (t *takeover) learn(n *Note, e Entry) {
 
 // release returns the pending deliveries once they need wait no longer.
 func (t *takeover) release(sortable bool) (over []*Delivery) {
-	if !t.underWay() || t.reading != nil && !t.reached(t.readBy) || t.erasing || !t.reached(t.until) {
+	if !t.underWay || t.reading != nil && !t.reached(t.readBy) || t.erasing || !t.reached(t.until) {
 		return nil
 	}
 	// A quorum queue puts what comes back behind what came back before, so a consumer
 	// that took only a part has shuffled it. The earlier have come back more often.
-	if over, t.pending, t.reading, t.releasedAt = t.pending, nil, nil, t.now; sortable {
+	if over, t.pending, t.underWay, t.reading, t.releasedAt = t.pending, nil, false, nil, t.now; sortable {
 		slices.SortStableFunc(over, func(a, b *Delivery) int { return b.Place.returns - a.Place.returns })
 	}
 	return over
@@ -143,7 +142,7 @@ func (t *takeover) expected(suspectsOnly bool) []Entry {
 // end is for a channel that has closed. The process keeps what it knows, since it
 // may be the next consumer too, and may have had no chance to write that down.
 func (t *takeover) end(known []Entry) {
-	t.pending, t.reading, t.trusted, t.known = nil, nil, false, map[string]Entry{}
+	t.pending, t.underWay, t.reading, t.trusted, t.known = nil, false, nil, false, map[string]Entry{}
 	for _, e := range known {
 		if e.Running = false; e.Suspect != "" {
 			e.setMark(e.mark().atRest())

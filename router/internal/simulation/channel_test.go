@@ -32,6 +32,7 @@ func (f *feed) newChannel(id *machine.Channel, q *queue) *channel {
 	c := &channel{world: f.world, feed: f, id: id, queue: q, number: len(f.channels), sentAt: []time.Duration{0}, settled: map[*job]bool{}}
 	c.session.deliver = func(raw amqp.Delivery) {
 		c.sentAt = append(c.sentAt, c.elapsed)
+		c.withinLimit(&raw)
 		c.reply(func(m *machine.Machine) { m.Delivered(id, &raw, machine.Key{Name: c.jobs[raw.MessageId].key}) })
 	}
 	f.channels[id] = c

@@ -86,7 +86,7 @@ func (f *feed) perform(a machine.Action) {
 	case machine.Blocked:
 		f.blocked(f.jobs[a.Delivery.Raw.MessageId], a.Cause)
 	case machine.AtRisk:
-		f.must(!f.workload.SingleActive, "false alarm", "%v", a.Cause)
+		f.must(!f.workload.SingleActive || f.workload.limited(), "false alarm", "%v", a.Cause)
 	case machine.Suspected:
 		f.suspected(f.jobs[a.Delivery.Raw.MessageId])
 	case machine.Dropped:

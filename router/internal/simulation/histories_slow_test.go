@@ -56,6 +56,7 @@ var plants = []plant{
 	{"a killer is parked in spite of Block", "ordered_source.go", "park != nil && s.Order.Block", "false && s.Order.Block", "killer_that_blocks", "block"},
 	{"a shuffle is not repaired", "takeover.go", "b.Place.returns - a.Place.returns", "0", "replicas_that_differ_in_prefetch", "order"},
 	{"a new consumer passes its own last", "company.go", "return o.ghostUntil.IsZero()", "return true", "cut_links_on_others_queue", "order"},
+	{"killers run ahead of parking at the limit", "limit_guard.go", "closeGate() {", "closeGate() { if true { return }", "crash_loop_on_others_queue", "loss"},
 	{"keys are never forgotten", "lines.go", "delete(l.byKey, k.id)", "", "ordinary_keys", "bound"},
 }
 

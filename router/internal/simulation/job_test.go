@@ -31,6 +31,7 @@ type job struct {
 	previous *job          // of its key
 	failed   int           // attempts
 	due      time.Duration // for the next
+	returns  int           // to the queue, as of its last delivery
 	blocked  bool          // it is not parked, but holds up its key
 }
 

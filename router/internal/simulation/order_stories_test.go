@@ -113,6 +113,28 @@ func cutsOnOthersQueue(d dice) scenario {
 	return s
 }
 
+// crashLoopOnOthersQueue has killers in another queue, which leave no process the time for a takeover.
+// Nothing could save what the broker sends to one dead consumer after another.
+func crashLoopOnOthersQueue(d dice) scenario {
+	s := newScenario(d, 1)
+	s.carriesCount, s.deathsAreSeen = true, true
+	killers := s.queue(d, 8, 1)
+	killers.add(d, 30, 0, job{kills: true, takes: pick(d, 0, 50*time.Millisecond)})
+	if d.oneIn(2) { // they kill as soon as a process begins, until a fix is deployed
+		killers.Tracing = false
+		s.at(4*time.Minute, func(*world) {
+			for _, j := range killers.jobs {
+				j.kills = false
+			}
+		})
+	}
+	w := s.orderedQueue(d, pick(d, 1, 4), 50)
+	w.SingleActive, w.Foreign, w.Counted, w.Order.Limited = d.oneIn(2), true, true, true
+	w.add(d, 80, 0, job{takes: 4 * time.Second})
+	w.spread(d, pick(d, 1, 8))
+	return s
+}
+
 // hourLongJobsWithKeys has a backlog that outlasts the consumer timeout. No handover may cut a job short.
 func hourLongJobsWithKeys(d dice) scenario {
 	s := newScenario(d, 1+d.IntN(3))

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	amqp "github.com/rabbitmq/amqp091-go"
+
 	"github.com/millrace-go/millrace/router/internal/machine"
 )
 
@@ -38,6 +40,17 @@ func (w *world) beganInOrder(r *run) {
 	if w.seen.calm() && w.seen.interrupted == 0 && f.workload.SingleActive && f.workload.prefetches == nil {
 		w.must(r.delivery.Place.Past.Failed == j.failed, "attempts", "%s has failed %d times, not %d", j.id, j.failed, r.delivery.Place.Past.Failed)
 		w.must(w.elapsed >= j.due, "attempts", "%s is retried %v early", j.id, j.due-w.elapsed)
+	}
+}
+
+func (w *workload) limited() bool { return w.Order != nil && w.Order.Limited }
+
+// withinLimit stands in for the broker's default delivery limit, which the model lacks.
+func (w *world) withinLimit(raw *amqp.Delivery) {
+	if j := w.jobs[raw.MessageId]; j.workload.limited() {
+		count, _ := raw.Headers["x-delivery-count"].(int64)
+		j.returns = int(count)
+		w.must(j.returns <= brokerLimit || j.done, "loss", "the broker drops %s", j.id)
 	}
 }
 

@@ -173,7 +173,11 @@ func (p *process) die() {
 	if !p.ended {
 		p.trace("%s dies", p.name)
 		p.seen.deaths++
-		p.exit(p.noticeDelay())
+		notice := p.noticeDelay()
+		if p.deathsAreSeen {
+			notice = 0
+		}
+		p.exit(notice)
 	}
 }
 

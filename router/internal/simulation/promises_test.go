@@ -16,6 +16,8 @@ const (
 	worstStandstill = 2*machine.DefaultSolitude + 4*machine.LookEvery
 	maxHeldBytes    = 256 << 20
 	livenessAfter   = time.Minute
+	parkAtReturns   = 17
+	brokerLimit     = 20
 )
 
 // breach is the first promise that a history broke.
@@ -39,7 +41,7 @@ func (w *world) must(kept bool, promise, format string, args ...any) {
 
 func (w *world) acked(j *job) {
 	j.copies--
-	w.must(j.previous == nil || j.previous.copies == 0 || !j.workload.SingleActive || j.workload.prefetches != nil, "repeat", "%s is acked before its predecessor", j.id)
+	w.must(j.previous == nil || j.previous.copies == 0 || !j.workload.SingleActive || j.workload.prefetches != nil || j.previous.returns >= brokerLimit-1, "repeat", "%s is acked before its predecessor", j.id)
 	w.must(j.done || j.copies > 0 || j.workload.AtMostOnce, "loss", "the last copy of %s is acked, though no handler succeeded", j.id)
 }
 
@@ -101,7 +103,7 @@ func (w *world) convicted(j *job, cause error) {
 	if errors.As(cause, &permanent) && permanent.Reason == millrace.ReasonCrash {
 		w.must(j.lostAlone >= 2, "conviction", "%s is parked after %d deaths while it ran alone", j.id, j.lostAlone)
 	} else {
-		w.must(j.overlong(), "conviction", "%s is parked: %v", j.id, cause)
+		w.must(j.overlong() || j.returns >= parkAtReturns && j.workload.limited(), "conviction", "%s is parked: %v", j.id, cause)
 	}
 }
 

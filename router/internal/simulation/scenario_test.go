@@ -15,6 +15,8 @@ type scenario struct {
 	workloads    []*workload // every replica consumes them all
 	faults       []fault
 
+	deathsAreSeen bool // by the broker, at once
+
 	// Promises that hold only in some scenarios.
 	maxDeaths int  // that one killer may cause, if it is not 0
 	runsOnce  bool // no message runs twice

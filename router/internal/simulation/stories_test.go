@@ -23,6 +23,7 @@ var stories = []story{
 	{"hour_long_jobs_with_keys", 1, hourLongJobsWithKeys, func(w *world) bool { return w.elapsed > 4*time.Hour && w.seen.timeouts == 0 }},
 	{"killer_that_blocks", 1, killerThatBlocks, func(w *world) bool { return w.jobs["job0"].blocked }},
 	{"cut_links_on_others_queue", 1, cutsOnOthersQueue, func(w *world) bool { return w.seen.cuts > 0 }},
+	{"crash_loop_on_others_queue", 1, crashLoopOnOthersQueue, func(w *world) bool { return w.seen.parked > 30 }},
 	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
 
 	{"rolling_deploys", 1, func(d dice) scenario {
