@@ -4,6 +4,8 @@ import (
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // Channel is one AMQP channel, from its opening to its end. Its delivery tags
@@ -71,6 +73,11 @@ func (d *Delivery) identity() fingerprint {
 		d.fingerprint = fingerprintOf(d.Channel.base.Sources[d.Channel.Source].Queue, &d.Raw)
 	}
 	return d.fingerprint
+}
+
+// deliveryCount is 0 on a queue that keeps none.
+func deliveryCount(raw *amqp.Delivery) int {
+	return wire.Count(wire.Text(raw.Headers["x-delivery-count"]))
 }
 
 func (c *Channel) receive(raw *amqp.Delivery) *Delivery {

@@ -8,7 +8,6 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/wire"
 )
 
 const (
@@ -34,10 +33,6 @@ type limitGuard struct {
 	unattended bool        // at the start-up the queue had messages, and no consumer
 	expecting  bool        // the first delivery, which may be such a one
 	quietUntil time.Time   // zero unless it keeps the gate closed
-}
-
-func deliveryCount(raw *amqp.Delivery) int {
-	return wire.Count(wire.Text(raw.Headers["x-delivery-count"]))
 }
 
 // cause says why raw is to be parked, or is nil.

@@ -53,7 +53,7 @@ func (m *mover) markOf(raw *amqp.Delivery, queue string) (mark Mark) {
 	if !raw.Redelivered {
 		return Mark{}
 	}
-	count := wire.Count(wire.Text(raw.Headers["x-delivery-count"]))
+	count := deliveryCount(raw)
 	_, nacksApart := raw.Headers["x-acquired-count"]
 	counted := m.Counted && (count > 0 || nacksApart)
 	// Before 4.3 what a rejection carries along shows only until the next return.

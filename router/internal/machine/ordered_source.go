@@ -54,7 +54,8 @@ func (s *orderedSource) looked(l Look, _ bool) {
 func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
 	d, first := s.channel.receive(raw), s.arrivals.count == 0
 	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay)}
-	if s.guard.expecting = false; !s.takeover.underWay && (first && raw.Redelivered || d.Place.returns > 0 && s.takeover.stale()) {
+	s.guard.expecting = false
+	if !s.takeover.underWay && (first && raw.Redelivered || d.Place.returns > 0 && s.takeover.stale()) {
 		s.takeover.begin(d, first)
 	}
 	switch cause := s.guard.cause(raw); {
@@ -179,8 +180,11 @@ func (s *orderedSource) unnote(d *Delivery) {
 }
 
 func (s *orderedSource) finished(d *Delivery, outcome Outcome) {
+	if outcome == Interrupted {
+		s.handover.forced = true
+	}
 	if d.Place.guarded {
-		if s.handover.forced = s.handover.forced || outcome == Interrupted; s.guard.finished(d, outcome) {
+		if s.guard.finished(d, outcome) {
 			s.lines.remove(d)
 		}
 		return
@@ -196,8 +200,6 @@ func (s *orderedSource) finished(d *Delivery, outcome Outcome) {
 		d.Channel.answer(d, Ack)
 	case Rejected:
 		d.Channel.answer(d, Reject)
-	case Interrupted:
-		s.handover.forced = true
 	case Nacked:
 		d.notBefore = s.after(s.NackDelay)
 		fallthrough
