@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"net"
 	"net/url"
 	"strings"
 	"time"
@@ -56,6 +57,25 @@ type Connection struct {
 
 	// Reconnect paces the attempts to connect, which never end.
 	Reconnect Reconnect
+
+	// Client has the settings of amqp091-go's Config that few need. Default: none.
+	Client *Client
+}
+
+// Client is the rest of what amqp091-go can be told about a connection.
+type Client struct {
+	// Dial opens the socket, through a proxy for instance. TLS is added to it. Default: TCP.
+	Dial func(network, address string) (net.Conn, error)
+
+	// SASL are the ways to log in. Default: the URL's, with its user and password.
+	SASL []amqp.Authentication
+
+	// Vhost and ChannelMax take the place of the URL's.
+	Vhost      string
+	ChannelMax uint16
+
+	// Properties are shown by the broker. They may replace Millrace's, such as "connection_name".
+	Properties amqp.Table
 }
 
 // Backoff is how the wait between attempts to connect grows.
@@ -109,6 +129,12 @@ func (c Connection) Validate() error {
 	switch {
 	case c.Heartbeat != 0 && (c.Heartbeat < time.Second || c.Heartbeat > time.Hour):
 		return fmt.Errorf("millrace: Connection.Heartbeat is %v: use 1s to 1h, or 0 for the default", c.Heartbeat)
+	case c.Client != nil && c.Client.Properties.Validate() != nil:
+		return fmt.Errorf("millrace: Connection.Client.Properties: %w", c.Client.Properties.Validate())
+	case c.Client != nil && len(c.Client.Vhost) > wire.MaxShortString:
+		return fmt.Errorf("millrace: Connection.Client.Vhost is over %d bytes long: shorten it", wire.MaxShortString)
+	case c.Client != nil && len(c.Client.SASL) > 0 && c.Credentials != nil:
+		return errors.New("millrace: Connection.Client.SASL would hide Connection.Credentials: leave one of them out")
 	case c.ConnectTimeout < 0:
 		return errors.New("millrace: Connection.ConnectTimeout is negative: use 0 for the default")
 	case r.Backoff < BackoffExponential || r.Backoff > BackoffImmediate:

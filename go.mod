@@ -28,6 +28,7 @@ require (
 	golang.org/x/sync v0.1.0
 	golang.org/x/term v0.15.0
 	golang.org/x/text v0.14.0
+	google.golang.org/protobuf v1.34.2 // the one that Watermill 1.4.6 asks for
 	pgregory.net/rapid v1.3.0 // the first with SyncTest
 )
 
@@ -38,6 +39,7 @@ require (
 	github.com/dgryski/go-rendezvous v0.0.0-20200823014737-9f7001d12a5f // indirect
 	github.com/go-logr/logr v1.4.2 // indirect
 	github.com/go-logr/stdr v1.2.2 // indirect
+	github.com/gogo/protobuf v1.3.2 // indirect
 	github.com/google/uuid v1.6.0 // indirect
 	github.com/hashicorp/errwrap v1.1.0 // indirect
 	github.com/hashicorp/go-multierror v1.1.1 // indirect

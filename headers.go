@@ -17,6 +17,10 @@ const (
 	MetadataExpiration      = "_amqp_expiration"    // milliseconds; set only, see HeaderOriginalExpiration
 	MetadataUserID          = "_amqp_user_id"       // read only: the sender, as the broker checked it
 
+	// MetadataArrived records which properties came with the delivery, so that a copy
+	// of the metadata does not pass them on. Delete it to send them as they are.
+	MetadataArrived = "_amqp_arrived"
+
 	MetadataShard = "_amqp_shard" // read only: the shard that Millrace's subscriber got it from
 
 	// MetadataExchange and MetadataRoutingKey give the route by which a message

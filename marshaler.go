@@ -2,6 +2,7 @@ package millrace
 
 import (
 	"fmt"
+	"maps"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -19,25 +20,36 @@ import (
 //
 // A received message that is sent on keeps the types of the headers that were
 // not changed. A new message (one with another UUID) that is given a copy of
-// its metadata has only strings, so that plain Watermill can read it, and none
-// of the first message's retries and failures.
-type Marshaler struct{}
+// its metadata has only strings, so that plain Watermill can read it. It has none
+// of the first message's retries and failures, nor its reply-to, app id and
+// timestamp, nor, with another body, its type, content type and encoding.
+type Marshaler struct {
+	// UUIDKey is where else producers and consumers keep the UUID: the name of a
+	// header, for watermill-amqp's MessageUUIDHeaderKey, or [MetadataCorrelationID],
+	// for its CorrelatingMarshaler. It is read first, and written too. Default: nowhere.
+	UUIDKey string
+}
 
 // Unmarshal never fails. The message's UUID is Watermill's header, else the
 // AMQP message id, else empty.
-func (Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
+func (m Marshaler) Unmarshal(d amqp.Delivery) (*message.Message, error) {
 	msg := message.NewMessage("", nil)
 	wire.Unmarshal(&d, msg)
+	if id := msg.Metadata[m.UUIDKey]; m.UUIDKey != "" && id != "" && id != msg.UUID {
+		origin, _ := wire.ParseOrigin(msg.Metadata[wire.MetadataOrigin])
+		msg.UUID, origin.ID = id, id
+		msg.Metadata[wire.MetadataOrigin] = origin.String()
+	}
 	return msg, nil
 }
 
 // Marshal makes a persistent publishing. It fails on metadata that AMQP cannot
 // carry, and leaves out what the broker added on delivery, such as x-death.
-func (Marshaler) Marshal(msg *message.Message) (amqp.Publishing, error) {
-	md := msg.Metadata
-	origin, received := wire.ParseOrigin(md[wire.MetadataOrigin])
+func (m Marshaler) Marshal(msg *message.Message) (amqp.Publishing, error) {
+	origin, received := wire.ParseOrigin(msg.Metadata[wire.MetadataOrigin])
 	same := received && origin.ID == msg.UUID
 	inherited := received && !same
+	md := m.outgoing(msg, same)
 
 	headers := make(amqp.Table, len(md)+1)
 	for key, value := range md {
@@ -82,6 +94,29 @@ func (Marshaler) Marshal(msg *message.Message) (amqp.Publishing, error) {
 		return amqp.Publishing{}, fmt.Errorf("millrace: %w", err)
 	}
 	return p, nil
+}
+
+// outgoing returns the metadata that is true of msg, and leaves msg's own as it is.
+func (m Marshaler) outgoing(msg *message.Message, same bool) message.Metadata {
+	var outdated []string
+	// A retry or a dead letter keeps its properties, whatever was done to its body.
+	if _, isCopy := msg.Metadata[HeaderWorkQueue]; !same || !isCopy {
+		outdated = wire.Outdated(msg.Metadata, msg.Payload, same)
+	}
+	if len(outdated) == 0 && m.UUIDKey == "" {
+		return msg.Metadata
+	}
+	md := make(message.Metadata, len(msg.Metadata)+1)
+	maps.Copy(md, msg.Metadata)
+	for _, key := range outdated {
+		if delete(md, key); key == MetadataReplyTo {
+			delete(md, wire.HeaderDeadline) // that caller's
+		}
+	}
+	if m.UUIDKey != "" {
+		md[m.UUIDKey] = msg.UUID
+	}
+	return md
 }
 
 // Destination returns the given exchange and routing key, each overridden by

@@ -69,7 +69,7 @@ func Breaker(c Config) (message.HandlerMiddleware, error) {
 			b.state, b.changes = to, append(b.changes, to)
 		},
 	})
-	return b.middleware(b.handle), nil
+	return b.forOwnQueue(b.handle), nil
 }
 
 type breaker struct {

@@ -97,7 +97,15 @@ func (c Config) base() *base {
 	return &base{queue: c.Queue.Name, name: c.Name, limits: c.Limits, report: report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent, Telemetry: telemetry.New(c.Telemetry)}}
 }
 
-func (b *base) handlerName(f *flight) string { return cmp.Or(b.name, f.handler, b.queue) }
+// stableName is the handler's name as it is known before the handler runs.
+func (b *base) stableName(f *flight) string { return cmp.Or(b.name, f.handler, b.queue) }
+
+func (b *base) handlerName(f *flight) string {
+	if f.relay != nil {
+		return cmp.Or(f.relay.Handler(), b.stableName(f))
+	}
+	return b.stableName(f)
+}
 
 // workQueue is the priority level that the message came from.
 func (b *base) workQueue(f *flight) string {

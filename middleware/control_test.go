@@ -41,6 +41,7 @@ func (c *control) Queue() string                          { return c.queue }
 func (c *control) Message() *message.Message              { return c.msg }
 func (c *control) Original() *message.Message             { return read(c.raw) }
 func (c *control) Worker() int                            { return 1 }
+func (c *control) Address() string                        { return "" }
 func (c *control) Context() context.Context               { return context.Background() }
 func (c *control) Stopping() <-chan struct{}              { return c.stopping }
 func (c *control) Release()                               {}

@@ -49,7 +49,7 @@ func DeadLetter(c Config) (message.HandlerMiddleware, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p.middleware(func(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	return placed(c, p.base, func(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
 		f.paced.Store(true)
 		if f.past().Pending == pendingPark {
 			return nil, p.send(f, f.original(), nil)
@@ -96,6 +96,11 @@ func (p *parker) park(f *flight, cause error, attempts int) error {
 	}
 	if f.blocks(cause) {
 		p.block(f, millrace.Event{Duration: blockedDelay(p.layout.Retry), Category: classify(p.base, p.Classify, cause), Err: cause})
+		return nil
+	}
+	if f.relay != nil && f.relay.Rejects() {
+		f.diverted.Store(true)
+		p.emit(f, millrace.Event{Kind: millrace.EventRejected, Attempt: attempts, Reason: reasonOf(cause), Category: classify(p.base, p.Classify, cause), Err: cause})
 		return nil
 	}
 	worker := strconv.Itoa(os.Getpid())

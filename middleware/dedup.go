@@ -3,11 +3,8 @@ package middleware
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"strconv"
 	"sync"
 	"time"
 
@@ -18,7 +15,6 @@ import (
 )
 
 const (
-	maxPlainKey  = 128             // longer ones are hashed
 	claimTimeout = time.Minute     // for a store's answer, the wait for another copy included
 	storeTimeout = 5 * time.Second // for a commit or a release
 	ackPatience  = 5 * time.Minute // for Watermill to publish a handler's output
@@ -27,7 +23,9 @@ const (
 // DedupConfig says which messages are the same, and how long they are remembered.
 type DedupConfig struct {
 	// Key names a message. If it returns "", or by default, the message's UUID
-	// does; failing that, the SHA-256 of its body. An error fails the attempt.
+	// does; failing that, the SHA-256 of its body and of whatever else may tell it
+	// from another: its headers, correlation id, type and routing key. An error
+	// fails the attempt.
 	Key func(*message.Message) (string, error)
 
 	// NoBodyHash lets every message without a key or UUID through, for those
@@ -91,13 +89,15 @@ func Dedup(c Config) (message.HandlerMiddleware, error) {
 	case d.Size != 0 || d.TTL != 0:
 		return nil, errors.New("middleware: Dedup.Size and Dedup.TTL do not apply to a Store: set them on the store")
 	}
-	return d.middleware(d.handle), nil
+	return d.forOwnQueue(d.handle), nil
 }
 
 type deduper struct {
 	*base
 	DedupConfig
 	awaiting sync.Map // from a *message.Message whose output is not yet published, to its func(handled bool)
+
+	warnOfMarks sync.Once
 }
 
 func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
@@ -210,37 +210,4 @@ func (d *deduper) settle(f *flight, claim reservation, handled bool) {
 	if err != nil {
 		d.report.Log().Warn("millrace: the dedup store missed an outcome", "queue", d.queue, "handled", handled, "error", err)
 	}
-}
-
-// keyOf appends "<length of the handler's name>:<name>:<kind>:<value>" to key. It
-// returns nil for a message that has no identity.
-func (d *deduper) keyOf(key []byte, f *flight, msg *message.Message) ([]byte, error) {
-	kind, value := "key", ""
-	if d.Key != nil {
-		if err := protect(func() (err error) { value, err = d.Key(msg); return err }); err != nil {
-			return nil, err
-		}
-	}
-	if value == "" {
-		kind, value = "id", msg.UUID
-	}
-	switch {
-	case len(value) > maxPlainKey:
-		kind, value = kind+"-sha256", digest([]byte(value))
-	case value == "" && d.NoBodyHash:
-		return nil, nil
-	case value == "":
-		kind, value = "body-sha256", digest(msg.Payload)
-	}
-	name := d.handlerName(f)
-	key = strconv.AppendInt(key, int64(len(name)), 10)
-	for _, part := range [...]string{name, kind, value} {
-		key = append(append(key, ':'), part...)
-	}
-	return key, nil
-}
-
-func digest(data []byte) string {
-	sum := sha256.Sum256(data)
-	return hex.EncodeToString(sum[:])
 }

@@ -79,7 +79,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 	if refusal != nil && ctx.Err() == nil {
 		refusal = fmt.Errorf("queue %q did not take the message: %w", d.name, refusal)
 		d.emit(f, millrace.Event{Kind: millrace.EventHeld, Category: millrace.CategoryOf(refusal), Err: refusal})
-		if f.control != nil || d.layout.Retry.Layout == topology.RetryInPlace { // a detour would let others pass
+		if f.control != nil || d.layout.Retry.Layout == topology.RetryInPlace || f.inPlace.holds.Load() { // a detour would let others pass
 			arrived = d.hold(ctx, f, msg)
 		} else if d.detour(ctx, msg) {
 			f.diverted.Store(true)
@@ -93,7 +93,7 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 	case ctx.Err() != nil || chans.IsClosed(f.stopping()):
 		return false, interrupted(refusal)
 	default:
-		return false, keptError{refusal}
+		return false, kept(refusal)
 	}
 }
 

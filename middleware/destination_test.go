@@ -142,12 +142,16 @@ func TestHeldMessageIsGivenBackOnShutdown(t *testing.T) {
 	})
 }
 
-func TestRetryIsNotSentToAnotherHandlersQueue(t *testing.T) {
+func TestAnotherQueuesMessageIsKeptWhereItIs(t *testing.T) {
 	timed(t, func(t *testing.T, w *world) {
 		c := controlled("a")
 		c.queue = "billing"
-		w.deliver(w.wrap(returning(errBoom)), c.msg)
-		_, failure := w.parked()
-		contains(t, failure.Error, "give each handler its own stack")
+		time.AfterFunc(10*time.Minute, func() { close(c.stopping) })
+		equal(t, "acked", w.deliver(w.wrap(returning(errBoom)), c.msg), false)
+		same(t, "offers", w.offers.All())
+		contains(t, w.events.Of(millrace.EventHeld)[0].Err.Error(), `came from queue "billing": add each queue's own stack`)
+		if n := w.calls.Len(); n < 10 || n > 20 {
+			t.Errorf("%d calls in 10 minutes", n)
+		}
 	})
 }

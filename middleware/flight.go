@@ -26,16 +26,21 @@ type flight struct {
 	msg                  *message.Message
 	uuid, handler, shard string
 	control              delivery.Control // nil with any other subscriber
+	relay                delivery.Relay   // is control, if that is the adoption kit's
 	arrived              *message.Message // nil if control keeps it
 
 	paced    atomic.Bool // an error is to wait before it becomes a nack
 	diverted atomic.Bool // it was retried, parked or dropped, so its ack is no success
+
+	misplaced atomic.Pointer[string] // the queue whose middlewares it is not for; see placement
+	unsure    atomic.Bool            // it may be another queue's
 
 	remembered atomic.Pointer[[]byte] // see Remember
 	inPlace    inPlace
 
 	// For Observe.
 	traced  atomic.Pointer[context.Context] // has the attempt's span
+	late    atomic.Pointer[lateSpan]        // or will start it
 	outcome atomic.Pointer[millrace.Event]
 	took    atomic.Int64 // by the handler
 
@@ -60,17 +65,20 @@ func (b *base) middleware(do step) message.HandlerMiddleware {
 	return func(next message.HandlerFunc) message.HandlerFunc {
 		return func(msg *message.Message) ([]*message.Message, error) {
 			ctx := msg.Context()
-			defer msg.SetContext(ctx) // Watermill's Timeout leaves a cancelled one behind
 			if f := flightOf(msg); f != nil {
+				defer msg.SetContext(ctx) // Watermill's Timeout leaves a cancelled one behind
 				f.learnQueue(b.queue)
 				return do(f, msg, next)
 			}
 			if isPhantom(msg) {
 				return nil, interrupted(errPhantom)
 			}
+			var outcome Outcome
+			defer func() { msg.SetContext(outcome.leave(ctx, msg)) }()
 			for {
 				f := newFlight(msg, b.queue)
 				out, err := f.run(do, next)
+				outcome.add(f, err)
 				retry := f.inPlace.retry.Load()
 				if err != nil || retry == nil {
 					f.awaitAbandoned()
@@ -115,6 +123,7 @@ func newFlight(msg *message.Message, queue string) *flight {
 	f := &flight{Context: ctx, msg: msg, uuid: msg.UUID, handler: message.HandlerNameFromCtx(ctx), queue: queue}
 	if f.control = delivery.ControlOf(msg); f.control != nil {
 		f.queue, f.shard = f.control.Queue(), msg.Metadata[millrace.MetadataShard]
+		f.relay, _ = f.control.(delivery.Relay)
 	} else {
 		f.arrived = &message.Message{UUID: msg.UUID, Payload: bytes.Clone(msg.Payload), Metadata: maps.Clone(msg.Metadata)}
 	}
@@ -129,10 +138,18 @@ func flightOf(msg *message.Message) *flight {
 	if !ok {
 		f, _ = ctx.Value(flightKey{}).(*flight)
 	}
-	if f != nil && (f.msg == msg || f.uuid == msg.UUID && f.handler == message.HandlerNameFromCtx(ctx)) {
+	if f != nil && (f.msg == msg || f.standsFor(msg)) {
 		return f
 	}
 	return nil
+}
+
+// standsFor reports whether msg is a copy of the flight's own, for the same handler.
+func (f *flight) standsFor(msg *message.Message) bool {
+	if f.relay != nil {
+		return f.relay.Owns(msg)
+	}
+	return f.uuid == msg.UUID && f.handler == message.HandlerNameFromCtx(msg.Context())
 }
 
 func (f *flight) learnQueue(queue string) {
@@ -199,6 +216,9 @@ func (f *flight) returning(ctx context.Context) bool {
 func (f *flight) values() context.Context {
 	if traced := f.traced.Load(); traced != nil {
 		return context.WithoutCancel(*traced)
+	}
+	if late := f.late.Load(); late != nil {
+		return context.WithoutCancel(late.start(f))
 	}
 	return context.WithoutCancel(f.Context)
 }

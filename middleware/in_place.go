@@ -80,6 +80,9 @@ func (p *postponed) await(f *flight) error {
 		return interrupted(p.cause)
 	}
 	fresh := f.original()
+	if f.relay != nil {
+		fresh = f.relay.Read()
+	}
 	p.past.Resume(fresh.Metadata, p.queue)
 	f.msg.Payload, f.msg.Metadata = bytes.Clone(fresh.Payload), fresh.Metadata
 	f.msg.SetContext(f.Context)
@@ -108,7 +111,7 @@ func (f *flight) awaitAbandoned() bool {
 // checkInPlace refuses attempts that the broker would not wait for. It would deliver
 // the message again, with all its attempts, for ever.
 func (r *retrier) checkInPlace(c Config) error {
-	if r.plain || c.Queue.Ordered { // another Pub/Sub has no such limit, and the consumer checks an order
+	if r.adapted || c.Queue.Ordered { // another Pub/Sub has no such limit, and the consumer checks an order
 		return nil
 	}
 	longest := backoff.Total(r.policy.Attempts, max(cmp.Or(c.Timeout, DefaultTimeout), 0), r.policy.Delays)

@@ -30,7 +30,7 @@ func Output(c Config) (message.HandlerMiddleware, error) {
 		return nil, errors.New("middleware: Output.Publisher is nil: set it to the publisher of the handler's messages")
 	}
 	to := *c.Output
-	return c.base().middleware(func(_ *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
+	return c.base().forOwnQueue(func(_ *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
 		out, err := next(msg)
 		if err != nil || len(out) == 0 {
 			return nil, err

@@ -74,8 +74,9 @@ func PoisonGuard(c Config) (message.HandlerMiddleware, error) {
 		if g.parker, err = newParker(c); err != nil {
 			return nil, err
 		}
+		return placed(c, g.base, g.handle), nil
 	}
-	return g.middleware(g.handle), nil
+	return g.forOwnQueue(g.handle), nil
 }
 
 type guard struct {

@@ -25,7 +25,8 @@ type declarer interface {
 }
 
 // Adapt makes a [Publisher] of any Watermill publisher. The topic is the name
-// of the retry or dead-letter queue.
+// of the dead-letter queue. Messages of another Pub/Sub than RabbitMQ are retried in
+// place, since a topic may have other subscribers.
 //
 // By calling it you vouch that a nil from Publish means that the message is
 // stored. That is not so with watermill-amqp's publisher, which returns nil

@@ -22,7 +22,7 @@ var (
 	errDefaultMarshaler = errors.New("watermill-amqp's subscriber does not use Millrace's marshaler, " +
 		"so a retried message would loop for ever: set cfg.Marshaler = millrace.Marshaler{}")
 	errNoTTLQueues = errors.New("the message did not come from RabbitMQ through millrace.Marshaler, " +
-		"so no retry queue leads back: use that marshaler, or set Queue.Retry.Delays to zero, or Attempts to 1")
+		"so no retry queue leads back: use that marshaler, or set Queue.Retry.Layout to RetryInPlace")
 	errClosing      = errors.New("not started: the subscriber is closing, and may just have taken back an earlier message")
 	errCannotReject = errors.New("the layout RetryByReject needs Millrace's subscriber: use RetryByCopy")
 )
@@ -33,7 +33,8 @@ var (
 //
 // With [topology.RetryInPlace] there is no retry queue: the message waits in the
 // process, unacked, and then passes Millrace's middlewares again. That keeps the
-// order of a subscriber that hands out one message at a time, on any Pub/Sub.
+// order of a subscriber that hands out one message at a time, on any Pub/Sub. It is
+// also what happens on another Pub/Sub than RabbitMQ, whatever the layout.
 //
 // It acks once the broker has confirmed the copy. A permanent error passes
 // through, and so does the last attempt's, as a [millrace.PermanentError]; so
@@ -45,22 +46,21 @@ func Retry(c Config) (message.HandlerMiddleware, error) {
 	r := newRetrier(c)
 	// What a classic queue dead-letters is lost if the retry queue is missing or down.
 	r.rejects = rejectsRetry(c.Queue) && c.Queue.Type == topology.Quorum
-	_, r.plain = c.Publisher.(adapter)
+	_, r.adapted = c.Publisher.(adapter)
 	for _, level := range c.Queue.Levels() {
 		r.ways[level.Name] = newWays(c, level)
 	}
 	if !(c.Jitter >= 0 && c.Jitter <= maxJitter) {
 		return nil, fmt.Errorf("middleware: Jitter is %v: use a part of the delay, such as 0.5, up to %d", c.Jitter, maxJitter)
 	}
-	if r.policy.Layout == topology.RetryInPlace {
-		r.unackedFor = cmp.Or(c.Queue.ConsumerTimeout, wire.ConsumerTimeout)
+	if r.unackedFor = cmp.Or(c.Queue.ConsumerTimeout, wire.ConsumerTimeout); r.policy.Layout == topology.RetryInPlace {
 		if err := r.checkInPlace(c); err != nil {
 			return nil, err
 		}
-	} else if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil {
+	} else if (c.Jitter > 0 || c.RetryDelay != nil) && r.ways[r.queue].ladder == nil && !r.adapted {
 		return nil, errors.New("middleware: Jitter and RetryDelay need a delay ladder: set Config.Publisher to a *publisher.Publisher")
 	}
-	return r.middleware(r.handle), nil
+	return placed(c, r.base, r.handle), nil
 }
 
 func newRetrier(c Config) *retrier {
@@ -78,26 +78,26 @@ type retrier struct {
 	delayFunc  func(int, error) time.Duration
 	jitter     float64
 	ways       map[string]*ways // by work queue
-	plain      bool
+	adapted    bool
 	rejects    bool
 	unackedFor time.Duration // the broker's consumer timeout
 
-	warn, warnOfWait sync.Once
+	warn, warnOfWait, warnOfDoubt sync.Once
 }
 
 func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
 	f.paced.Store(true)
 	ctx := msg.Context()
-	f.inPlace.holds.Store(r.policy.Layout == topology.RetryInPlace && !f.order().Kept)
+	f.inPlace.holds.Store(r.holds(f))
 	if f.inPlace.holds.Load() && errors.Is(f.Err(), context.Canceled) {
 		return nil, interrupted(errClosing)
 	}
-	if usesDefaultMarshaler(ctx, msg) && !r.inPlace(f) {
+	if f.control == nil && usesDefaultMarshaler(ctx, msg) && !r.inPlace(f) {
 		r.warn.Do(func() {
 			r.report.Log().Error("millrace: failed messages will be parked, not retried", "queue", r.queue, "error", errDefaultMarshaler)
 		})
 	}
-	if pending := f.past().Pending; pending != "" && !r.inPlace(f) && r.ways[r.workQueue(f)] != nil {
+	if pending := f.past().Pending; pending != "" && !r.inPlace(f) {
 		if delay, err := time.ParseDuration(pending); err == nil && delay >= 0 && delay <= topology.MaxDelay {
 			queue, _ := r.ways[r.workQueue(f)].after(delay)
 			_, err := queue.divert(f, f.original())
@@ -132,7 +132,7 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 }
 
 func (r *retrier) inPlace(f *flight) bool {
-	return r.policy.Layout == topology.RetryInPlace || f.order().Kept
+	return f.inPlace.holds.Load() || f.order().Kept || r.ways[r.workQueue(f)] == nil
 }
 
 func (r *retrier) worthRetrying(err error, attempt int) bool {
@@ -147,7 +147,7 @@ func (r *retrier) worthRetrying(err error, attempt int) bool {
 func (r *retrier) retry(f *flight, cause error, spent int) error {
 	past := f.past()
 	delay := r.delayAfter(cause, past.Failed+1)
-	if f.inPlace.holds.Load() && !r.plain && delay >= r.unackedFor {
+	if f.inPlace.holds.Load() && !r.adapted && delay >= r.unackedFor {
 		r.warnOfWait.Do(func() {
 			r.report.Log().Warn("millrace: a retry in place is to wait for longer than the broker's consumer timeout, so its message will come again with all its attempts: "+
 				"shorten the delay, or use RetryByCopy or a router.Order", "queue", r.queue, "delay", delay, "assumed_limit", r.unackedFor)
@@ -162,7 +162,7 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	case spent == 0 && errors.Is(obstacle, errDefaultMarshaler):
 		delay = 0 // it can read a copy, but not what a quorum queue makes of a nack
 	case spent == 0:
-		return keptError{cause}
+		return kept(cause)
 	default:
 		return millrace.Permanent(millrace.Categorize(fmt.Errorf("not retried: %w; the failure: %w", obstacle, cause), millrace.CategoryConfiguration))
 	}
@@ -184,18 +184,36 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 // obstacle says why a retry would not come back, if so.
 func (r *retrier) obstacle(f *flight, delay time.Duration) error {
 	switch {
-	case r.ways[r.workQueue(f)] == nil:
-		return fmt.Errorf("it came from queue %q, but Config.Queue is %q: give each handler its own stack", f.control.Queue(), r.queue)
 	case f.control != nil:
 		return nil
 	case r.policy.Layout == topology.RetryByReject:
 		return errCannotReject
 	case usesDefaultMarshaler(f, f.arrived):
 		return errDefaultMarshaler
-	case delay > 0 && (fromOtherSource(f, f.arrived) || r.plain && !fromOurMarshaler(f.arrived)):
+	case delay > 0 && fromOtherSource(f, f.arrived):
 		return errNoTTLQueues
 	}
 	return nil
+}
+
+// holds reports whether the outermost middleware is to keep the message through its retries:
+// as configured, or because a copy might reach another handler.
+func (r *retrier) holds(f *flight) bool {
+	switch subscriber := message.SubscriberNameFromCtx; {
+	case f.control != nil || r.policy.Layout == topology.RetryInPlace:
+		return r.policy.Layout == topology.RetryInPlace && !f.order().Kept
+	case r.adapted: // a topic may fan out
+		return !fromOurMarshaler(f.arrived) || subscriber(f) != "" && subscriber(f) != watermillAMQP
+	case fromOtherPubSub(f, f.arrived):
+		return true
+	case f.unsure.Load() && fromOurMarshaler(f.arrived):
+		r.warnOfDoubt.Do(func() {
+			r.report.Log().Warn("millrace: failed messages will be retried in place, since a retry queue might lead to another handler: "+
+				"give the queue to topology.Builder, and "+placementFix, "queue", r.queue, "handler", f.handler)
+		})
+		return true
+	}
+	return false
 }
 
 func rejectsRetry(q topology.Queue) bool { return q.Retry.Layout == topology.RetryByReject }

@@ -7,6 +7,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/telemetry"
 )
 
 // watermillAMQP is what a router calls watermill-amqp's subscriber.
@@ -37,4 +38,13 @@ func usesDefaultMarshaler(ctx context.Context, msg *message.Message) bool {
 // decorated subscriber does not tell more.
 func fromOtherSource(ctx context.Context, msg *message.Message) bool {
 	return !fromOurMarshaler(msg) && message.SubscriberNameFromCtx(ctx) != ""
+}
+
+// fromOtherPubSub is fromOtherSource for a subscriber whose name shows that it is not RabbitMQ's.
+func fromOtherPubSub(ctx context.Context, msg *message.Message) bool {
+	if !fromOtherSource(ctx, msg) {
+		return false
+	}
+	system := telemetry.SystemOf(message.SubscriberNameFromCtx(ctx))
+	return system != telemetry.RabbitMQ && system != telemetry.Unknown
 }

@@ -7,7 +7,9 @@ import "github.com/ThreeDotsLabs/watermill/message"
 //	stack, err := middleware.Stack(middleware.Config{Queue: queue, Publisher: pub})
 //	handler.AddMiddleware(stack...)
 //
-// Add it to the handler, not to the router: it sends every retry to Config.Queue.
+// Add it to the handler, not to the router: it is for Config.Queue alone. Another
+// queue's failed message is kept where it is, with an error in the log. Package
+// router/adopt has a middleware for a whole router.
 func Stack(c Config) ([]message.HandlerMiddleware, error) {
 	if c.InProcess {
 		c.Poison.Strategy = PoisonDrop

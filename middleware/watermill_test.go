@@ -119,9 +119,9 @@ func TestStackWorksOnAnotherPubSub(t *testing.T) {
 		calls    []int
 		cause    string
 	}{
-		"without a delay":          {false, 0, []int{1, 2, 3}, "boom"},
-		"that passes contexts on":  {true, 0, []int{1, 2, 3}, "boom"},
-		"and a delay is explained": {false, time.Second, []int{1}, "set Queue.Retry.Delays to zero"},
+		"without a delay":         {false, 0, []int{1, 2, 3}, "boom"},
+		"that passes contexts on": {true, 0, []int{1, 2, 3}, "boom"},
+		"with a delay":            {false, 10 * time.Millisecond, []int{1, 2, 3}, "boom"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			channel := gochannel.NewGoChannel(gochannel.Config{}, watermill.NopLogger{})
@@ -160,7 +160,9 @@ func TestStackWorksOnAnotherPubSub(t *testing.T) {
 func TestUnknownSubscribersMessageStaysOutOfTheRetryQueues(t *testing.T) {
 	w, pubSub := newWorld(t), gochannel.NewGoChannel(gochannel.Config{}, watermill.NopLogger{})
 	w.refuse = func(queue string) error { return map[bool]error{true: errBoom}[queue == dlq] }
-	startRouter(t, w.config, pubSub, fails)
+	decorated, err := message.MessageTransformSubscriberDecorator(func(*message.Message) {})(pubSub)
+	must(t, err)
+	startRouter(t, w.config, decorated, fails)
 	must(t, pubSub.Publish("orders", message.NewMessage("a", nil)))
 	same(t, "offers", w.offers.Wait(t, 2), dlq, "orders")
 }

@@ -28,25 +28,33 @@ func (p *Publisher) Declare(ctx context.Context, queues ...topology.Queue) error
 		return p.standIn.Declare(queues...)
 	}
 	for _, q := range queues {
-		for {
-			err := p.declare(ctx, q)
-			if err == nil {
-				break
-			}
-			if ctx.Err() != nil || !isLinkFault(err) {
-				return err
-			}
-			backoff.Sleep(ctx, backoff.Pause)
+		if err := p.declarePastFaults(ctx, declaration{q.Name, q.DeclareOn}); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
+// declaration is the layout of one queue.
+type declaration struct {
+	queue string
+	on    func(open func() (*amqp.Channel, error)) error
+}
+
+func (p *Publisher) declarePastFaults(ctx context.Context, d declaration) error {
+	for {
+		if err := p.declare(ctx, d); err == nil || ctx.Err() != nil || !isLinkFault(err) {
+			return err
+		}
+		backoff.Sleep(ctx, backoff.Pause)
+	}
+}
+
 // declare leaves the work to a goroutine, since the client's calls take no
 // context. That keeps the token until it ends, so a stuck link holds only one.
-func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
+func (p *Publisher) declare(ctx context.Context, d declaration) error {
 	interrupted := func() error {
-		return fmt.Errorf("publisher: declaring queue %q: %w", q.Name, because(contextError(ctx), p.links.Trouble()))
+		return fmt.Errorf("publisher: declaring queue %q: %w", d.queue, because(contextError(ctx), p.links.Trouble()))
 	}
 	if ctx.Err() != nil {
 		return interrupted()
@@ -60,7 +68,7 @@ func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
 	done := make(chan error, 1)
 	work := func() {
 		defer func() { <-p.declaring }()
-		done <- p.declareOnShards(ctx, q)
+		done <- p.declareOnShards(ctx, d)
 	}
 	if !p.spawn(work) {
 		<-p.declaring
@@ -77,7 +85,7 @@ func (p *Publisher) declare(ctx context.Context, q topology.Queue) error {
 
 // declareOnShards leaves out those that are down or blocked, unless all are. It
 // gives the ones that are still connecting a moment.
-func (p *Publisher) declareOnShards(ctx context.Context, q topology.Queue) error {
+func (p *Publisher) declareOnShards(ctx context.Context, d declaration) error {
 	for {
 		declared := false
 		for _, l := range p.links {
@@ -91,7 +99,7 @@ func (p *Publisher) declareOnShards(ctx context.Context, q topology.Queue) error
 			} else if err != nil {
 				continue
 			}
-			if err := q.DeclareOn(conn.Channel); err != nil {
+			if err := d.on(conn.Channel); err != nil {
 				return err
 			}
 			declared = true

@@ -7,6 +7,7 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/adoption"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -21,6 +22,7 @@ type entry struct {
 	optional      bool                  // it is mandatory only so that other shards can be tried
 	route         string                // if not its exchange's
 	declare       topology.ExchangeKind // if its exchange is declared on first use
+	format        *adoption.Format      // nil for Millrace's own
 	mandatory     bool
 	async         bool // once in its queue, it outlives the caller's context
 	size          int64

@@ -5,16 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
-	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
-	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -60,39 +58,8 @@ func encode[T any](id, contentType string, value T, metadata message.Metadata) (
 		return nil, err
 	}
 	msg := message.NewMessage(cmp.Or(id, watermill.NewUUID()), body)
-	maps.Copy(msg.Metadata, metadata)
+	wire.CopyMetadata(msg.Metadata, metadata)
 	msg.Metadata[millrace.MetadataContentType] = contentType
 	delete(msg.Metadata, millrace.HeaderWorkQueue) // it is no copy of a delivery
 	return msg, nil
-}
-
-type exchange struct {
-	name string
-	kind topology.ExchangeKind
-}
-
-// declare makes x, or fails the messages that need it. It reports false if the
-// link failed.
-func (l *lane) declare(ch *channel, x exchange) bool {
-	own, err := ch.conn.Channel()
-	if err != nil {
-		return false
-	}
-	defer own.Close() //nolint:errcheck // a refusal has closed it already
-	err = own.ExchangeDeclare(x.name, string(x.kind), true, false, false, false, nil)
-	refusal, _ := errtype.As[*amqp.Error](err)
-	switch {
-	case isLinkFault(err):
-		return false
-	// An account that may not declare may still publish.
-	case err == nil, refusal != nil && refusal.Code == amqp.AccessRefused:
-		if len(ch.declared) == maxProbed {
-			clear(ch.declared)
-		}
-		ch.declared[x] = true
-	default:
-		l.buffer.failWaiting(&l.queue, func(e *entry) bool { return x == exchange{e.exchange, e.declare} },
-			ErrRefused, fmt.Errorf("declaring it as a %s exchange: %w", x.kind, err))
-	}
-	return true
 }

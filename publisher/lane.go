@@ -187,6 +187,7 @@ func (l *lane) send(ch *channel) (usable, held bool) {
 		if e == nil {
 			return true, held
 		}
+		e.result.link.Store(l.link)
 		// The marshaler has checked against the default size.
 		if frameMax := ch.conn.FrameMax(); frameMax < wire.DefaultFrameMax {
 			if err := wire.Fit(&e.publishing, frameMax); err != nil {

@@ -2,6 +2,7 @@ package publisher
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -15,25 +16,36 @@ import (
 // router's AddPublisherDecorators, or call it. The topic names the destination.
 func Observe(config millrace.Telemetry) message.PublisherDecorator {
 	t := telemetry.New(config)
-	return func(inner message.Publisher) (message.Publisher, error) { return observed{inner, t}, nil }
+	return func(inner message.Publisher) (message.Publisher, error) {
+		return observed{inner, t, typeName(inner)}, nil
+	}
 }
 
 type observed struct {
 	message.Publisher
 	telemetry *telemetry.Telemetry
+	typeName  string
+}
+
+// typeName is what Watermill's router calls p.
+func typeName(p message.Publisher) string {
+	if named, ok := p.(fmt.Stringer); ok {
+		return named.String()
+	}
+	return fmt.Sprintf("%T", p)
 }
 
 func (o observed) Publish(topic string, msgs ...*message.Message) error {
 	sends, traced := make([]*telemetry.Send, len(msgs)), make([]*message.Message, len(msgs))
 	for i, msg := range msgs {
 		if traced[i] = msg; msg != nil {
-			sends[i] = o.telemetry.StartSend(msg.Context(), "", topic, msg, false)
+			sends[i] = o.telemetry.StartSend(msg.Context(), telemetry.SystemOf(o.typeName, message.PublisherNameFromCtx(msg.Context())), "", topic, msg, false)
 			traced[i] = withHeaders(msg, sends[i])
 		}
 	}
 	err := o.Publisher.Publish(topic, traced...)
 	for _, send := range sends {
-		send.End(err, failureKind(err))
+		send.End("", err, failureKind(err))
 	}
 	return err
 }

@@ -42,7 +42,7 @@ func (c *channel) admits(e *entry) bool {
 		c.unprepared = e.delayed
 		return false
 	}
-	if x := (exchange{e.exchange, e.declare}); x.kind != "" && !c.declared[x] {
+	if x := e.toDeclare(); x.name != "" && !c.declared[x] {
 		c.undeclared = x
 		return false
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -49,11 +50,16 @@ func (p *Publisher) Publish(topic string, msgs ...*message.Message) error {
 		// its own messages.
 		wait = wait || buffered
 	}
+	return outcomes(results)
+}
+
+// outcomes waits for the results of a call with several messages.
+func outcomes(results []*Result) error {
 	var errs []error
 	for i, result := range results {
 		if err := result.outcome(); err != nil {
 			if errs == nil {
-				errs = make([]error, len(msgs))
+				errs = make([]error, len(results))
 			}
 			errs[i] = err
 		}
@@ -97,7 +103,6 @@ func (p *Publisher) PublishTo(ctx context.Context, exchange, key string, msg *me
 // publish is submit with the route and the context that the config and msg give.
 func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Result, buffered bool) {
 	e.exact, e.mandatory = false, !p.config.AllowUnroutable
-	ctx := context.Background()
 	if msg != nil {
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
 		var err error
@@ -110,13 +115,22 @@ func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Resul
 		if !e.due.IsZero() {
 			e.delay = e.due.Sub(now)
 		}
-		if own := msg.Context(); own.Err() == nil {
-			ctx = own
-		} else if spare := p.config.Buffer.MaxAge - grace; spare > 0 && !e.async {
-			e.deadline, e.tooLate = e.deadline.Add(-spare), errGrace
-		}
 	}
-	return e.result, p.submit(ctx, e, msg, wait)
+	return e.result, p.submit(p.contextFor(e, msg), e, msg, wait)
+}
+
+// contextFor returns msg's context, unless that has ended. Then e has only the grace.
+func (p *Publisher) contextFor(e *entry, msg *message.Message) context.Context {
+	if msg == nil {
+		return context.Background()
+	}
+	if own := msg.Context(); own.Err() == nil {
+		return own
+	}
+	if spare := p.config.Buffer.MaxAge - grace; spare > 0 && !e.async {
+		e.deadline, e.tooLate = e.deadline.Add(-spare), errGrace
+	}
+	return context.Background()
 }
 
 func (p *Publisher) newEntry(exchange, key string, now time.Time) *entry {
@@ -135,7 +149,7 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 			parent = msg.Context() // even if it has ended
 		}
 		_, isCopy := msg.Metadata[millrace.HeaderWorkQueue]
-		e.result.send = p.telemetry.StartSend(parent, e.exchange, e.key, msg, e.exact && isCopy)
+		e.result.send = p.telemetry.StartSend(parent, telemetry.RabbitMQ, e.exchange, e.key, msg, e.exact && isCopy)
 		if e.exact && isCopy {
 			// A request must stay where its caller waits.
 			e.shard, e.pinned = msg.Metadata[millrace.MetadataShard], msg.Metadata[millrace.MetadataReplyTo] != ""
@@ -159,7 +173,9 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		e.resolve(ErrClosed, nil)
 		return false
 	}
-	return p.buffer.add(ctx, e, &r.laneOf(e).queue, wait)
+	first := r.laneOf(e)
+	e.result.link.Store(first.link)
+	return p.buffer.add(ctx, e, &first.queue, wait)
 }
 
 // fill refuses what would close the whole connection if it were sent.
@@ -175,6 +191,10 @@ func (e *entry) fill(msg *message.Message) (err error) {
 	for key, value := range msg.Metadata {
 		e.size += int64(len(key) + len(value))
 	}
-	e.publishing, err = millrace.Marshaler{}.Marshal(msg)
+	if e.format != nil {
+		e.publishing, err = marshalAs(e.format, msg)
+	} else {
+		e.publishing, err = millrace.Marshaler{}.Marshal(msg)
+	}
 	return err
 }

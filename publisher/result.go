@@ -2,8 +2,10 @@ package publisher
 
 import (
 	"context"
+	"sync/atomic"
 
 	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/telemetry"
 )
 
@@ -13,6 +15,7 @@ type Result struct {
 	done chan struct{}
 	err  error // written before done is closed
 	send *telemetry.Send
+	link atomic.Pointer[link.Link] // for send: the last that it was given to
 }
 
 // Done is closed once the outcome is known.
@@ -40,6 +43,12 @@ func (r *Result) await(ctx context.Context) bool {
 // outcome is called once. It ends the span here, where no lock is held.
 func (r *Result) outcome() error {
 	<-r.done
-	r.send.End(r.err, failureKind(r.err))
+	if r.send != nil {
+		var address string
+		if l := r.link.Load(); l != nil {
+			address = l.Address()
+		}
+		r.send.End(address, r.err, failureKind(r.err))
+	}
 	return r.err
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/router/internal/consume"
 )
 
@@ -22,14 +23,14 @@ import (
 // the user has added one, they all take Watermill's way.
 type bridge struct {
 	watermill  *message.Router
-	logger     watermill.LoggerAdapter
+	report     report.Reporter
 	handlers   map[string]*subscription // fixed before Watermill runs
 	decorators decorators
 }
 
 // attach comes before the user can add anything.
-func (b *bridge) attach(router *message.Router, logger watermill.LoggerAdapter) {
-	b.watermill, b.logger = router, logger
+func (b *bridge) attach(router *message.Router, r report.Reporter) {
+	b.watermill, b.report = router, r
 	router.AddMiddleware(b.addStack)
 	b.decorators.addFirst(router, func() *contextKeeper { return &contextKeeper{bridge: b} })
 }
@@ -68,6 +69,8 @@ func (b *bridge) addStack(next message.HandlerFunc) message.HandlerFunc {
 				for _, m := range slices.Backward(own.stack) {
 					next = m(next)
 				}
+			} else {
+				next = newStray(b.report, message.HandlerNameFromCtx(msg.Context())).pace(next)
 			}
 		})
 		if own == nil || msg != own.probe {
@@ -83,12 +86,12 @@ func (b *bridge) addStack(next message.HandlerFunc) message.HandlerFunc {
 func (b *bridge) call(chain message.HandlerFunc, msg *message.Message) (acked bool) {
 	defer func() {
 		if value := recover(); value != nil {
-			b.logger.Error("Panic recovered in handler. Stack: "+string(debug.Stack()), fmt.Errorf("%v", value), watermill.LogFields{"message_uuid": msg.UUID})
+			b.report.Watermill().Error("Panic recovered in handler. Stack: "+string(debug.Stack()), fmt.Errorf("%v", value), watermill.LogFields{"message_uuid": msg.UUID})
 			acked = !msg.Nack()
 		}
 	}()
 	if _, err := chain(msg); err != nil {
-		b.logger.Error("Handler returned error", err, watermill.LogFields{"message_uuid": msg.UUID})
+		b.report.Watermill().Error("Handler returned error", err, watermill.LogFields{"message_uuid": msg.UUID})
 		return !msg.Nack()
 	}
 	return msg.Ack()

@@ -89,8 +89,21 @@ type Consumer struct {
 // Weights are how many messages each level gets, in proportion, while all have a backlog.
 type Weights struct{ Critical, High, Normal, Low int }
 
-// pool checks c and returns how its queue is consumed.
+func init() {
+	consume.FromConsumer = func(consumer any, shared middleware.Config) (consume.Config, error) {
+		c, _ := consumer.(Consumer)
+		return c.pool(shared, 1)
+	}
+}
+
 func (r *Router) pool(c Consumer) (consume.Config, error) {
+	c.Park.Version = cmp.Or(c.Park.Version, r.config.Version)
+	shared := middleware.Config{Publisher: r.publisher, Telemetry: r.config.Telemetry, Logger: r.config.Logger, OnEvent: r.config.OnEvent}
+	return c.pool(shared, len(r.config.Connection.Shards))
+}
+
+// pool checks c and returns how its queue is consumed.
+func (c Consumer) pool(shared middleware.Config, shards int) (consume.Config, error) {
 	switch {
 	case c.Ack < AckAuto || c.Ack > AckAtMostOnce:
 		return consume.Config{}, fmt.Errorf("field Ack is %d: use AckAuto, AckManual or AckAtMostOnce", c.Ack)
@@ -104,20 +117,19 @@ func (r *Router) pool(c Consumer) (consume.Config, error) {
 	default:
 		c.Queue.Retry.Attempts = 1
 	}
-	c.Park.Version = cmp.Or(c.Park.Version, r.config.Version)
 	pool := consume.Config{
 		Order: (*consume.Order)(c.Order), Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce, CrashTracing: c.CrashTracing,
 		Weights:    [...]int{c.Weights.Critical, c.Weights.High, c.Weights.Normal, c.Weights.Low},
 		BodyIsSafe: true, // the stack gives the handler a copy
 		Stack: middleware.Config{
-			Queue: c.Queue, Name: cmp.Or(c.Name, c.Queue.Name), Publisher: r.publisher,
+			Queue: c.Queue, Name: cmp.Or(c.Name, c.Queue.Name), Publisher: shared.Publisher,
 			Timeout: cmp.Or(c.Timeout, middleware.DefaultTimeout), MaxAbandoned: c.MaxAbandoned, RetryIf: c.RetryIf, RetryDelay: c.RetryDelay, Jitter: c.Jitter,
 			Poison: c.Poison, Park: c.Park, Dedup: c.Dedup, Breaker: c.Breaker,
-			Telemetry: r.config.Telemetry, Logger: r.config.Logger, OnEvent: r.config.OnEvent,
+			Telemetry: shared.Telemetry, Logger: shared.Logger, OnEvent: shared.OnEvent,
 		},
 	}
 	if err := pool.Check(); err != nil {
 		return consume.Config{}, err
 	}
-	return pool, pool.CheckOrder(len(r.config.Connection.Shards))
+	return pool, pool.CheckOrder(shards)
 }

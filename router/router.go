@@ -24,7 +24,7 @@ type Router struct {
 	bridge    bridge
 	publisher *publisher.Publisher
 	group     consume.Group
-	observers observers
+	observers report.Observers
 
 	running chan struct{}
 
@@ -46,16 +46,16 @@ func New(config Config) (*Router, error) {
 		return nil, fmt.Errorf("router: Config: %w", err)
 	}
 	r := &Router{running: make(chan struct{}), closed: make(chan struct{})}
-	if r.observers.report.Logger = config.Logger; config.OnEvent != nil {
+	if r.observers.Logger = config.Logger; config.OnEvent != nil {
 		r.OnEvent(config.OnEvent)
 	}
-	config.OnEvent = r.observers.notify
+	config.OnEvent = r.observers.Notify
 	reporter := report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}
 	r.config, r.group = config, consume.NewGroup(config.Connection, reporter)
 	if r.watermill, err = message.NewRouter(message.RouterConfig{CloseTimeout: config.DrainTimeout + time.Second}, reporter.Watermill()); err != nil {
 		return nil, fmt.Errorf("router: %w", err)
 	}
-	r.bridge.attach(r.watermill, reporter.Watermill())
+	r.bridge.attach(r.watermill, reporter)
 	r.publisher, err = publisher.New(publisher.Config{
 		Connection: config.Connection, Exchange: config.Exchange, Buffer: config.Buffer, Ladder: config.Ladder,
 		Telemetry: config.Telemetry, Logger: config.Logger, OnEvent: config.OnEvent,
@@ -72,6 +72,9 @@ func New(config Config) (*Router, error) {
 // decorators; add them before Run. A middleware added there runs inside the
 // stack, next to the handler, so its errors and panics are retried and parked.
 // Run and close this Router, not that one.
+//
+// A handler that is added there has no stack, and only waits after each failure. For
+// those that cqrs adds, use package router/adopt.
 func (r *Router) Watermill() *message.Router { return r.watermill }
 
 // Publisher returns the router's own publisher, which stays open until the

@@ -10,6 +10,8 @@ import (
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/adoption"
+	"github.com/millrace-go/millrace/internal/caller"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -29,8 +31,8 @@ import (
 // Other queues, and the exchanges of publishers, go to inner untouched. The
 // suspects and notes queues are left out, as only Millrace's subscriber uses them.
 //
-// Subscribe fails if a Queue is invalid, or if the config would lose a retried
-// message or loop on it.
+// Subscribe fails if a Queue is invalid, is named after the topic instead of the queue
+// or deletes itself, or if the config would lose a retried message or loop on it.
 func Builder(inner wamqp.TopologyBuilder, queues ...Queue) wamqp.TopologyBuilder {
 	if inner == nil {
 		inner = &wamqp.DefaultTopologyBuilder{}
@@ -41,6 +43,7 @@ func Builder(inner wamqp.TopologyBuilder, queues ...Queue) wamqp.TopologyBuilder
 		if _, ok := b.layouts[q.Name]; ok {
 			b.invalid = errors.Join(b.invalid, fmt.Errorf("topology: queue %q is given to Builder twice: give it once", q.Name))
 		}
+		adoption.Built.Expect(q.Name)
 		plan := plans[i]
 		plan.Queues = slices.DeleteFunc(plan.Queues, func(p PlannedQueue) bool { return p.Role == RoleSuspects || p.Role == RoleNotes })
 		b.layouts[q.Name] = &layout{queue: q.WithDefaults(), plan: plan}
@@ -72,8 +75,15 @@ func (b *builder) BuildTopology(ch *amqp091.Channel, params wamqp.BuildTopologyP
 	if b.invalid != nil {
 		return b.invalid
 	}
+	// Of builders that wrap each other, the outermost counts. A reconnection does not.
+	if outer, ours := config.TopologyBuilder.(*builder); (!ours || outer == b) && caller.Is(caller.AMQPSubscribing) {
+		adoption.Built.Add(params.Topic, params.QueueName)
+	}
 	l, ok := b.layouts[params.QueueName]
 	if !ok {
+		if err := b.checkMisnamed(params); err != nil {
+			return err
+		}
 		return b.inner.BuildTopology(ch, params, config, logger)
 	}
 	if err := checkSubscriber(l.queue, config); err != nil {

@@ -9,7 +9,24 @@ import (
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/adoption"
 )
+
+// checkMisnamed is for a subscription whose queue has no layout here. It refuses one that
+// a layout was evidently meant for.
+func (b *builder) checkMisnamed(params wamqp.BuildTopologyParams) error {
+	if _, listed := adoption.Built.OfQueue(params.QueueName); listed { // by another Builder
+		return nil
+	}
+	for _, wrong := range [...]struct{ what, name string }{{"topic", params.Topic}, {"exchange", params.ExchangeName}} {
+		if subscribed, _ := adoption.Built.OfQueue(wrong.name); b.layouts[wrong.name] != nil && subscribed == 0 {
+			return fmt.Errorf("topology: Queue.Name is %q, which is the %s, but this config consumes that from queue %q: set Queue.Name to %[3]q",
+				wrong.name, wrong.what, params.QueueName)
+		}
+	}
+	return nil
+}
 
 // checkSubscriber refuses what watermill-amqp's subscriber cannot safely do with q.
 func checkSubscriber(q Queue, config wamqp.Config) error {
@@ -17,6 +34,10 @@ func checkSubscriber(q Queue, config wamqp.Config) error {
 	if err := probeMarshaler(config.Marshaler, q.Name); err != nil {
 		problems = append(problems, fmt.Errorf("topology: queue %q: Marshaler %T cannot read a retried message, "+
 			"which would loop for ever: set cfg.Marshaler = millrace.Marshaler{}: %w", q.Name, config.Marshaler, err))
+	}
+	if config.Queue.AutoDelete || config.Queue.Exclusive {
+		problems = append(problems, fmt.Errorf("topology: queue %q: with Queue.AutoDelete or Queue.Exclusive it ends with its consumer, and its side queues "+
+			"would be left behind: use package router/adopt, or give it no Builder and set InProcess in its stack", q.Name))
 	}
 	if config.Consume.NoRequeueOnNack {
 		problems = append(problems, fmt.Errorf("topology: queue %q: with Consume.NoRequeueOnNack a nack would delete "+

@@ -24,9 +24,6 @@ const (
 	shownBytes      = 256
 )
 
-// marshalerNotes are metadata that is no part of the message.
-var marshalerNotes = []string{wire.MetadataOrigin, wire.MetadataDelayServed, "_amqp_header_types"}
-
 // shown is a line of "dlq show --json". It has one of the two bodies.
 type shown struct {
 	listed
@@ -57,9 +54,7 @@ func (r *reader) show(ctx context.Context, ids []string, full bool) error {
 	missing, first := slices.Clone(f.IDs), true
 	pass, err := r.queue.Each(ctx, f, func(l deadletter.Letter) error {
 		missing = slices.DeleteFunc(missing, func(id string) bool { return id == l.ID || id == l.Ref })
-		for _, key := range marshalerNotes {
-			delete(l.Message.Metadata, key)
-		}
+		maps.DeleteFunc(l.Message.Metadata, func(key, _ string) bool { return wire.IsNote(key) })
 		if r.json {
 			return r.printJSON(shownOf(l))
 		}

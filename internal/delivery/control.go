@@ -22,6 +22,8 @@ type Control interface {
 	Original() *message.Message
 	// Worker is the number of the worker that took the delivery, from 1.
 	Worker() int
+	// Address is the host and port of the broker that it came from. The test kit has none.
+	Address() string
 
 	// Context ends once the delivery can no longer be acked: the broker has it back.
 	Context() context.Context

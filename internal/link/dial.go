@@ -102,20 +102,22 @@ func (s settings) dialAny(ctx context.Context) (*Conn, error) {
 	return nil, errors.Join(errs...)
 }
 
+func addressOf(uri amqp.URI) string { return net.JoinHostPort(uri.Host, strconv.Itoa(uri.Port)) }
+
 func (s settings) dial(ctx context.Context, rawURL string, account *url.Userinfo) (*Conn, error) {
 	uri, _ := amqp.ParseURI(rawURL) // validated
 	ctx, cancel := context.WithTimeout(ctx, s.timeout(uri))
 	defer cancel()
-	address := net.JoinHostPort(uri.Host, strconv.Itoa(uri.Port))
+	address := addressOf(uri)
 	if account != nil {
 		uri.Username = account.Username()
 		uri.Password, _ = account.Password()
 	}
-	properties := amqp.Table{"product": "Millrace", "platform": "Go", "connection_name": s.name}
-	logins, err := mechanisms(uri, properties)
+	config, err := s.handshake(uri, rawURL)
 	if err != nil {
 		return nil, err
 	}
+	uri.Vhost = config.Vhost
 	var secure *tls.Config
 	if uri.Scheme == "amqps" {
 		if secure, err = s.tlsConfig(uri); err != nil {
@@ -123,16 +125,13 @@ func (s settings) dial(ctx context.Context, rawURL string, account *url.Userinfo
 		}
 	}
 
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	raw, err := s.connect(ctx, address)
 	if err != nil {
 		return nil, err
 	}
 	sock := newSocket(raw, secure)
 	stop := context.AfterFunc(ctx, sock.abort)
-	conn, err := amqp.Open(sock, amqp.Config{
-		SASL: logins, Vhost: uri.Vhost, Heartbeat: s.heartbeat(rawURL), Properties: properties,
-		ChannelMax: uri.ChannelMax, Locale: "en_US",
-	})
+	conn, err := amqp.Open(sock, config)
 	if !stop() {
 		return nil, fmt.Errorf("connect to %s: no answer to the handshake: %w", address, ctx.Err())
 	}

@@ -102,6 +102,26 @@ func (l *Link) Current() *Conn {
 	return nil
 }
 
+// Address is the host and port of the node in use, or else of the first.
+func (l *Link) Address() string {
+	if s, _ := l.snapshot(); s.conn != nil {
+		return s.conn.Address
+	}
+	uri, _ := amqp.ParseURI(l.settings.URLs[0]) // validated
+	return addressOf(uri)
+}
+
+// Tried waits for the first round of attempts to connect, and says why it failed, if so.
+func (l *Link) Tried() error {
+	for {
+		s, changed := l.snapshot()
+		if !errors.Is(s.failure, errConnecting) {
+			return s.failure
+		}
+		<-changed
+	}
+}
+
 // Trouble says why the link cannot publish now, or is nil.
 func (l *Link) Trouble() error {
 	s, _ := l.snapshot()

@@ -3,17 +3,12 @@ package link
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/url"
 	"strings"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 )
-
-// maxStuckCallbacks bounds the calls of Connection.Credentials that ignore their
-// context and are left running.
-const maxStuckCallbacks = 4
 
 // credentials asks the callback, and gives nil if there is none.
 func (s settings) credentials(ctx context.Context) (*url.Userinfo, error) {
@@ -22,33 +17,14 @@ func (s settings) credentials(ctx context.Context) (*url.Userinfo, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, cmp.Or(s.ConnectTimeout, defaultTimeout))
 	defer cancel()
-	select {
-	case s.callbacks <- struct{}{}:
-	default:
-		return nil, errors.New("calling Connection.Credentials: earlier calls have not returned: make it heed its context")
+	account, err := ask(ctx, s.callbacks, func() (*url.Userinfo, error) {
+		user, password, err := s.Credentials(ctx)
+		return url.UserPassword(user, password), err
+	}, func(*url.Userinfo) {})
+	if err != nil {
+		return nil, fmt.Errorf("calling Connection.Credentials: %w", err)
 	}
-	var user, password string
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		defer func() {
-			if p := recover(); p != nil {
-				err = fmt.Errorf("panic: %v", p)
-			}
-			<-s.callbacks
-			done <- err
-		}()
-		user, password, err = s.Credentials(ctx)
-	}()
-	select {
-	case err := <-done:
-		if err != nil {
-			return nil, fmt.Errorf("calling Connection.Credentials: %w", err)
-		}
-		return url.UserPassword(user, password), nil
-	case <-ctx.Done():
-		return nil, fmt.Errorf("calling Connection.Credentials: no answer: %w", ctx.Err())
-	}
+	return account, nil
 }
 
 func mechanisms(uri amqp.URI, properties amqp.Table) ([]amqp.Authentication, error) {

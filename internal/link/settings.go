@@ -27,18 +27,18 @@ const (
 type settings struct {
 	millrace.Connection
 	name      string
-	callbacks chan struct{} // a slot for each running call of Credentials
+	callbacks chan struct{} // a slot for each running call of Credentials or Dial
 }
 
 func newSettings(c millrace.Connection, role string) settings {
 	if len(c.Shards) > 0 {
 		c.URLs = c.Shards[0].URLs // for what can live on only one
 	}
-	c.URLs = slices.Clone(c.URLs)
+	c.URLs, c.Client = slices.Clone(c.URLs), cmp.Or(c.Client, &millrace.Client{})
 	c.Reconnect.Min = max(cmp.Or(c.Reconnect.Min, 100*time.Millisecond), leastDelay)
 	c.Reconnect.Max = max(cmp.Or(c.Reconnect.Max, max(time.Second, c.Reconnect.Min)), leastDelay)
 	name := cmp.Or(c.Name, filepath.Base(os.Args[0])) + "/" + role
-	return settings{Connection: c, name: name, callbacks: make(chan struct{}, maxStuckCallbacks)}
+	return settings{Connection: c, name: name, callbacks: make(chan struct{}, maxStuckCallbacks+len(c.URLs)-1)}
 }
 
 // delay is the time from the start of one round of attempts to the next.

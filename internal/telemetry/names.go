@@ -14,6 +14,9 @@ const schemaURL = "https://opentelemetry.io/schemas/1.44.0"
 
 // The conventions' attributes.
 const (
+	systemKey        = attribute.Key("messaging.system")
+	addressKey       = attribute.Key("server.address")
+	portKey          = attribute.Key("server.port")
 	operationNameKey = attribute.Key("messaging.operation.name")
 	operationTypeKey = attribute.Key("messaging.operation.type")
 	destinationKey   = attribute.Key("messaging.destination.name")
@@ -24,7 +27,6 @@ const (
 )
 
 var (
-	system      = attribute.String("messaging.system", "rabbitmq")
 	sendName    = operationNameKey.String("send")
 	sendType    = operationTypeKey.String("send")
 	processName = operationNameKey.String("process")

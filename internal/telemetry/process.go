@@ -8,7 +8,6 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/millrace-go/millrace"
@@ -26,38 +25,56 @@ type Process struct {
 	span           trace.Span // the sender's, which records nothing, unless traced
 	traced         bool
 	queue, handler string
+	peer           Peer
 	replay         bool
 }
 
+// Attempt says what a [Process] is about.
+type Attempt struct {
+	Queue, Handler string
+	Number         int
+	Peer           Peer
+	Since          time.Time // when the handler was started
+}
+
 // StartProcess begins a consumer span, and returns the handler's context.
-func (t *Telemetry) StartProcess(ctx context.Context, msg *message.Message, queue, handler string, attempt int) (context.Context, Process) {
+func (t *Telemetry) StartProcess(ctx context.Context, msg *message.Message, a Attempt) (context.Context, Process) {
 	tracing := t.tracing()
 	if !tracing && !t.metering() {
 		return ctx, Process{}
 	}
 	md := msg.Metadata
-	p := Process{t: t, traced: tracing, queue: queue, handler: handler, replay: attempt == 1 && md[millrace.HeaderReplayCount] != "" && md[millrace.HeaderWorkQueue] == queue}
-	if span := trace.SpanFromContext(ctx); !span.SpanContext().Equal(trace.SpanContext{}) || span.IsRecording() {
-		ctx = trace.ContextWithSpanContext(ctx, trace.SpanContext{}) // only the message says who its parent is
+	p := Process{
+		t: t, traced: tracing, queue: a.Queue, handler: a.Handler, peer: t.resolve(a.Peer),
+		replay: a.Number == 1 && md[millrace.HeaderReplayCount] != "" && md[millrace.HeaderWorkQueue] == a.Queue,
 	}
-	ctx = t.propagator.Extract(ctx, propagation.MapCarrier(md))
+	ctx, sender, own := t.parentOf(ctx, md, a.Since)
 	if !tracing {
-		p.span = trace.SpanFromContext(ctx)
+		if p.span = trace.SpanFromContext(ctx); own { // which is not ours to end
+			p.span = trace.SpanFromContext(trace.ContextWithSpanContext(ctx, p.span.SpanContext()))
+		}
 		return ctx, p
 	}
 
 	key := md[millrace.MetadataRoutingKey]
-	options := append(make([]trace.SpanStartOption, 0, 4), trace.WithSpanKind(trace.SpanKindConsumer), trace.WithAttributes(append(describe(msg, key),
-		processName, processType, destinationKey.String(join(md[millrace.MetadataExchange], key, queue)), handlerKey.String(handler), attemptKey.Int(attempt))...))
-	if sender := trace.SpanContextFromContext(ctx); sender.IsValid() {
+	options := append(make([]trace.SpanStartOption, 0, 4), trace.WithSpanKind(trace.SpanKindConsumer), trace.WithAttributes(append(describe(msg, key, p.peer),
+		processName, processType, destinationKey.String(join(md[millrace.MetadataExchange], key, a.Queue)), handlerKey.String(a.Handler), attemptKey.Int(a.Number))...))
+	if sender.IsValid() {
 		options = append(options, trace.WithLinks(trace.Link{SpanContext: sender}))
 	}
-	// A replay may come weeks later, long after the first trace was closed.
-	if t.linksOnly || md[millrace.HeaderReplayCount] != "" {
+	if !own && t.startsTrace(md) {
 		options = append(options, trace.WithNewRoot())
 	}
-	ctx, p.span = t.tracer.Start(ctx, "process "+queue, options...)
+	ctx, p.span = t.tracer.Start(ctx, "process "+a.Queue, options...)
 	return ctx, p
+}
+
+// Within returns ctx with the attempt's span.
+func (p *Process) Within(ctx context.Context) context.Context {
+	if !p.traced {
+		return ctx
+	}
+	return trace.ContextWithSpan(ctx, p.span)
 }
 
 // Active reports whether End would record anything.
@@ -81,7 +98,7 @@ func (p *Process) endAcked(took time.Duration) {
 		p.span.End()
 	}
 	if p.t.metering() {
-		ctx, with := exemplar(p.span), p.t.series.of(p.queue, p.handler)
+		ctx, with := exemplar(p.span), p.t.series.of(p.queue, p.handler, p.peer)
 		p.t.consumed.Add(ctx, 1, with.consumed...)
 		p.t.processDuration.Record(ctx, took.Seconds(), with.duration...)
 		p.t.outcomes.Add(ctx, 1, with.acked...)
@@ -101,7 +118,7 @@ func (p *Process) end(outcome string, e millrace.Event) {
 	if e.Reason != "" {
 		verdict = append(verdict, reasonKey.String(string(e.Reason)))
 	}
-	standard := []attribute.KeyValue{system, processName, destinationKey.String(p.queue)}
+	standard := p.peer.appendTo([]attribute.KeyValue{processName, destinationKey.String(p.queue)})
 	if e.Err != nil {
 		verdict, standard = append(verdict, categoryKey.String(string(e.Category))), append(standard, errorTypeKey.String(string(e.Category)))
 		fail(p.span, e.Err, string(e.Category))
@@ -129,7 +146,7 @@ func (t *Telemetry) Lookup(queue, handler string, hit bool) {
 	if !t.metering() {
 		return
 	}
-	if with := t.series.of(queue, handler); hit {
+	if with := t.series.of(queue, handler, Peer{}); hit {
 		t.dedup.Add(context.Background(), 1, with.hit...)
 	} else {
 		t.dedup.Add(context.Background(), 1, with.miss...)

@@ -24,6 +24,7 @@ import (
 type Send struct {
 	t           *Telemetry
 	span        trace.Span
+	peer        Peer
 	destination string
 	began       time.Time
 
@@ -33,17 +34,17 @@ type Send struct {
 
 // StartSend begins a producer span. A context that msg carries stays in it if the
 // application put it there, or if msg is a copy that stands in for a delivery.
-func (t *Telemetry) StartSend(ctx context.Context, exchange, key string, msg *message.Message, isCopy bool) *Send {
+func (t *Telemetry) StartSend(ctx context.Context, system, exchange, key string, msg *message.Message, isCopy bool) *Send {
 	caller := trace.SpanContextFromContext(ctx)
 	if t == nil || !t.tracing() && !t.metering() && !caller.IsValid() && baggage.FromContext(ctx).Len() == 0 {
 		return nil
 	}
-	s := &Send{t: t, destination: t.destinations.bounded(cmp.Or(exchange, key)), began: time.Now()}
-	carriedCtx := t.propagator.Extract(context.Background(), propagation.MapCarrier(msg.Metadata))
+	s := &Send{t: t, peer: t.resolve(Peer{System: system}), destination: t.destinations.bounded(cmp.Or(exchange, key)), began: time.Now()}
+	carriedCtx := t.propagator().Extract(context.Background(), propagation.MapCarrier(msg.Metadata))
 	carried := trace.SpanContextFromContext(carriedCtx)
 
 	options := []trace.SpanStartOption{trace.WithSpanKind(trace.SpanKindProducer), trace.WithAttributes(
-		append(describe(msg, key), sendName, sendType, destinationKey.String(join(exchange, key)))...)}
+		append(describe(msg, key, s.peer), sendName, sendType, destinationKey.String(join(exchange, key)))...)}
 	if !caller.IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, carried)
 	} else if carried.IsValid() && carried.TraceID() != caller.TraceID() {
@@ -54,22 +55,25 @@ func (t *Telemetry) StartSend(ctx context.Context, exchange, key string, msg *me
 	_, received := msg.Metadata[wire.MetadataOrigin]
 	if !carried.IsValid() || received && !isCopy {
 		s.Headers = map[string]string{}
-		t.propagator.Inject(ctx, propagation.MapCarrier(s.Headers))
+		t.propagator().Inject(ctx, propagation.MapCarrier(s.Headers))
 	}
 	return s
 }
 
 // Carry puts ctx's trace and baggage in md, for a message that is sent later.
 func (t *Telemetry) Carry(ctx context.Context, md message.Metadata) {
-	t.propagator.Inject(ctx, propagation.MapCarrier(md))
+	t.propagator().Inject(ctx, propagation.MapCarrier(md))
 }
 
-// End records the outcome. kind is one of a few words for the failure.
-func (s *Send) End(err error, kind string) {
+// End records the outcome at the broker with this address, which may be empty. kind is
+// one of a few words for the failure.
+func (s *Send) End(address string, err error, kind string) {
 	if s == nil {
 		return
 	}
-	attributes := []attribute.KeyValue{system, sendName, sendType, destinationKey.String(s.destination)}
+	attributes := Peer{s.peer.System, address}.appendTo(make([]attribute.KeyValue, 0, 7))
+	s.span.SetAttributes(attributes[1:]...)
+	attributes = append(attributes, sendName, sendType, destinationKey.String(s.destination))
 	if err != nil {
 		attributes = append(attributes, errorTypeKey.String(kind))
 		fail(s.span, err, kind)
@@ -82,8 +86,8 @@ func (s *Send) End(err error, kind string) {
 	}
 }
 
-func describe(msg *message.Message, key string) []attribute.KeyValue {
-	attributes := append(make([]attribute.KeyValue, 0, 10), system)
+func describe(msg *message.Message, key string, peer Peer) []attribute.KeyValue {
+	attributes := peer.appendTo(make([]attribute.KeyValue, 0, 12))
 	for _, a := range [...]attribute.KeyValue{
 		routingKeyKey.String(wire.Clip(key, maxText)),
 		messageIDKey.String(wire.Clip(msg.UUID, maxText)),

@@ -21,14 +21,17 @@ type seriesCache struct {
 	known sync.Map // from a seriesKey to its *series
 }
 
-type seriesKey struct{ queue, handler string }
+type seriesKey struct {
+	queue, handler string
+	peer           Peer
+}
 
-func (c *seriesCache) of(queue, handler string) *series {
-	found, _ := c.known.Load(seriesKey{queue, handler})
+func (c *seriesCache) of(queue, handler string, peer Peer) *series {
+	found, _ := c.known.Load(seriesKey{queue, handler, peer})
 	if s, ok := found.(*series); ok {
 		return s
 	}
-	standard := metric.WithAttributes(system, processName, destinationKey.String(queue))
+	standard := metric.WithAttributes(peer.appendTo([]attribute.KeyValue{processName, destinationKey.String(queue)})...)
 	s := &series{
 		consumed: []metric.AddOption{standard},
 		duration: []metric.RecordOption{standard},
@@ -36,6 +39,6 @@ func (c *seriesCache) of(queue, handler string) *series {
 		hit:      []metric.AddOption{of(queue, handler, resultKey.String("hit"))},
 		miss:     []metric.AddOption{of(queue, handler, resultKey.String("miss"))},
 	}
-	c.known.Store(seriesKey{queue, handler}, s)
+	c.known.Store(seriesKey{queue, handler, peer}, s)
 	return s
 }

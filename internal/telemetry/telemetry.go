@@ -19,10 +19,11 @@ const scope = "github.com/millrace-go/millrace"
 
 // Telemetry is one component's tracer and instruments. A nil one does nothing.
 type Telemetry struct {
-	tracer     trace.Tracer
-	meter      metric.Meter
-	propagator propagation.TextMapPropagator
-	linksOnly  bool
+	tracer    trace.Tracer
+	meter     metric.Meter
+	given     propagation.TextMapPropagator // may be nil
+	system    string
+	linksOnly bool
 	instruments
 
 	tracingOn, meteringOn bool // whether a provider was given
@@ -32,7 +33,7 @@ type Telemetry struct {
 
 // New is cheap enough to call for each component.
 func New(c millrace.Telemetry) *Telemetry {
-	t := &Telemetry{propagator: c.Propagator, linksOnly: c.LinksOnly}
+	t := &Telemetry{given: c.Propagator, system: c.System, linksOnly: c.LinksOnly}
 	t.tracingOn = c.TracerProvider != nil
 	t.meteringOn = c.MeterProvider != nil
 	if c.TracerProvider == nil {
@@ -40,9 +41,6 @@ func New(c millrace.Telemetry) *Telemetry {
 	}
 	if c.MeterProvider == nil {
 		c.MeterProvider = otel.GetMeterProvider()
-	}
-	if t.propagator == nil {
-		t.propagator = propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})
 	}
 	t.tracer = c.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL))
 	t.meter = meterOf(c.MeterProvider)
@@ -62,6 +60,22 @@ func meterOf(provider metric.MeterProvider) metric.Meter {
 // to it later. Preparing attributes for that would be wasted.
 var placeholderTracer, placeholderMeter = placeholder(otel.GetTracerProvider()), placeholder(otel.GetMeterProvider())
 
+var (
+	placeholderPropagator = placeholder(otel.GetTextMapPropagator())
+	w3c                   = propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{})
+)
+
+// propagator asks each time, since the global one may be set after the component is made.
+func (t *Telemetry) propagator() propagation.TextMapPropagator {
+	if t.given != nil {
+		return t.given
+	}
+	if global := otel.GetTextMapPropagator(); global != placeholderPropagator {
+		return global
+	}
+	return w3c
+}
+
 // All components share the placeholder's instruments. Given one twice, OpenTelemetry
 // 1.30 panics when the global provider is set, and earlier ones keep every copy.
 var placeholderInstruments = sync.OnceValue(func() instruments { return newInstruments(meterOf(placeholderMeter)) })
@@ -80,3 +94,6 @@ func (t *Telemetry) tracing() bool {
 func (t *Telemetry) metering() bool {
 	return t != nil && (t.meteringOn || otel.GetMeterProvider() != placeholderMeter)
 }
+
+// Active reports whether anything would be recorded.
+func (t *Telemetry) Active() bool { return t.tracing() || t.metering() }

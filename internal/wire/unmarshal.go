@@ -51,7 +51,7 @@ func Unmarshal(d *amqp.Delivery, msg *message.Message) {
 	origin := Origin{MessageID: d.MessageId}
 	var typed amqp.Table
 	for key, value := range headers {
-		if key == MetadataOrigin || key == MetadataTypes {
+		if key == MetadataOrigin || key == MetadataTypes || key == MetadataArrived {
 			continue // another marshaler sent them on; nested, they would double with each hop
 		}
 		if IsLadder(key) {
@@ -80,6 +80,7 @@ func Unmarshal(d *amqp.Delivery, msg *message.Message) {
 		md[MetadataTypes] = Encode(typed)
 	}
 	readProperties(d, md)
+	noteArrival(md, body)
 	if served := Delay(md); served != "" {
 		md[MetadataDelayServed] = served
 	}

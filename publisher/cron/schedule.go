@@ -160,7 +160,7 @@ func (s Schedule) tickID(tick time.Time) string { return s.Name + "@" + stamp(ti
 
 func (s Schedule) message(tick time.Time) *message.Message {
 	msg := message.NewMessage(s.tickID(tick), s.Body)
-	maps.Copy(msg.Metadata, s.Metadata)
+	wire.CopyMetadata(msg.Metadata, s.Metadata)
 	if s.ContentType != "" {
 		msg.Metadata[millrace.MetadataContentType] = s.ContentType
 	}

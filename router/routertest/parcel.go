@@ -154,6 +154,7 @@ func (p *parcel) giveBack() {
 
 func (p *parcel) Topic() string             { return p.feed.config.Source() }
 func (p *parcel) Message() *message.Message { return p.msg }
+func (p *parcel) Address() string           { return "" }
 func (p *parcel) Worker() int               { return 1 }
 func (p *parcel) Context() context.Context  { return p.feed.aborted }
 func (p *parcel) Stopping() <-chan struct{} { return p.feed.stopping.Done() }

@@ -16,6 +16,7 @@ import (
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/codec"
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/publisher"
 )
@@ -77,6 +78,7 @@ type call struct {
 	publishing amqp.Publishing
 	sent       chan sending // one for each time that it is taken from the outbox
 	outcome    chan outcome // only the first counts
+	address    string       // of the broker that it was last sent to
 }
 
 type sending struct {
@@ -95,20 +97,20 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply answer
 	id := watermill.NewUUID()
 	msg := message.NewMessage(cmp.Or(to.ID, id), body.body)
 	md := msg.Metadata
-	maps.Copy(md, to.Metadata)
+	wire.CopyMetadata(md, to.Metadata)
 	deadline, _ := ctx.Deadline()
 	md[HeaderDeadline] = deadline.UTC().Format(time.RFC3339Nano)
 	md[millrace.MetadataContentType], md[millrace.MetadataType], md[millrace.MetadataCorrelationID] = body.contentType, to.Command, id
 	if c.config.Fast {
 		md[millrace.MetadataDeliveryMode] = "1"
 	}
-	span := c.report.Telemetry.StartSend(ctx, "", to.Queue, msg, false)
-	defer func() { span.End(err, kindOf(err)) }()
+	span := c.report.Telemetry.StartSend(ctx, telemetry.RabbitMQ, "", to.Queue, msg, false)
+	call := &call{queue: to.Queue, sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
+	defer func() { span.End(call.address, err, kindOf(err)) }()
 	if span != nil {
 		maps.Copy(md, span.Headers)
 	}
 
-	call := &call{queue: to.Queue, sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
 	call.publishing, err = millrace.Marshaler{}.Marshal(msg)
 	if err = cmp.Or(err, wire.CheckShort("the queue's name", to.Queue)); err != nil {
 		return reply, fmt.Errorf("rpc: %w", err)
@@ -143,6 +145,7 @@ func (c *Client) await(ctx context.Context, call *call) outcome {
 		case outbox <- call:
 			outbox = nil
 		case s = <-call.sent:
+			call.address = s.session.conn.Address
 			if lost = s.session.ctx.Done(); s.confirm != nil {
 				confirmed = s.confirm.Done()
 			}

@@ -1,6 +1,7 @@
 package consume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +28,7 @@ var errCancelled = errors.New("the broker cancelled the consumer: its queue was 
 // broker is slow to answer holds up this channel alone.
 type channel struct {
 	queue   *queue
+	options *Adopted // zero for any other queue
 	stepper *stepper
 	id      *machine.Channel
 	ctx     context.Context // ends with the channel
@@ -55,7 +57,7 @@ type channel struct {
 }
 
 func newChannel(q *queue, s *stepper) *channel {
-	c := &channel{queue: q, stepper: s, posted: make(chan struct{}, 1)}
+	c := &channel{queue: q, options: cmp.Or(q.config.Adopted, &Adopted{}), stepper: s, posted: make(chan struct{}, 1)}
 	c.ctx, c.end = context.WithCancelCause(context.Background())
 	return c
 }
@@ -217,7 +219,7 @@ func (c *channel) answer(actions []machine.Action) (rest []machine.Action, err e
 
 func (c *channel) consume(window int) (err error) {
 	if c.window > 0 {
-		if err = c.amqp.Cancel(strconv.Itoa(c.consumer), false); err == nil {
+		if err = c.amqp.Cancel(c.tag(), false); err == nil {
 			for raw := range c.deliveries {
 				c.receive(raw, true)
 			}
@@ -226,7 +228,7 @@ func (c *channel) consume(window int) (err error) {
 	c.consumer, c.window, c.deliveries = c.consumer+1, window, nil
 	if err == nil && window > 0 {
 		if err = c.sync(); err == nil {
-			c.deliveries, err = c.amqp.Consume(c.name, strconv.Itoa(c.consumer), false, false, false, false, nil)
+			c.deliveries, err = c.amqp.Consume(c.name, c.tag(), false, c.options.Exclusive, false, false, c.options.Arguments)
 		}
 	}
 	if err != nil {
@@ -236,6 +238,8 @@ func (c *channel) consume(window int) (err error) {
 	c.consumed()
 	return nil
 }
+
+func (c *channel) tag() string { return cmp.Or(c.options.Tag, strconv.Itoa(c.consumer)) }
 
 // sync sets the prefetch of the next consumer. The reply shows that the broker
 // has read all that went before.
@@ -265,7 +269,7 @@ func (c *channel) awaitAnswers() {
 		if _, err := c.amqp.Consume(c.name, "standby", false, false, false, false, nil); err == nil {
 			_ = c.amqp.Cancel("standby", false)
 		}
-	case q.layout.SingleActiveConsumer || q.config.Workers == 1 || q.config.Order != nil || c.id.Suspects:
+	case q.layout.SingleActiveConsumer || c.options.SingleActive || q.config.Workers == 1 || q.config.Order != nil || c.id.Suspects:
 		time.Sleep(backoff.Pause) // a fetch is refused, changes the order, or looks like a death
 	default:
 		// It is answered only after what went before it. Closing returns what it finds.

@@ -40,6 +40,9 @@ type Config struct {
 	// Exclusive consumes a queue of the connection's own, with the queue's bindings.
 	Exclusive bool
 
+	// Adopted is nil unless a watermill-amqp config declares the queue.
+	Adopted *Adopted
+
 	// Weights are the levels' shares of the workers, highest first, or all zero.
 	Weights [4]int
 
@@ -105,7 +108,23 @@ func (c *Config) levels() []topology.Queue {
 
 // hasSideQueues is false where there is nothing to watch, and nowhere to set a
 // suspect aside.
-func (c *Config) hasSideQueues() bool { return !c.DeadLetters && !c.Exclusive }
+func (c *Config) hasSideQueues() bool { return !c.DeadLetters && !c.Stack.InProcess }
+
+// hasSuspects reports whether there is a suspects queue, or with an Order a notes queue.
+func (c *Config) hasSuspects() bool {
+	return c.hasSideQueues() && (c.Adopted == nil || c.Order != nil || !c.CrashTracing.Off)
+}
+
+// limited reports whether the queue may have the broker's default delivery limit.
+func (c *Config) limited() bool { return c.Adopted == nil || !c.Adopted.OwnLimit }
+
+// handler is the name in events.
+func (c *Config) handler() string {
+	if c.Adopted != nil {
+		return cmp.Or(c.Adopted.Handler(), c.Stack.Name)
+	}
+	return c.Stack.Name
+}
 
 func (c *Config) foreign() bool { return c.Stack.Queue.WithDefaults().Declare != topology.Everything }
 func (c *Config) counted() bool { return c.Stack.Queue.WithDefaults().Type == topology.Quorum }
@@ -123,12 +142,15 @@ func (c *Config) machine(shards int) machine.Config {
 		Workers: c.Workers, Prefetch: c.Prefetch, NackDelay: c.NackDelay, AtMostOnce: c.AtMostOnce,
 		Serial: c.Workers == 1 && !c.DeadLetters, SingleActive: c.Stack.Queue.SingleActiveConsumer && !c.DeadLetters,
 		Patient: c.DeadLetters, Counted: c.counted(), Foreign: c.foreign(),
-		Tracing: c.hasSideQueues() && !c.AtMostOnce && !c.CrashTracing.Off, HasSuspects: c.hasSideQueues(),
+		Tracing: c.hasSideQueues() && !c.AtMostOnce && !c.CrashTracing.Off, HasSuspects: c.hasSuspects(),
 		Solitude:        cmp.Or(c.CrashTracing.Solitude, machine.DefaultSolitude),
 		ConsumerTimeout: c.consumerTimeout(), BodyCopies: 1,
 	}
+	if a := c.Adopted; a != nil {
+		m.SingleActive, m.KeepConsumer = a.SingleActive, a.KeepConsumer
+	}
 	if c.Order != nil {
-		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block, Limited: c.Stack.Queue.Declare == topology.SideQueuesOnly}, false
+		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block, Limited: c.Stack.Queue.Declare == topology.SideQueuesOnly && c.limited()}, false
 		m.SingleActive = !c.shared()
 	}
 	// Narrowing again hands messages back, which these queues cannot do for free.

@@ -58,6 +58,9 @@ type Server interface {
 	// values, and end when the feed is aborted. It returns when the feed is done and
 	// every call has returned.
 	Serve(ctx context.Context, handle func(*message.Message) (acked bool))
+
+	// Status describes the feed.
+	Status() millrace.ConsumerStatus
 }
 
 // NewGroup needs a valid connection, or the test kit's.

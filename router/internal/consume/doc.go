@@ -1,5 +1,5 @@
 // Package consume takes deliveries from RabbitMQ and answers for them. The router
-// and the subscriber are two faces of it. It decides nothing: it tells package
+// and the two subscribers are faces of it. It decides nothing: it tells package
 // machine what happens, and does what that says.
 //
 // A [Group] has one connection for each shard, and any number of feeds. A [Feed]

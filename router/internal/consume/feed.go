@@ -167,7 +167,7 @@ func (f *feed) await(ctx context.Context, last bool) error {
 	err := f.startup.await(f.stopping, last, func() int {
 		behind := map[string]bool{}
 		for _, s := range f.sources {
-			if !s.ready() || s.trouble.Load() != nil {
+			if !s.ready() && !s.waiting.Load() || s.trouble.Load() != nil {
 				behind[s.report.Shard] = true
 			}
 		}
@@ -213,5 +213,7 @@ func (f *feed) Abort() {
 		f.abort()
 	})
 }
+
+func (f *feed) Status() millrace.ConsumerStatus { return statusOf(f) }
 
 func (f *feed) Done() <-chan struct{} { return f.done }

@@ -55,13 +55,17 @@ func (g *group) add(ctx context.Context, config Config) (*feed, error) {
 		return nil, err
 	}
 	if g.links == nil {
-		g.links = link.OpenAll(g.connection, "consumer", g.report)
-		g.stopWatching = sync.OnceFunc(g.report.Telemetry.WatchConsumers(g.Status))
+		g.connect()
 	}
 	f.stepper.read(func(m *machine.Machine) { m.Pause(g.paused) })
 	f.start(g.links, &g.tasks)
 	g.feeds = append(slices.DeleteFunc(g.feeds, func(f *feed) bool { return chans.IsClosed(f.done) }), f)
 	return f, nil
+}
+
+func (g *group) connect() {
+	g.links = link.OpenAll(g.connection, "consumer", g.report)
+	g.stopWatching = sync.OnceFunc(g.report.Telemetry.WatchConsumers(g.Status))
 }
 
 func (g *group) SetPaused(paused bool) {
@@ -120,7 +124,7 @@ func (g *group) Status() (all []millrace.ConsumerStatus) {
 	feeds := slices.Clone(g.feeds)
 	g.mu.Unlock()
 	for _, f := range feeds {
-		if !f.config.DeadLetters {
+		if a := f.config.Adopted; !f.config.DeadLetters && (a == nil || !a.Unmeasured) {
 			all = append(all, statusOf(f))
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
-// returnSuspects is for an ordered queue that has been consumed without an order. It
+// returnSuspects is for a queue that has no use for a suspects queue, but may have had. It
 // sends what is in the suspects queue to the work queue, and reports whether more may come.
 func returnSuspects(stopping context.Context, q *queue, conn *link.Conn) (again bool) {
 	channel, err := conn.Channel()

@@ -10,6 +10,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware"
@@ -36,8 +37,15 @@ func newQueue(config Config, r report.Reporter) (q *queue, err error) {
 }
 
 func (q *queue) emit(e millrace.Event) {
-	e.Queue, e.Handler = q.name, q.config.Stack.Name
+	e.Queue, e.Handler = q.name, q.config.handler()
 	q.report.Emit(e)
+}
+
+func (q *queue) declare(conn *link.Conn) error {
+	if q.config.Adopted != nil {
+		return q.config.Adopted.Declare(conn)
+	}
+	return q.layout.DeclareOn(conn.Channel)
 }
 
 // message returns a new message for d, which shares its body.
@@ -95,7 +103,14 @@ func (q *queue) keyOf(raw *amqp.Delivery) machine.Key {
 	}
 	var msg message.Message
 	wire.Unmarshal(raw, &msg)
-	return q.config.Order.KeyOf(&msg)
+	if q.config.Adopted == nil {
+		return q.config.Order.KeyOf(&msg)
+	}
+	read, err := q.config.Adopted.Read(raw, &msg)
+	if err != nil {
+		return machine.Key{Err: millrace.Malformed(err)}
+	}
+	return q.config.Order.KeyOf(read)
 }
 
 // Parker sends msg to the dead-letter queue, as if its handler had returned cause.

@@ -151,6 +151,7 @@ func (r *run) Queue() string                          { return r.channel.queue.n
 func (r *run) Message() *message.Message              { return r.msg }
 func (r *run) Original() *message.Message             { return r.fill(message.NewMessage("", nil)) }
 func (r *run) Worker() int                            { return r.worker }
+func (r *run) Address() string                        { return r.channel.conn.Address }
 func (r *run) Stopping() <-chan struct{}              { return r.scope.stopping.Done() }
 func (r *run) Scratch() *delivery.Scratch             { return r.scratch }
 func (r *run) Now() time.Time                         { return time.Now() }

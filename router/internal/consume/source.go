@@ -30,6 +30,7 @@ type source struct {
 	work     atomic.Pointer[channel] // nil while there is none; set under the stepper's lock
 	suspects *channel                // the last that was opened; under that lock
 	trouble  atomic.Pointer[error]   // nil while it works
+	waiting  atomic.Bool             // for another's exclusive consumer to end, which is no trouble
 	lostAt   time.Time               // run's; zero unless it is recovering
 }
 
@@ -55,7 +56,13 @@ func (s *source) run(stopping context.Context) {
 				failures = -1
 			}
 		}
-		switch {
+		switch s.waiting.Store(s.config.inExclusiveUse(err)); {
+		case s.waiting.Load():
+			s.working()
+			if !backoff.Sleep(stopping, lastRetry) {
+				return
+			}
+			continue
 		case stopping.Err() != nil, isRefusal(err) && s.startup.fail(s.report.Shard, err):
 			return
 		case err == nil: // it has handed over to the next single active consumer
@@ -73,7 +80,7 @@ func (s *source) open(conn *link.Conn) (_ *channel, err error) {
 	if s.config.Exclusive {
 		name, err = s.exclusive.declare(conn, s.layout)
 	} else {
-		err = s.layout.DeclareOn(conn.Channel)
+		err = s.declare(conn)
 	}
 	if err != nil {
 		return nil, err
@@ -132,7 +139,7 @@ func (s *source) working() {
 
 // watch ends with stopping.
 func (s *source) watch(stopping context.Context) {
-	leftovers := s.config.Order != nil
+	leftovers := s.config.Order != nil || !s.config.hasSuspects()
 	for {
 		select {
 		case <-stopping.Done():

@@ -16,7 +16,7 @@ var errStarting = errors.New("it has not started yet")
 // statusOf calls a feed interrupted only if it is so on every shard.
 func statusOf(f *feed) millrace.ConsumerStatus {
 	s := millrace.ConsumerStatus{
-		Queue: f.topic, Handler: cmp.Or(f.config.Stack.Name, f.topic),
+		Queue: f.topic, Handler: cmp.Or(f.config.handler(), f.topic),
 		Workers: f.config.Workers, Timeout: cmp.Or(f.config.Stack.Timeout, middleware.DefaultTimeout),
 	}
 	var now machine.Status

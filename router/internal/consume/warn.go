@@ -11,7 +11,7 @@ import (
 // warnOfLimits names, at start-up, the broker's limits that the settings may run into.
 func warnOfLimits(f *feed) {
 	for i, s := range f.sources {
-		if i%f.startup.shards == 0 && f.config.foreign() && f.config.counted() && f.config.hasSideQueues() {
+		if i%f.startup.shards == 0 && f.config.foreign() && f.config.counted() && f.config.hasSideQueues() && f.config.limited() {
 			s.report.Log().Warn(wire.BrokerLimitsWarning, "queue", s.name, "policy", wire.DeliveryLimitPolicy(s.name))
 		}
 	}
@@ -24,7 +24,8 @@ func timeoutWarner(q *queue) func(timeout time.Duration) {
 	var warned atomic.Bool
 	limit := q.config.consumerTimeout()
 	return func(timeout time.Duration) {
-		endless := timeout == middleware.NoTimeout && q.layout.ConsumerTimeout == 0
+		// An adopted queue has no timeout by default, as it had none before.
+		endless := timeout == middleware.NoTimeout && q.layout.ConsumerTimeout == 0 && q.config.Adopted == nil
 		if (endless || timeout >= limit) && !q.config.AtMostOnce && !q.config.DeadLetters && warned.CompareAndSwap(false, true) {
 			text := timeout.String()
 			if endless {

@@ -45,7 +45,7 @@ func (w *watcher) check(c *channel) {
 	if e, ok := errtype.As[*amqp.Error](err); !ok || e.Code != amqp.NotFound {
 		return
 	}
-	if err := w.queue.layout.DeclareOn(c.conn.Channel); err != nil && err.Error() != w.complaint && c.ctx.Err() == nil {
+	if err := w.queue.declare(c.conn); err != nil && err.Error() != w.complaint && c.ctx.Err() == nil {
 		w.complaint = err.Error()
 		w.queue.report.Log().Error("millrace: a side queue is missing", "queue", w.queue.name, "error", err)
 	}
@@ -99,6 +99,9 @@ func (w *watcher) lastDepths() []millrace.QueueDepth {
 func (w *watcher) watched() []millrace.QueueDepth {
 	queues := []millrace.QueueDepth{{Queue: w.queue.name, Role: string(topology.RoleWork)}}
 	plan, _ := w.queue.layout.Plan() // it was validated
+	if a := w.queue.config.Adopted; a != nil {
+		plan.Queues = a.SideQueues
+	}
 	for _, q := range plan.Queues {
 		if q.Role != topology.RoleWork {
 			queues = append(queues, millrace.QueueDepth{Queue: q.Name, Role: string(q.Role)})

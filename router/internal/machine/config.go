@@ -34,6 +34,7 @@ type Config struct {
 	AtMostOnce   bool
 	Serial       bool // a message starts only when the one before it has been settled
 	SingleActive bool // the queue has a single active consumer
+	KeepConsumer bool // it is never cancelled: what it is sent during a pause waits here
 	Patient      bool // a nacked message makes way for others at once
 	Counted      bool // the queue counts redeliveries: it is a quorum queue
 	Foreign      bool // others declared the queue, so it may drop what is handed back too often

@@ -37,7 +37,16 @@ type limitGuard struct {
 
 // cause says why raw is to be parked, or is nil.
 func (g *limitGuard) cause(raw *amqp.Delivery) error {
-	if !g.Order.Limited || !raw.Redelivered {
+	if !g.Order.Limited {
+		return nil
+	}
+	return NearDeliveryLimit(raw)
+}
+
+// NearDeliveryLimit returns the cause for parking a delivery that RabbitMQ 4 is about to
+// drop from a queue with its default limit, or nil.
+func NearDeliveryLimit(raw *amqp.Delivery) error {
+	if !raw.Redelivered {
 		return nil
 	}
 	count := deliveryCount(raw)

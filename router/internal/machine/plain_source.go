@@ -288,7 +288,7 @@ func (s *plainSource) adjustWindow(open bool) {
 	if s.Serial && w.size == 0 && s.backlog.len()+s.channel.active > 0 {
 		return // more than a prefetch could not come back in order
 	}
-	if w.changing || s.SingleActive && w.size > 0 || size == w.size && !w.clogged(&s.Config, s.load) {
+	if w.changing || (s.SingleActive || s.KeepConsumer) && w.size > 0 || size == w.size && !w.clogged(&s.Config, s.load) {
 		return
 	}
 	w.change(s.channel, size)

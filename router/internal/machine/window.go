@@ -36,7 +36,7 @@ type window struct {
 // wanted is the size for an intake that is open.
 func (w *window) wanted(c *Config, probing bool) int {
 	switch {
-	case c.SingleActive: // it would lose its place
+	case c.SingleActive, c.KeepConsumer: // it would lose its place
 		return c.Prefetch
 	case w.yielding:
 		return 0

@@ -37,7 +37,7 @@ func (h *handler) letter(w http.ResponseWriter, r *http.Request, s *selection) {
 		return
 	}
 	metadata := l.Message.Metadata
-	delete(metadata, wire.MetadataOrigin) // the marshaler's own note, which is not on the wire
+	maps.DeleteFunc(metadata, func(key, _ string) bool { return wire.IsNote(key) })
 	if l.Stack != "" {
 		delete(metadata, millrace.HeaderFailureStack) // it has its own place
 	}

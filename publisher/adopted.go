@@ -1,0 +1,72 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/adoption"
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+func init() {
+	adoption.SenderOf = func(publisher any) adoption.Sender {
+		if p, ok := publisher.(*Publisher); ok && p != nil && p.standIn == nil {
+			return sender{p}
+		}
+		return nil
+	}
+}
+
+// sender is a publisher as the adoption kit uses it.
+type sender struct{ p *Publisher }
+
+func (s sender) Link() *link.Link { return s.p.links[0] }
+
+func (s sender) Declare(ctx context.Context, queue string, declare func(open func() (*amqp.Channel, error)) error) error {
+	return s.p.declarePastFaults(ctx, declaration{queue, declare})
+}
+
+func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*message.Message) error {
+	now := time.Now()
+	send := func(msg *message.Message) *Result {
+		e := s.p.newEntry(exchange, key, now)
+		e.exact, e.mandatory, e.format = false, format.Mandatory, format
+		s.p.submit(s.p.contextFor(e, msg), e, msg, true)
+		return e.result
+	}
+	results := make([]*Result, len(msgs))
+	for i, msg := range msgs {
+		results[i] = send(msg)
+	}
+	// An exchange that deletes itself has gone with its last listener. That closed the
+	// channel, and the next declares it again.
+	for i, result := range results {
+		if <-result.done; errors.Is(result.err, ErrUnroutable) && isNotFound(result.err) {
+			_ = result.outcome() // it ends the span
+			results[i] = send(msgs[i])
+		}
+	}
+	if len(results) == 1 {
+		return results[0].outcome()
+	}
+	return outcomes(results)
+}
+
+// marshalAs refuses what a user's marshaler has made, if that would close the connection.
+func marshalAs(format *adoption.Format, msg *message.Message) (amqp.Publishing, error) {
+	p, err := format.Marshal(msg)
+	if err == nil {
+		err = cmp.Or(p.Headers.Validate(), wire.CheckShort("user id", p.UserId), wire.Fit(&p, wire.DefaultFrameMax))
+	}
+	if err != nil {
+		return amqp.Publishing{}, fmt.Errorf("marshaling it: %w", err)
+	}
+	return p, nil
+}
