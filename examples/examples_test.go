@@ -21,7 +21,7 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := programs(testrig.Build(t, "./demo", "./quickstart", "./existing-router", "./breakers", "./jobs", "./order", "./rpc", "./embedded"))
+	bin := programs(testrig.Build(t, "./demo", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rpc", "./embedded"))
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -29,6 +29,7 @@ func TestExamples(t *testing.T) {
 		"DemoFailsWhenOrdersAreHandledTwice":         demoCatchesRepeats,
 		"QuickstartHandlesItsOrderAndExits":          quickstartHandles,
 		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
+		"CQRSRetriesInOrderParksAndLeavesNothing":    cqrsRetriesAndParks,
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
 		"OrderKeepsAReadModelRight":                  orderKeepsTheModel,
@@ -101,6 +102,29 @@ func existingRouterRetriesAndParks(t *testing.T, bin programs, node *testbroker.
 		`dead letter {"id":"order-3"}: exhausted after 3 attempts in ship-orders`, "no carrier serves this address")
 	if n := strings.Count(out, "dead letter"); n != 1 {
 		t.Errorf("there are %d dead letters, want 1:\n%s", n, out)
+	}
+}
+
+func cqrsRetriesAndParks(t *testing.T, bin programs, node *testbroker.Node) {
+	vhost := testbroker.Name(t)
+	node.AddVhost(t, vhost)
+	out := bin.run(t, 0, node.URLFor("guest", "guest", vhost), "cqrs")
+
+	inOrder(t, out, "record-ride failed attempt 1, retry in 200ms: the ride log is locked", "recorded ada's ride", "sent ada a receipt")
+	inOrder(t, out, "track-fleet failed attempt 1", "bike-2 is with bob", "bike-2 is at Museum",
+		"the read model: map[bike-1:at Harbour bike-2:at Museum bike-3:at Park]")
+	inOrder(t, out, "send-receipt failed attempt 3, retry", "send-receipt failed attempt 4, and the message is parked",
+		"dead letter BikeDocked: exhausted on attempt 4 in send-receipt: cy has no mail address")
+	inOrder(t, out, "not protobuf:\n  record-ride failed attempt 1, and the message is parked",
+		"dead letter RecordRide: malformed on attempt 1 in record-ride")
+	if n := strings.Count(out, "dead letter"); n != 2 {
+		t.Errorf("there are %d dead letters, want 2:\n%s", n, out)
+	}
+
+	for _, list := range []string{"list_queues", "list_exchanges"} {
+		if left, err := node.Ctl(list, "--vhost", vhost, "name"); err != nil || strings.Contains(left, "millrace-cqrs") {
+			t.Errorf("%s afterwards gives %q (%v), want none of the example's", list, left, err)
+		}
 	}
 }
 
