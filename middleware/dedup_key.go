@@ -63,12 +63,15 @@ func digest(data []byte) string {
 func marksOf(md message.Metadata) amqp.Table {
 	marks := amqp.Table{}
 	for key, value := range md {
+		if value == "" {
+			continue
+		}
 		switch key {
 		case "traceparent", "tracestate", "baggage", "CC", wire.HeaderDeadline:
 		case millrace.MetadataCorrelationID, millrace.MetadataType:
 			marks[key] = value
 		case millrace.MetadataRoutingKey:
-			if value != "" && md[millrace.MetadataExchange] != "" {
+			if md[millrace.MetadataExchange] != "" {
 				marks[key] = value
 			}
 		default:

@@ -63,10 +63,22 @@ func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*mes
 func marshalAs(format *adoption.Format, msg *message.Message) (amqp.Publishing, error) {
 	p, err := format.Marshal(msg)
 	if err == nil {
-		err = cmp.Or(p.Headers.Validate(), wire.CheckShort("user id", p.UserId), wire.Fit(&p, wire.DefaultFrameMax))
+		err = cmp.Or(p.Headers.Validate(), checkNested(p.Headers), wire.CheckShort("user id", p.UserId), wire.Fit(&p, wire.DefaultFrameMax))
 	}
 	if err != nil {
 		return amqp.Publishing{}, fmt.Errorf("marshaling it: %w", err)
 	}
 	return p, nil
+}
+
+func checkNested(headers amqp.Table) error {
+	for name, value := range headers {
+		switch value.(type) {
+		case amqp.Table, []any:
+			if _, err := wire.Decode(wire.Encode(amqp.Table{"": value})); err != nil {
+				return fmt.Errorf("header %.255q has a key of over %d bytes, nests over %d deep or has over %d items", name, wire.MaxShortString, wire.MaxDepth, wire.MaxItems)
+			}
+		}
+	}
+	return nil
 }

@@ -199,3 +199,26 @@ func TestThePolicyInTheWarningLiftsTheBrokersDeliveryLimit(t *testing.T) {
 	}
 	wantBodies(t, q.Name, "m")
 }
+
+func TestBuilderRefusesAQueueThatIsMisnamedOrEndsWithItsProcess(t *testing.T) {
+	suffixed := wamqp.GenerateQueueNameTopicNameWithSuffix("svc")
+	for want, change := range map[string]func(cfg *wamqp.Config, name string) (topic string){
+		"which is the topic": func(cfg *wamqp.Config, name string) string { cfg.Queue.GenerateName = suffixed; return name },
+		"which is the exchange": func(cfg *wamqp.Config, name string) string {
+			cfg.Queue.GenerateName, cfg.Exchange.GenerateName = suffixed, wamqp.GenerateExchangeNameConstant(name)
+			return name + "-topic"
+		},
+		"with Queue.AutoDelete": func(cfg *wamqp.Config, name string) string { cfg.Queue.AutoDelete = true; return name },
+		"or Queue.Exclusive":    func(cfg *wamqp.Config, name string) string { cfg.Queue.Exclusive = true; return name },
+	} {
+		q := queue{Name: testbroker.Name(t), Declare: topology.SideQueuesOnly}
+		cfg := pubSubConfig(t, q)
+		topic := change(&cfg, q.Name)
+		if err := initialize(t, cfg, topic); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want an error with %q", err, want)
+		}
+		if _, err := testbroker.Shared(t).Channel(t).QueueDeclarePassive(q.Name+".dlq", true, false, false, false, nil); err == nil {
+			t.Errorf("%s: a side queue was left", want)
+		}
+	}
+}

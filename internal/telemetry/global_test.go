@@ -31,7 +31,13 @@ func TestGlobalProvidersWorkWhenSetAfterTheRouterHasStarted(t *testing.T) {
 
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { t.Error(err) }))
 	rig, s := testrig.New(t), newSDK(t)
-	r := rig.Start(router.Consumer{Workers: 3}, func(*message.Message) error { return nil })
+	r := rig.Start(router.Consumer{Workers: 3}, func(msg *message.Message) error {
+		if msg.Metadata["trace"] == "" || msg.Metadata["traceparent"] != "" {
+			t.Errorf("the global propagator was not used: %v", msg.Metadata)
+		}
+		return nil
+	})
+	otel.SetTextMapPropagator(ownHeader{})
 	otel.SetTracerProvider(s.TracerProvider)
 	otel.SetMeterProvider(s.MeterProvider)
 	testrig.Must(t, s.send(r.Publisher(), rig.Queue.Name, "order"))
@@ -40,7 +46,7 @@ func TestGlobalProvidersWorkWhenSetAfterTheRouterHasStarted(t *testing.T) {
 caller [internal]
   send Q [producer]
     process Q [consumer 1 acked linked]`)
-	s.await(1, "messaging.client.sent.messages")
+	s.await(1, "messaging.client.sent.messages", "rabbitmq", "127.0.0.1")
 	s.await(1, "millrace.outcomes", "acked")
 	s.await(2, "millrace.connections", "connected")
 	s.await(3, "millrace.workers.limit")

@@ -203,4 +203,6 @@ caller [internal]
   send Q [producer]
     process Q [consumer 1 unknown returned "flaky" linked]
     process Q [consumer 1 acked linked]`)
+	s.await(2, "messaging.client.consumed.messages", "gochannel")
+	s.await(1, "messaging.client.sent.messages", "gochannel")
 }

@@ -3,6 +3,7 @@ package testrig
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -72,3 +73,13 @@ func (e *Events) WantNone(t testing.TB, kinds ...millrace.EventKind) {
 		}
 	}
 }
+
+// Lines collects what a logger writes. Its zero value is ready.
+type Lines struct{ log Log[string] }
+
+func (l *Lines) Write(p []byte) (int, error) {
+	l.log.Add(string(p))
+	return len(p), nil
+}
+
+func (l *Lines) String() string { return strings.Join(l.log.All(), "") }

@@ -1,0 +1,160 @@
+package middleware_test
+
+import (
+	"context"
+	"log/slog"
+	"testing"
+
+	"github.com/ThreeDotsLabs/watermill"
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
+	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/router/subscriber"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// shop has two handlers, and one stack: that of shipping, the rig's queue.
+type shop struct {
+	*testrig.Rig
+	t                 *testing.T
+	refunds           string
+	router            *message.Router
+	stack             []message.HandlerMiddleware
+	shipped, refunded testrig.Log[string]
+	log               testrig.Lines
+}
+
+func newShop(t *testing.T) *shop {
+	s := &shop{Rig: testrig.New(t), t: t, refunds: testbroker.Name(t), router: message.NewDefaultRouter(nil)}
+	s.Queue.Declare = topology.SideQueuesOnly
+	var err error
+	s.stack, err = middleware.Stack(middleware.Config{
+		Queue: s.Queue, Publisher: s.Publisher(), OnEvent: s.Events.Record, Logger: slog.New(slog.NewTextHandler(&s.log, nil)),
+		Name: "shop", Dedup: &middleware.DedupConfig{},
+	})
+	must(t, err)
+	return s
+}
+
+// subscriber consumes a queue: by its name, or with pubSub from any topic.
+func (s *shop) subscriber(queue string, pubSub, built bool) message.Subscriber {
+	cfg := wamqp.NewDurableQueueConfig(s.Node.URL())
+	if pubSub {
+		cfg = wamqp.NewDurablePubSubConfig(s.Node.URL(), wamqp.GenerateQueueNameConstant(queue))
+	}
+	if cfg.Marshaler = (millrace.Marshaler{}); built {
+		cfg.TopologyBuilder = topology.Builder(cfg.TopologyBuilder, s.Queue)
+	}
+	sub, err := wamqp.NewSubscriber(cfg, watermill.NopLogger{})
+	must(s.t, err)
+	s.t.Cleanup(func() { _ = sub.Close() })
+	return sub
+}
+
+func (s *shop) ship(msg *message.Message) error { s.shipped.Add(msg.UUID); return nil }
+
+func (s *shop) refund(msg *message.Message) error { s.refunded.Add(msg.UUID); return errBoom }
+
+func (s *shop) run() {
+	go s.router.Run(context.Background()) //nolint:errcheck // a failure shows as a wait
+	testrig.Await(s.t, "the router", s.router.Running())
+	s.t.Cleanup(func() { _ = s.router.Close() })
+}
+
+// wantKept checks that the refund is tried again where it is, and stays there.
+func (s *shop) wantKept(shipped ...string) {
+	s.t.Helper()
+	s.refunded.Wait(s.t, 2)
+	contains(s.t, s.Events.Of(millrace.EventHeld)[0].Err.Error(), "add each queue's own stack to its handler")
+	must(s.t, s.router.Close())
+	s.Node.WaitDepth(s.t, s.refunds, 1)
+	same(s.t, "shipped", s.shipped.All(), shipped...)
+	s.Events.WantNone(s.t, millrace.EventParked, millrace.EventDuplicate)
+}
+
+var refund = amqp.Publishing{MessageId: "refund"}
+
+func TestAStackOnTheWholeRouterKeepsAnotherQueuesFailureWhereItIs(t *testing.T) {
+	for name, c := range map[string]struct{ pubSub, oneTopic, bothBuilt bool }{
+		"queues":                      {},
+		"two topics":                  {pubSub: true, bothBuilt: true},
+		"two topics, one Builder":     {pubSub: true},
+		"one topic":                   {pubSub: true, oneTopic: true, bothBuilt: true},
+		"one topic, with one Builder": {pubSub: true, oneTopic: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newShop(t)
+			topic, shipped := s.refunds, []string{}
+			if c.oneTopic {
+				topic, shipped = s.Queue.Name, []string{"refund"}
+			}
+			s.router.AddMiddleware(s.stack...)
+			s.router.AddNoPublisherHandler("ship", s.Queue.Name, s.subscriber(s.Queue.Name, c.pubSub, true), s.ship)
+			s.router.AddNoPublisherHandler("refund", topic, s.subscriber(s.refunds, c.pubSub, c.bothBuilt), s.refund)
+			if s.run(); c.pubSub {
+				s.Node.Publish(t, topic, "", refund)
+			} else {
+				s.Node.Publish(t, "", topic, refund)
+			}
+			s.Events.Wait(t, millrace.EventHeld, 1)
+			s.shipped.Wait(t, len(shipped))
+			s.wantKept(shipped...)
+		})
+	}
+}
+
+func TestTheSameHoldsOnMillracesSubscriber(t *testing.T) {
+	s := newShop(t)
+	sub, err := subscriber.New(subscriber.Config{Connection: s.Config.Connection, Logger: testrig.Quiet()})
+	must(t, err)
+	defer sub.Close()
+	s.router.AddNoPublisherHandler("refund", s.refunds, sub, s.refund).AddMiddleware(s.stack...)
+	s.run()
+	s.Node.Publish(t, "", s.refunds, refund)
+	s.wantKept()
+}
+
+func TestAMisnamedQueueKeepsItsFailureAndSaysSo(t *testing.T) {
+	s := newShop(t)
+	s.router.AddNoPublisherHandler("refund", s.refunds+"-topic", s.subscriber(s.refunds, true, true), s.refund).AddMiddleware(s.stack...)
+	s.run()
+	s.Node.Publish(t, s.refunds+"-topic", "", refund)
+	s.wantKept()
+	contains(t, s.log.String(), s.refunds+`\"]`)
+}
+
+func TestWhereNothingShowsTheQueueNoRetryLeavesItsHandler(t *testing.T) {
+	s := newShop(t)
+	s.router.AddMiddleware(s.stack...)
+	s.router.AddNoPublisherHandler("ship", s.Queue.Name, s.subscriber(s.Queue.Name, true, false), s.ship)
+	s.router.AddNoPublisherHandler("refund", s.refunds, s.subscriber(s.refunds, true, false), s.refund)
+	s.run()
+	s.Declare()
+	s.Node.Publish(t, s.refunds, "", refund)
+	s.Events.Wait(t, millrace.EventRetried, 2)
+	s.refunded.Wait(t, 3)
+	same(t, "shipped", s.shipped.All())
+	contains(t, s.log.String(), "give the queue to topology.Builder")
+}
+
+func TestHandlersOfOneQueueMayShareItsStack(t *testing.T) {
+	s := newShop(t)
+	s.router.AddMiddleware(s.stack...)
+	for _, name := range []string{"first", "second"} {
+		s.router.AddNoPublisherHandler(name, s.refunds, s.subscriber(s.Queue.Name, true, true), func(msg *message.Message) error {
+			if middleware.Attempt(msg) > 1 && msg.Metadata["x-death"] == "" {
+				t.Error("it did not wait in a retry queue")
+			}
+			return errBoom
+		})
+	}
+	s.run()
+	s.Node.Publish(t, s.refunds, "", refund)
+	_, failure := s.DeadLetter()
+	equal(t, "attempts", failure.Attempts, 3)
+}
