@@ -21,7 +21,7 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := programs(testrig.Build(t, "./demo", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rpc", "./embedded"))
+	bin := programs(testrig.Build(t, "./demo", "./adopt", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rpc", "./embedded"))
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -34,6 +34,7 @@ func TestExamples(t *testing.T) {
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
 		"OrderKeepsAReadModelRight":                  orderKeepsTheModel,
 		"EmbeddedNeedsNoBroker":                      embeddedRuns,
+		"AdoptRetriesInOrderAndParks":                adoptRetriesAndParks,
 		"RPCMakesACall":                              rpcCalls,
 		"EachExplainsAMissingAddressAndHidesABadOne": addressIsChecked,
 	} {
@@ -93,6 +94,11 @@ func quickstartHandles(t *testing.T, bin programs, node *testbroker.Node) {
 	if depth := node.Depth(t, "millrace-quickstart"); depth != 0 {
 		t.Errorf("%d messages are left in the queue", depth)
 	}
+}
+
+func adoptRetriesAndParks(t *testing.T, bin programs, node *testbroker.Node) {
+	inOrder(t, bin.run(t, 0, node.URL(), "adopt"), "order-1, attempt 1", "order-1, attempt 2", "order-2, attempt 1", "order-3, attempt 1",
+		"dead letter order-2 of handler ship: no carrier serves this address")
 }
 
 func existingRouterRetriesAndParks(t *testing.T, bin programs, node *testbroker.Node) {

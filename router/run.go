@@ -61,7 +61,7 @@ func (r *Router) claim() bool {
 // fails costs no message a redelivery.
 func (r *Router) open(ctx context.Context) (err error) {
 	if len(r.handlers) == 0 {
-		return errors.New("router: there is no handler: call Handle before Run")
+		return errors.New("router: there is no handler: call Handle before Run, or for handlers that cqrs adds use package router/adopt")
 	}
 	theirs := r.watermill.Handlers()
 	for _, h := range r.handlers {

@@ -11,7 +11,7 @@ const DeliveryLimit int64 = 1_000_000_000
 
 // BrokerLimitsWarning is logged for a work queue that someone else declared.
 const BrokerLimitsWarning = "Millrace did not declare this work queue, so the broker's own limits may apply: " +
-	"RabbitMQ 4 drops a message from a quorum queue after 20 returns, unless a policy lifts that limit"
+	"RabbitMQ 4 drops a message from a quorum queue after 20 redeliveries, unless a policy lifts that limit"
 
 // DeliveryLimitPolicy is the command that lifts that limit.
 func DeliveryLimitPolicy(queue string) string {

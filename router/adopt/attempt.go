@@ -80,7 +80,9 @@ func (a *attempt) send() error {
 		case <-stopping:
 			stopping, graceOver = nil, time.After(readerGrace)
 		case <-graceOver:
-			return delivery.Interrupted(errUnsettled)
+			if a.middlewareEnd() == nil {
+				return delivery.Interrupted(errUnsettled)
+			}
 		case <-s.feed.Done():
 			return delivery.Interrupted(errUnsettled)
 		}
@@ -89,10 +91,7 @@ func (a *attempt) send() error {
 
 // failure is for a message that was nacked. A handler that has done so itself may still be running.
 func (a *attempt) failure() error {
-	s := a.relay.sub
-	a.mu.Lock()
-	returned := a.returned
-	a.mu.Unlock()
+	s, returned := a.relay.sub, a.middlewareEnd()
 	if returned == nil && !s.routed && !s.queue.cfg.Consume.NoRequeueOnNack {
 		return delivery.KeptError{Err: errNacked}
 	}
@@ -108,6 +107,13 @@ func (a *attempt) failure() error {
 		return errNacked
 	}
 	return a.cause
+}
+
+// middlewareEnd is nil unless the message has come to the middleware, which shows a router too.
+func (a *attempt) middlewareEnd() <-chan struct{} {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.returned
 }
 
 // begin is for the middleware, which calls end with the handler's error.

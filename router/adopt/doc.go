@@ -7,9 +7,9 @@
 //	pub, err := kit.Publisher(cfg, logger)  // in place of amqp.NewPublisher
 //	r.AddMiddleware(kit.Middleware)
 //
-// Messages still come one at a time and in order, with no timeout. One that fails is
-// retried in place, after waits, and then parked in "<queue>.dlq". [Config.Configure]
-// turns on the rest.
+// Messages still come one at a time and in order, with no timeout. One that fails holds
+// up its queue through 4 attempts and 71 s of waits, and is then parked in "<queue>.dlq".
+// [Config.Configure] changes that, and turns on the rest.
 //
 // Retries and dead letters are the subscriber's work. To the router each attempt is a
 // message of its own, which is acked or nacked, so the service's middlewares, metrics and

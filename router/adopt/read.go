@@ -46,7 +46,7 @@ func (s *subscription) asFirstDelivered(raw *amqp.Delivery, ours *message.Messag
 	headers, body := wire.Unspill(d.Headers, d.Body)
 	d.Headers, d.Body = maps.Clone(headers), bytes.Clone(body)
 	d.Exchange, d.RoutingKey = ours.Metadata[millrace.MetadataExchange], ours.Metadata[millrace.MetadataRoutingKey]
-	retried := ours.Metadata[millrace.HeaderWorkQueue] == s.queue.name()
+	retried := wire.Text(headers[millrace.HeaderWorkQueue]) == s.queue.name()
 	maps.DeleteFunc(d.Headers, func(key string, _ any) bool {
 		return wire.IsLadder(key) || retried && wire.IsHistory(key) && key != millrace.HeaderReplayCount
 	})

@@ -72,7 +72,8 @@ func (k *Kit) Subscriber(cfg wamqp.Config, logger watermill.LoggerAdapter) (_ *S
 	return s, nil
 }
 
-// Subscribe declares what the config says, and the queue's side queues, and consumes it. It
+// Subscribe declares what the config says, and consumes the queue. Under a router it declares
+// a lasting queue's dead-letter queue too, which otherwise comes with its first message. It
 // fails at once if the broker refuses, and after 30 s if that is down.
 //
 // When ctx ends no more messages are taken. Those that are being handled keep their contexts
@@ -84,10 +85,16 @@ func (s *Subscriber) Subscribe(ctx context.Context, topic string) (_ <-chan *mes
 		return nil, err
 	}
 	sub := &subscription{subscriber: s, ctx: life, topic: topic, routed: caller.Is(caller.RouterSubscribing)}
+	opened := false
+	defer func() { // a function of the config may panic
+		if !opened {
+			end()
+		}
+	}()
 	if err := sub.open(); err != nil {
-		end()
 		return nil, err
 	}
+	opened = true
 	s.used()
 	go func() { // Close waits for it
 		defer end()

@@ -88,11 +88,14 @@ func (s *subscription) prepare() (consume.Config, error) {
 	if s.temporary {
 		pool.Stack.Name, pool.Stack.Telemetry.MeterProvider = "temporary", noop.NewMeterProvider()
 	}
-	link, release, err := kit.senderLink(s.subscriber.broker)
-	if err != nil {
-		return pool, err
+	pool.Stack.Publisher = copier{} // a stack that is InProcess sends nothing
+	if !pool.Stack.InProcess {
+		link, release, err := kit.senderLink(s.subscriber.broker)
+		if err != nil {
+			return pool, err
+		}
+		s.release, pool.Stack.Publisher = release, copier{link, side}
 	}
-	s.release, pool.Stack.Publisher = release, copier{link, side}
 
 	// A dead-letter queue would outlast some queues, and others rarely need one. Theirs is
 	// declared with its first message.
