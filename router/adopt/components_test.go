@@ -70,7 +70,7 @@ func TestUndecodableJSONIsParkedAtOnceButNotAHandlersOwnDecodingError(t *testing
 }
 
 func TestUndecodableProtobufIsParkedAtOnceButNotAHandlersOwnDecodingError(t *testing.T) {
-	for name, m := range map[string]cqrs.CommandEventMarshaler{"google": cqrs.ProtoMarshaler{}, "gogo": cqrs.ProtobufMarshaler{}} { //nolint:staticcheck // services still use it
+	for name, m := range map[string]cqrs.CommandEventMarshaler{"google": cqrs.ProtoMarshaler{}, "gogo": cqrs.ProtobufMarshaler{}} {
 		t.Run(name, func(t *testing.T) {
 			s := newService(t)
 			s.group(m, cqrs.NewGroupEventHandler(func(_ context.Context, e *wrapperspb.StringValue) error { return proto.Unmarshal([]byte{0xff}, e) }))

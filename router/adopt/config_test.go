@@ -197,7 +197,7 @@ func TestOnlyOneReplicaConsumesWhereTheConfigSaysSo(t *testing.T) {
 			equal(t, "the standby's state", second.kit().Status().Consumers[0].State, millrace.Consuming)
 			second.send("a", "b")
 			gate.Started.Wait(t, 1)
-			go first.router.Close() //nolint:errcheck // the clean-up checks
+			go first.router.Close()
 			testbroker.Throughout(t, 5*moment, func() { equal(t, "calls beside a running one", second.calls.Len(), 0) })
 			gate.Open()
 			same(t, "calls", second.calls.Wait(t, 1), "b")

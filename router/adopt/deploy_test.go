@@ -33,7 +33,7 @@ func TestAShutdownLetsHandlersFinishAndPublishThroughASharedPublisher(t *testing
 	s.run()
 	s.send("a", "b")
 	gate.Started.Wait(t, 1)
-	go s.router.Close() //nolint:errcheck // stop checks
+	go s.router.Close()
 	testbroker.Eventually(t, "the idle handler to close the publisher", func() bool { return !pub.IsConnected() })
 	gate.Open()
 	s.stop()
