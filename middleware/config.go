@@ -129,6 +129,9 @@ func (c Config) checkSending() error {
 	}
 	if a, ok := c.Publisher.(adapter); isNil(c.Publisher) || ok && isNil(a.publisher) {
 		return errors.New("middleware: Config.Publisher is nil: set it to a *publisher.Publisher, or to middleware.Adapt of another")
+	} else if kind := a.exchangeType(); kind != "" {
+		return fmt.Errorf("middleware: Config.Publisher adapts an AMQP publisher that sends to a %s exchange, where retries and dead letters "+
+			"would reach no queue: use one from publisher.New, or package router/adopt", kind)
 	}
 	return nil
 }

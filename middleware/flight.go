@@ -33,6 +33,7 @@ type flight struct {
 	diverted atomic.Bool // it was retried, parked or dropped, so its ack is no success
 
 	misplaced atomic.Pointer[string] // the queue whose middlewares it is not for; see placement
+	placed    atomic.Bool            // it has come to those of its own queue
 	unsure    atomic.Bool            // it may be another queue's
 
 	remembered atomic.Pointer[[]byte] // see Remember
@@ -159,6 +160,18 @@ func (f *flight) learnQueue(queue string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.queue == "" {
+		f.queue, f.history = queue, delivery.HistoryOf(f.arrived.Metadata, queue)
+	}
+}
+
+// belongTo corrects the queue, if another's middlewares came first.
+func (f *flight) belongTo(queue string) {
+	if f.placed.Swap(true) || f.control != nil {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.queue != queue {
 		f.queue, f.history = queue, delivery.HistoryOf(f.arrived.Metadata, queue)
 	}
 }

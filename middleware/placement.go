@@ -14,7 +14,6 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/adoption"
 	"github.com/millrace-go/millrace/internal/caller"
-	"github.com/millrace-go/millrace/topology"
 )
 
 const placementFix = "add each queue's own stack to its handler, with the queue's name and not the topic as Queue.Name, or use package router/adopt"
@@ -27,9 +26,9 @@ var errUnsure = errors.New("nothing shows that it came from Config.Queue")
 // the wrong handler, which would ack it.
 type placement struct {
 	*base
-	layout  topology.Queue
 	own     []string // the queues whose messages it is for
 	adapted bool
+	bound   bool // the layout has bindings
 
 	handlers atomic.Int64 // that a Watermill router has put it on
 	seen     sync.Map     // from a topic to a *sync.Map of the names of its handlers
@@ -38,18 +37,18 @@ type placement struct {
 
 // placed is [base.middleware] for such a middleware.
 func placed(c Config, b *base, do step) message.HandlerMiddleware {
-	p := &placement{base: b, layout: c.Queue, own: []string{c.Queue.WithDefaults().DeadLetter.Queue}}
+	p := &placement{base: b, bound: len(c.Queue.Bindings) > 0, own: []string{c.Queue.WithDefaults().DeadLetter.Queue}}
 	_, p.adapted = c.Publisher.(adapter)
 	for _, level := range c.Queue.Levels() {
 		p.own = append(p.own, level.Name)
 	}
 	layer := b.forOwnQueue(func(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
-		switch wrong := p.check(f); {
-		case errors.Is(wrong, errUnsure):
-			f.unsure.Store(true)
-		case wrong != nil:
+		wrong := p.check(f)
+		if wrong != nil && !errors.Is(wrong, errUnsure) {
 			return p.keep(f, msg, next, wrong)
 		}
+		f.unsure.Store(wrong != nil)
+		f.belongTo(p.queue)
 		return do(f, msg, next)
 	})
 	return func(next message.HandlerFunc) message.HandlerFunc {
@@ -75,9 +74,11 @@ func (b *base) forOwnQueue(do step) message.HandlerMiddleware {
 func (p *placement) keep(f *flight, msg *message.Message, next message.HandlerFunc, wrong error) ([]*message.Message, error) {
 	wrong = fmt.Errorf("the stack of queue %q is on handler %q, but %w: %s", p.queue, f.handler, wrong, placementFix)
 	p.warn.Do(func() {
-		p.report.Log().Error("millrace: failed messages will be neither sent to a retry queue nor parked", "error", wrong)
+		p.report.Log().Error("millrace: a stack is on the wrong handler, and will neither send its failed messages to a retry queue nor park them", "error", wrong)
 	})
-	f.misplaced.Store(&p.queue)
+	if f.misplaced.Store(&p.queue); f.placed.Load() { // its own stack is further out
+		return next(msg)
+	}
 	f.paced.Store(true)
 	ctx := msg.Context()
 	out, err := next(msg)
@@ -118,7 +119,7 @@ func (p *placement) check(f *flight) error {
 		return fmt.Errorf("that handler's topic %q is not consumed from that queue (topology.Builder has seen %q)", topic, slices.Sorted(maps.Keys(ofTopic)))
 	case handlers > 1 && expected && (len(ofTopic) > 1 || p.handlersOf(topic, f.handler) > ofTopic[p.queue]):
 		return fmt.Errorf("it is also on other queues' handlers of topic %q, whose messages look alike", topic)
-	case handlers > 1 || !expected && exchange == p.queue && p.standsAlone():
+	case handlers > 1 || !expected && known && (exchange == p.queue || topic == p.queue) && !p.bound: // the name may be the topic's
 		return errUnsure
 	}
 	return nil
@@ -129,11 +130,6 @@ func (p *placement) checkName(queue string) error {
 		return nil
 	}
 	return fmt.Errorf("its message came from queue %.255q", queue)
-}
-
-// standsAlone reports whether Millrace declares the queue, and binds it to nothing.
-func (p *placement) standsAlone() bool {
-	return p.layout.Declare == topology.Everything && p.layout.Type != topology.Plain && len(p.layout.Bindings) == 0
 }
 
 // handlersOf counts those that have had a message of the topic.

@@ -2,6 +2,7 @@ package middleware_test
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"testing"
 
@@ -157,4 +158,52 @@ func TestHandlersOfOneQueueMayShareItsStack(t *testing.T) {
 	s.Node.Publish(t, s.refunds, "", refund)
 	_, failure := s.DeadLetter()
 	equal(t, "attempts", failure.Attempts, 3)
+}
+
+func TestATopicThatIsAnotherQueuesNameGetsNoRetry(t *testing.T) {
+	s := newShop(t)
+	s.Queue.Declare = topology.Everything
+	s.Declare()
+	s.router.AddNoPublisherHandler("refund", s.Queue.Name, s.subscriber(s.refunds, true, false), s.refund).AddMiddleware(s.stack...)
+	s.run()
+	s.Node.Publish(t, s.Queue.Name, "", refund)
+	s.refunded.Wait(t, 3)
+	equal(t, "messages in the other queue", s.Node.Depth(t, s.Queue.Name), 0)
+}
+
+func TestWithEveryQueuesStackOnTheRouterEachMessageGetsItsOwn(t *testing.T) {
+	for _, layout := range []topology.RetryLayout{topology.RetryByCopy, topology.RetryInPlace} {
+		for _, ownFirst := range []bool{true, false} {
+			t.Run(fmt.Sprint(layout, ownFirst), func(t *testing.T) {
+				s := newShop(t)
+				queue := topology.Queue{Name: s.refunds, Retry: s.Queue.Retry, Declare: topology.SideQueuesOnly}
+				queue.Retry.Layout = layout
+				own, err := middleware.Stack(middleware.Config{Queue: queue, Publisher: s.Publisher()})
+				must(t, err)
+				if ownFirst {
+					own, s.stack = s.stack, own
+				}
+				s.router.AddMiddleware(append(s.stack, own...)...)
+				s.router.AddNoPublisherHandler("ship", s.Queue.Name, s.subscriber(s.Queue.Name, false, true), s.ship)
+				s.router.AddNoPublisherHandler("refund", s.refunds, s.subscriber(s.refunds, false, false), s.refund)
+				s.run()
+				s.Node.Publish(t, "", s.refunds, refund)
+				s.Node.Take(t, s.refunds+".dlq", 1)
+				equal(t, "calls", s.refunded.Len(), 3)
+			})
+		}
+	}
+}
+
+func TestAdaptRefusesAnAMQPPublisherThatSendsToAnExchange(t *testing.T) {
+	rig := testrig.New(t)
+	for want, cfg := range map[string]wamqp.Config{
+		"sends to a fanout exchange": wamqp.NewDurablePubSubConfig(rig.Node.URL(), nil), "<nil>": wamqp.NewDurableQueueConfig(rig.Node.URL()),
+	} {
+		pub, err := wamqp.NewPublisher(cfg, watermill.NopLogger{})
+		must(t, err)
+		_, err = middleware.Stack(middleware.Config{Queue: rig.Queue, Publisher: middleware.Adapt(pub)})
+		contains(t, fmt.Sprint(err), want)
+		must(t, pub.Close())
+	}
 }

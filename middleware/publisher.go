@@ -3,7 +3,9 @@ package middleware
 import (
 	"cmp"
 	"context"
+	"reflect"
 
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace/internal/delivery"
@@ -30,7 +32,7 @@ type declarer interface {
 //
 // By calling it you vouch that a nil from Publish means that the message is
 // stored. That is not so with watermill-amqp's publisher, which returns nil
-// for a queue that does not exist.
+// for a queue that does not exist; one that sends to an exchange is refused.
 func Adapt(publisher message.Publisher) Publisher { return adapter{publisher} }
 
 type adapter struct{ publisher message.Publisher }
@@ -42,6 +44,18 @@ func (a adapter) PublishTo(ctx context.Context, exchange, key string, msg *messa
 	defer context.AfterFunc(ctx, cancel)()
 	msg.SetContext(own)
 	return a.publisher.Publish(cmp.Or(key, exchange), msg)
+}
+
+// exchangeType is that of the watermill-amqp config within the publisher, if there is one. Neither
+// that package's publisher nor the adoption kit's tells it otherwise.
+func (a adapter) exchangeType() string {
+	v := reflect.Indirect(reflect.ValueOf(a.publisher))
+	for i := 0; v.Kind() == reflect.Struct && i < v.NumField(); i++ {
+		if v.Field(i).Type() == reflect.TypeFor[wamqp.Config]() {
+			return v.Field(i).FieldByName("Exchange").FieldByName("Type").String()
+		}
+	}
+	return ""
 }
 
 // detached hides what a context knows of one delivery, and keeps its other values.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -14,6 +15,9 @@ import (
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/wire"
 )
+
+// A listener that leaves an exchange can fail a message. That is sent again so often, and so much later.
+const maxResends, deletionTime = 2, 50 * time.Millisecond
 
 func init() {
 	adoption.SenderOf = func(publisher any) adoption.Sender {
@@ -45,25 +49,44 @@ func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*mes
 	for i, msg := range msgs {
 		results[i] = send(msg)
 	}
-	// An exchange that deletes itself has gone with its last listener. That closed the
-	// channel, and the next declares it again.
-	for i, result := range results {
-		if <-result.done; errors.Is(result.err, ErrUnroutable) && isNotFound(result.err) {
-			_ = result.outcome() // it ends the span
+	// A queue that is being deleted nacks, as a full one does. The exchange's other queues have the
+	// message, so once further nacks have shown a full one, they are spared more copies.
+	route := [2]string{exchange, key}
+	mayBeLeaving := exchange != "" && !format.Full.Contains(route)
+	for range maxResends {
+		var again []int
+		for i, result := range results {
+			// An exchange that deletes itself may have gone. That closed the channel, and the next declares it again.
+			if <-result.done; errors.Is(result.err, ErrUnroutable) && isNotFound(result.err) || mayBeLeaving && errors.Is(result.err, errNack) {
+				again = append(again, i)
+			}
+		}
+		if len(again) > 0 {
+			time.Sleep(deletionTime)
+		}
+		for _, i := range again {
+			_ = results[i].outcome() // it ends the span
 			results[i] = send(msgs[i])
 		}
 	}
-	if len(results) == 1 {
-		return results[0].outcome()
+	err := outcomes(results)
+	if errors.Is(err, errNack) {
+		format.Full.Add(route, struct{}{})
+	} else if err == nil && !mayBeLeaving {
+		format.Full.Remove(route)
 	}
-	return outcomes(results)
+	if len(results) == 1 {
+		return results[0].err
+	}
+	return err
 }
 
-// marshalAs refuses what a user's marshaler has made, if that would close the connection.
+// marshalAs refuses what a user's marshaler has made, if that would close the connection, or the
+// channel that others share.
 func marshalAs(format *adoption.Format, msg *message.Message) (amqp.Publishing, error) {
 	p, err := format.Marshal(msg)
 	if err == nil {
-		err = cmp.Or(p.Headers.Validate(), checkNested(p.Headers), wire.CheckShort("user id", p.UserId), wire.Fit(&p, wire.DefaultFrameMax))
+		err = cmp.Or(p.Headers.Validate(), checkNested(p.Headers), checkExpiration(p.Expiration), wire.CheckShort("user id", p.UserId), wire.Fit(&p, wire.DefaultFrameMax))
 	}
 	if err != nil {
 		return amqp.Publishing{}, fmt.Errorf("marshaling it: %w", err)
@@ -79,6 +102,13 @@ func checkNested(headers amqp.Table) error {
 				return fmt.Errorf("header %.255q has a key of over %d bytes, nests over %d deep or has over %d items", name, wire.MaxShortString, wire.MaxDepth, wire.MaxItems)
 			}
 		}
+	}
+	return nil
+}
+
+func checkExpiration(text string) error {
+	if _, err := strconv.ParseUint(text, 10, 64); text != "" && err != nil {
+		return fmt.Errorf("its expiration is %.40q: use whole milliseconds", text)
 	}
 	return nil
 }

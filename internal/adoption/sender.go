@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+	lru "github.com/hashicorp/golang-lru/v2"
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/link"
@@ -33,4 +34,13 @@ type Format struct {
 
 	// Declare creates an exchange, before its first message on each channel.
 	Declare func(channel *amqp.Channel, exchange string) error
+
+	// Full is the sender's: the exchanges and keys whose last message a queue has refused for good.
+	Full *lru.Cache[[2]string, struct{}]
+}
+
+// NewFormat returns a format whose functions are yet to be set.
+func NewFormat(mandatory bool) *Format {
+	full, _ := lru.New[[2]string, struct{}](1024) // it fails only on the size
+	return &Format{Mandatory: mandatory, Full: full}
 }

@@ -29,6 +29,7 @@ type refund struct {
 	ID    string
 	Cents []int `json:"amounts"`
 	At    time.Time
+	Scan  []byte
 }
 
 // group runs one handler group on the service's topic.
@@ -59,12 +60,15 @@ func (s *service) wantParked(name, body string, reason millrace.Reason, attempts
 func TestUndecodableJSONIsParkedAtOnceButNotAHandlersOwnDecodingError(t *testing.T) {
 	s, m := newService(t), cqrs.JSONMarshaler{}
 	s.group(m, cqrs.NewGroupEventHandler(func(_ context.Context, e *refund) error {
-		return json.Unmarshal([]byte(e.ID), new(struct{ Status int }))
+		if e.ID == "protobuf" {
+			return proto.Unmarshal([]byte{0xff}, &wrapperspb.StringValue{})
+		}
+		return json.Unmarshal([]byte(e.ID), new(struct{ Status, ID int }))
 	}))
-	for _, body := range []string{``, `{"ID":`, `[]`, `{"id":7}`, `{"amounts":[1,"2"]}`, `{"amounts":[1.5]}`, `{"At":"today"}`, `{"At":5}`} {
+	for _, body := range []string{``, `{"ID":`, `[]`, `{"id":7}`, `{"amounts":[1,"2"]}`, `{"amounts":[1.5]}`, `{"At":"today"}`, `{"At":5}`, `{"Scan":"?"}`, `{ "At":null, "ID" : {"a":1}}`, `{"ID":true}`} {
 		s.wantParked(m.Name(refund{}), body, millrace.ReasonMalformed, 1)
 	}
-	for _, body := range []string{`{"ID":"<html>"}`, `{"ID":"{\"Status\":\"busy\"}"}`, `{"ID":"[]"}`} {
+	for _, body := range []string{`{"ID":"<html>"}`, `{"ID":"{\"Status\":\"busy\"}"}`, `{"ID":"[]"}`, `{"ID":"{\"ID\":\"x\"}"}`, `{"ID":"protobuf"}`} {
 		s.wantParked(m.Name(refund{}), body, millrace.ReasonExhausted, 3)
 	}
 }

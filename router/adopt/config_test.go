@@ -252,3 +252,31 @@ func TestLikeWatermillAMQPsTheConstructorsFailWithoutABroker(t *testing.T) {
 	}
 	equal(t, "status", s.kit().Status().Running, false)
 }
+
+func TestHandlersThatShareAQueueStillPassAMessageOnByFailing(t *testing.T) {
+	s := newService(t)
+	s.cfg = presets["durable topic"](s.node.URL(), s.topic)
+	var done testrig.Log[string]
+	for _, topic := range []string{"paid", "sent"} {
+		s.router.AddNoPublisherHandler(topic, topic, s.subscriber(), func(msg *message.Message) error {
+			if !strings.HasPrefix(msg.UUID, topic) {
+				return errBoom
+			}
+			done.Add(msg.UUID)
+			return nil
+		})
+	}
+	s.run()
+	must(t, s.publisher().Publish("paid", messages(append(testrig.Numbers("paid", 6), "bad")...)...))
+	msg, failure := s.deadLetter()
+	equal(t, "dead letter", msg.UUID+" "+failure.Handler, "bad paid")
+	done.Wait(t, 6)
+}
+
+func TestTheDefaultDelaysLeaveMessagesWithATTLTheirTime(t *testing.T) {
+	s := newService(t)
+	s.config.Configure, s.cfg.Queue.Arguments = nil, amqp.Table{"x-message-ttl": 10_000}
+	s.start(flaky)
+	s.send("bad", "a")
+	same(t, "calls", s.calls.Wait(t, 5), "bad", "bad", "bad", "bad", "a")
+}

@@ -3,9 +3,12 @@ package adopt
 import (
 	"cmp"
 	"errors"
+	"strconv"
 	"time"
 
+	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/router/internal/consume"
@@ -32,6 +35,14 @@ func defaultConsumer(q *queue) router.Consumer {
 	c.Queue.Retry, c.CrashTracing.Off = c.Queue.WithDefaults().Retry, true
 	if q.cfg.Queue.Arguments[argQueueType] == topology.Quorum.String() {
 		c.Queue.Type = topology.Quorum
+	}
+	// Messages expire while they wait behind a retry, so its waits get a tenth of their time.
+	if ms, err := strconv.ParseFloat(wire.Text(q.cfg.Queue.Arguments[argTTL]), 64); err == nil {
+		retry := &c.Queue.Retry
+		share := min(ms/10/float64(backoff.Total(retry.Attempts, 0, retry.Delays).Milliseconds()), 1)
+		for i, delay := range retry.Delays {
+			retry.Delays[i] = max(time.Duration(share*float64(delay)).Round(time.Millisecond), time.Millisecond)
+		}
 	}
 	if q.cfg.Consume.NoRequeueOnNack { // a message that failed has not been run again so far
 		c.Queue.Retry.Attempts = 1

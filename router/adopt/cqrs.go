@@ -2,11 +2,10 @@ package adopt
 
 import (
 	"bytes"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"reflect"
-	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -24,58 +23,80 @@ import (
 // are, like a handler's, which may have failed to decode something else and be worth a retry. So
 // the body must show the same fault.
 func markUndecodable(msg *message.Message, err error) error {
-	if cqrs.OriginalMessageFromCtx(msg.Context()) == nil || millrace.IsPermanent(err) || !isBadJSON(msg.Payload, err) && !isBadProtobuf(msg, err) {
+	if cqrs.OriginalMessageFromCtx(msg.Context()) == nil || millrace.IsPermanent(err) || !isBadJSON(msg, err) && !isBadProtobuf(msg, err) {
 		return err
 	}
 	return millrace.Malformed(err)
 }
 
-func isBadJSON(body []byte, err error) bool {
+// typeName is that of the event or command, unless the marshaler has a GenerateName.
+func typeName(msg *message.Message) string {
+	name := msg.Metadata["name"]
+	return name[strings.LastIndex(name, ".")+1:]
+}
+
+func isBadJSON(msg *message.Message, err error) bool {
 	var (
 		syntax    *json.SyntaxError
 		wrongType *json.UnmarshalTypeError
 		wrongTime *time.ParseError
+		notBase64 base64.CorruptInputError
 	)
-	switch {
+	switch body := msg.Payload; {
 	case errors.As(err, &syntax):
 		again := json.Unmarshal(body, new(json.RawMessage))
 		return again != nil && again.Error() == syntax.Error()
 	case errors.As(err, &wrongType):
-		var value any
-		return wrongType.Offset <= int64(len(body)) && json.Unmarshal(body, &value) == nil && hasValue(value, wrongType)
+		return !isOfAnotherType(wrongType, typeName(msg)) && hasToken(body, func(token json.Token, end int64) bool {
+			return end == wrongType.Offset && strings.HasPrefix(wrongType.Value, kindOf(token))
+		}) && bytes.Contains(bytes.ToLower(body), []byte(strings.ToLower(wrongType.Field[strings.LastIndex(wrongType.Field, ".")+1:])))
 	case errors.As(err, &wrongTime):
-		return json.Valid(body) && bytes.Contains(body, []byte(strconv.Quote(wrongTime.Value)))
+		return hasToken(body, func(token json.Token, _ int64) bool { return token == wrongTime.Value })
+	case errors.As(err, &notBase64):
+		return hasToken(body, func(token json.Token, _ int64) bool {
+			text, _ := token.(string)
+			_, again := base64.StdEncoding.DecodeString(text)
+			return errors.Is(again, notBase64)
+		})
+	default:
+		return strings.Contains(err.Error(), "Time.UnmarshalJSON: ") && json.Valid(body)
 	}
-	return json.Valid(body) && strings.HasPrefix(err.Error(), "Time.UnmarshalJSON: ")
 }
 
-// hasValue reports whether a JSON value has, at the error's field, a value of the kind that it names.
-// The error leaves the indexes of arrays and the keys of maps out, and names embedded structs.
-func hasValue(value any, e *json.UnmarshalTypeError) bool {
-	kind, _, _ := strings.Cut(e.Value, " ")
-	field := e.Field[strings.LastIndex(e.Field, ".")+1:]
-	var search func(value any, within bool) bool
-	search = func(value any, within bool) bool {
-		switch v := value.(type) {
-		case map[string]any:
-			for key, item := range v {
-				if field != "" && search(item, within || strings.EqualFold(key, field)) {
-					return true
-				}
-			}
-			return within && kind == "object"
-		case []any:
-			return within && kind == "array" || slices.ContainsFunc(v, func(item any) bool { return search(item, within) })
-		case string:
-			return within && kind == "string"
-		case float64:
-			return within && kind == "number"
-		case bool:
-			return within && kind == "bool"
+// isOfAnotherType reports whether e is about a field at the top of a struct that is not the named one.
+func isOfAnotherType(e *json.UnmarshalTypeError, name string) bool {
+	atTop := e.Field != "" && !strings.Contains(e.Field, ".")
+	return atTop && (e.Struct == "" || name != strings.ToLower(name) && !strings.Contains(name, e.Struct))
+}
+
+// hasToken reports whether any token of a JSON text matches, given with the offset of its end.
+func hasToken(body []byte, match func(token json.Token, end int64) bool) bool {
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.UseNumber()
+	for {
+		token, err := decoder.Token()
+		if err != nil || match(token, decoder.InputOffset()) {
+			return err == nil
 		}
-		return false
 	}
-	return search(value, field == "")
+}
+
+// kindOf uses the words of [json.UnmarshalTypeError].
+func kindOf(token json.Token) string {
+	switch token := token.(type) {
+	case json.Delim:
+		if token == '[' {
+			return "array"
+		}
+		return "object"
+	case json.Number:
+		return "number"
+	case string:
+		return "string"
+	case bool:
+		return "bool"
+	}
+	return "null"
 }
 
 func isBadProtobuf(msg *message.Message, err error) bool {
@@ -83,14 +104,12 @@ func isBadProtobuf(msg *message.Message, err error) bool {
 	if !errors.Is(err, proto.Error) && !errors.As(err, new(cqrs.NoProtoMessageError)) {
 		return false
 	}
-	bad := proto.Unmarshal(msg.Payload, &emptypb.Empty{}) != nil
-	name := msg.Metadata["name"] // of its Go type, unless the marshaler has a GenerateName
-	name = name[strings.LastIndex(name, ".")+1:]
+	var named, bad bool
 	protoregistry.GlobalTypes.RangeMessages(func(t protoreflect.MessageType) bool {
-		if goType := reflect.TypeOf(t.Zero().Interface()); !bad && goType.Kind() == reflect.Pointer && goType.Elem().Name() == name {
-			bad = proto.Unmarshal(msg.Payload, t.New().Interface()) != nil
+		if goType := reflect.TypeOf(t.Zero().Interface()); goType.Kind() == reflect.Pointer && goType.Elem().Name() == typeName(msg) {
+			named, bad = true, proto.Unmarshal(msg.Payload, t.New().Interface()) != nil
 		}
 		return !bad
 	})
-	return bad
+	return bad || !named && !json.Valid(msg.Payload) && proto.Unmarshal(msg.Payload, &emptypb.Empty{}) != nil
 }

@@ -92,7 +92,8 @@ func TestEachAttemptGetsTheMessageThatWatermillAMQPWouldGive(t *testing.T) {
 			sent := message.NewMessage("flaky", []byte("body"))
 			sent.Metadata = message.Metadata{"tenant": "7"}
 			s.start(func(msg *message.Message) error {
-				if !maps.Equal(msg.Metadata, sent.Metadata) || string(msg.Payload) != "body" {
+				equal(t, "redelivered", wamqp.IsMessageRedelivered(msg), middleware.Attempt(msg) > 1)
+				if delete(msg.Metadata, wamqp.MetadataRedeliveredKey); !maps.Equal(msg.Metadata, sent.Metadata) || string(msg.Payload) != "body" {
 					t.Errorf("attempt %d has %v and %q", middleware.Attempt(msg), msg.Metadata, msg.Payload)
 				}
 				msg.Metadata["tenant"], msg.Payload[0] = "changed", 'x'

@@ -16,7 +16,7 @@ import (
 
 var errGoexit = errors.New("the handler called runtime.Goexit")
 
-// Middleware is for the whole router, anywhere among its others. It gives the kit's subscriber
+// Middleware is for the whole router, best after its others. It gives the kit's subscriber
 // the handler's error, which decides between a retry and a dead letter, and turns a panic into
 // one. The error is returned too, so the router nacks that attempt.
 //

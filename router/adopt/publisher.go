@@ -21,7 +21,7 @@ type Publisher struct {
 	kit    *Kit
 	cfg    wamqp.Config
 	broker broker
-	format adoption.Format
+	format *adoption.Format
 
 	link    senderLink
 	release func() error
@@ -36,8 +36,8 @@ func (k *Kit) Publisher(cfg wamqp.Config, logger watermill.LoggerAdapter) (_ *Pu
 	if err := checkPublisher(cfg); err != nil {
 		return nil, err
 	}
-	p := &Publisher{kit: k, cfg: awaitingAnswers(cfg)}
-	p.format = adoption.Format{Mandatory: cfg.Publish.Mandatory, Marshal: p.marshal, Declare: p.declare}
+	p := &Publisher{kit: k, cfg: awaitingAnswers(cfg), format: adoption.NewFormat(cfg.Publish.Mandatory)}
+	p.format.Marshal, p.format.Declare = cfg.Marshaler.Marshal, p.declare
 	if p.broker, err = newBroker(cfg.Connection, k.reporter(logger)); err != nil {
 		return nil, err
 	}
@@ -55,10 +55,6 @@ func wrap(err *error, what string) {
 	if *err != nil {
 		*err = fmt.Errorf("adopt: %s: %w", what, *err)
 	}
-}
-
-func (p *Publisher) marshal(msg *message.Message) (amqp.Publishing, error) {
-	return p.cfg.Marshaler.Marshal(msg)
 }
 
 func (p *Publisher) declare(channel *amqp.Channel, exchange string) error {
@@ -80,8 +76,10 @@ func (p *Publisher) Publish(topic string, msgs ...*message.Message) error {
 	if p.closed.Load() && !p.kit.subscriptions.draining() {
 		return publisher.ErrClosed
 	}
-	if len(msgs) == 1 && deferReply(msgs[0], func(reply *message.Message) error { return p.send(topic, reply) }) {
-		return nil
+	if len(msgs) == 1 {
+		if r := commandOf(msgs[0]); r != nil {
+			return r.reply.publish(msgs[0], func(reply *message.Message) error { return p.send(topic, reply) })
+		}
 	}
 	err := p.send(topic, msgs...)
 	if err != nil {
@@ -97,7 +95,7 @@ func (p *Publisher) send(topic string, msgs ...*message.Message) error {
 		return fmt.Errorf("%w: %w", publisher.ErrClosed, err)
 	}
 	defer release() //nolint:errcheck // these messages have their outcome by then
-	return link.sender.Send(&p.format, p.cfg.Exchange.GenerateName(topic), p.cfg.Publish.GenerateRoutingKey(topic), msgs...)
+	return link.sender.Send(p.format, p.cfg.Exchange.GenerateName(topic), p.cfg.Publish.GenerateRoutingKey(topic), msgs...)
 }
 
 // IsConnected reports whether the publisher is open and has a connection.

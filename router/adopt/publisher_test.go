@@ -1,6 +1,7 @@
 package adopt_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"reflect"
@@ -14,6 +15,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/publisher"
@@ -74,6 +76,8 @@ func TestWhatTheBrokerOrTheMarshalerRefusesIsAnErrorAndCostsNoConnection(t *test
 			p.Headers["x"] = struct{}{}
 		case "size":
 			p.Headers["x"] = strings.Repeat("x", 200_000)
+		case "expiration":
+			p.Expiration = "5s"
 		case "nested":
 			p.Headers["x"] = amqp.Table{strings.Repeat("x", 256): ""}
 		}
@@ -81,7 +85,7 @@ func TestWhatTheBrokerOrTheMarshalerRefusesIsAnErrorAndCostsNoConnection(t *test
 	}}
 	must(t, s.subscriber().SubscribeInitialize(s.topic))
 	pub := s.publisher()
-	for _, id := range []string{"type", "size", "nested", "fits", "full"} {
+	for _, id := range []string{"type", "size", "nested", "expiration", "fits", "full"} {
 		equal(t, id+" is refused", errors.Is(pub.Publish(s.topic, messages(id)...), publisher.ErrRefused), id != "fits")
 	}
 	s.events.WantNone(t, millrace.EventDisconnected)
@@ -120,4 +124,55 @@ func TestReturnedMessagesAreConfirmedBeforeTheAckAndAFailureIsBounded(t *testing
 	must(t, s.subscriber().SubscribeInitialize(s.topic+"-out"))
 	s.send("b")
 	equal(t, "output", string(s.node.Take(t, s.topic+"-out", 1)[0].Body), "shipped-b")
+}
+
+func TestListenersThatComeAndGoFailNoPublish(t *testing.T) {
+	s := newService(t)
+	s.cfg = presets["durable pubsub"](s.node.URL(), "")
+	must(t, s.subscriber().SubscribeInitialize(s.topic))
+	listeners := s.replica()
+	listeners.cfg.Queue.AutoDelete, listeners.cfg.Queue.GenerateName = true, func(string) string { return testbroker.Name(t) }
+	sub, pub, done := listeners.subscriber(), s.publisher(), make(chan struct{})
+	between := make(chan struct{}) // so that one message meets one listener's end
+	go func() {
+		defer close(done)
+		for range 40 {
+			ctx, cancel := context.WithCancel(t.Context())
+			msgs, err := sub.Subscribe(ctx, s.topic)
+			if cancel(); err != nil {
+				t.Error(err)
+				return
+			}
+			for msg := range msgs {
+				msg.Ack()
+			}
+			between <- struct{}{}
+		}
+	}()
+	failures := 0
+	for !chans.IsClosed(done) {
+		if pub.Publish(s.topic, messages("a")...) != nil {
+			failures++
+		}
+		select {
+		case <-between:
+		default:
+		}
+	}
+	if failures > 0 {
+		t.Errorf("%d publishes failed", failures)
+	}
+}
+
+func TestAFullQueueCostsTheOthersOnItsExchangeTwoCopiesAtMost(t *testing.T) {
+	s := newService(t)
+	s.cfg = presets["durable pubsub"](s.node.URL(), "")
+	full := s.replica()
+	full.cfg.Queue.GenerateName, full.cfg.Queue.Arguments = wamqp.GenerateQueueNameTopicName, amqp.Table{"x-max-length": 0, "x-overflow": "reject-publish"}
+	must(t, errors.Join(s.subscriber().SubscribeInitialize(s.topic), full.subscriber().SubscribeInitialize(s.topic)))
+	pub := s.publisher()
+	for range 5 {
+		equal(t, "refused", errors.Is(pub.Publish(s.topic, messages("a")...), publisher.ErrRefused), true)
+	}
+	s.node.WaitDepth(t, s.queue(), 5+2)
 }

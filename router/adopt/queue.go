@@ -9,8 +9,10 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill"
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
+	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
@@ -21,6 +23,7 @@ import (
 const (
 	argQueueType          = "x-queue-type"
 	argExpires            = "x-expires"
+	argTTL                = "x-message-ttl"
 	argSingleActive       = "x-single-active-consumer"
 	argDeliveryLimit      = "x-delivery-limit"
 	argDeadLetterExchange = "x-dead-letter-exchange"
@@ -85,6 +88,19 @@ func (q *queue) endsWithConsumer() bool { return q.autoDelete || q.exclusive }
 
 // mayEnd reports whether the broker will delete the queue by itself, some day.
 func (q *queue) mayEnd() bool { return !q.durable || q.has(argExpires) }
+
+// routes reports whether the config's binding may have brought msg.
+func (q *queue) routes(msg *message.Message) bool {
+	key := msg.Metadata[millrace.MetadataRoutingKey]
+	switch {
+	case msg.Metadata[millrace.MetadataExchange] != q.params.ExchangeName:
+		return false
+	case q.cfg.Exchange.Type == amqp.ExchangeTopic:
+		return wire.MatchTopic(q.params.RoutingKey, key)
+	default:
+		return q.cfg.Exchange.Type != amqp.ExchangeDirect || key == q.params.RoutingKey
+	}
+}
 
 func (q *queue) build(conn *link.Conn) error {
 	channel, err := conn.Channel()

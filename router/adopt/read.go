@@ -2,6 +2,7 @@ package adopt
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -47,6 +48,10 @@ func (s *subscription) asFirstDelivered(raw *amqp.Delivery, ours *message.Messag
 	d.Headers, d.Body = maps.Clone(headers), bytes.Clone(body)
 	d.Exchange, d.RoutingKey = ours.Metadata[millrace.MetadataExchange], ours.Metadata[millrace.MetadataRoutingKey]
 	retried := wire.Text(headers[millrace.HeaderWorkQueue]) == s.queue.name()
+	if retried {
+		d.UserId = cmp.Or(ours.Metadata[millrace.HeaderOriginalUserID], d.UserId)
+		d.Expiration = ours.Metadata[millrace.HeaderOriginalExpiration]
+	}
 	maps.DeleteFunc(d.Headers, func(key string, _ any) bool {
 		return wire.IsLadder(key) || retried && wire.IsHistory(key) && key != millrace.HeaderReplayCount
 	})

@@ -2,10 +2,13 @@ package adopt
 
 import (
 	"context"
+	"sync/atomic"
 
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/middleware"
@@ -22,6 +25,8 @@ type relay struct {
 	theirs *message.Message // nil if the service's marshaler could not read it
 	first  *message.Message // what the stack's starts as, at each attempt
 	reply  deferredReply
+
+	handedOut atomic.Bool
 }
 
 var _ delivery.Relay = (*relay)(nil)
@@ -73,7 +78,16 @@ func relayAttempt(msg *message.Message) ([]*message.Message, error) {
 	if err != nil {
 		return nil, unreadable(err)
 	}
-	return nil, newAttempt(msg.Context(), r, own).send()
+	if r.handedOut.Swap(true) || middleware.Attempt(msg) > 1 { // as after a nack
+		own.Metadata[wamqp.MetadataRedeliveredKey] = "true"
+	}
+	err = newAttempt(msg.Context(), r, own).send()
+	if err != nil && r.sub.isForSibling(r.first) {
+		consume.Decline(r.Control)
+		backoff.Sleep(msg.Context(), nackDelay)
+		return nil, delivery.KeptError{Err: err}
+	}
+	return nil, err
 }
 
 // forHandler returns a new message for an attempt, whose own in the stack is msg.

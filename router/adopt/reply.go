@@ -2,36 +2,60 @@ package adopt
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/ThreeDotsLabs/watermill/components/requestreply"
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/caller"
+	"github.com/millrace-go/millrace/publisher"
 )
 
-// deferReply keeps back the reply by which Watermill's requestreply reports an error, and says
-// whether it has. That is sent for every attempt, and the caller takes the first for the outcome.
-func deferReply(msg *message.Message, send func(*message.Message) error) bool {
+// maxReplyTries bounds the sending of a reply that is refused.
+const maxReplyTries = 5
+
+// commandOf returns the delivery of the command to which msg is the reply of Watermill's
+// requestreply, or nil.
+func commandOf(msg *message.Message) *relay {
 	if msg == nil || msg.Metadata[requestreply.OperationIDMetadataKey] == "" {
-		return false
+		return nil
 	}
 	r := relayOf(msg.Context())
 	if r == nil || r.first.Metadata[requestreply.OperationIDMetadataKey] != msg.Metadata[requestreply.OperationIDMetadataKey] {
-		return false
+		return nil
 	}
-	// A reply's own marshaler may not say whether it is an error.
-	switch failed := msg.Metadata[requestreply.HasErrorMetadataKey]; {
-	case failed == "0":
-		r.reply.keep(nil)
-		return false
-	case failed != "1" && !caller.Is(caller.CommandReplying):
-		return false
+	// A marshaler of the service's own may not mark its replies.
+	if _, marked := msg.Metadata[requestreply.HasErrorMetadataKey]; !marked && !caller.Is(caller.CommandReplying) {
+		return nil
 	}
+	return r
+}
+
+// publish keeps back a reply that may report an error. One is sent for every attempt, and the
+// caller takes the first for the outcome.
+func (d *deferredReply) publish(msg *message.Message, send func(*message.Message) error) error {
 	own := msg.Copy()
 	own.SetContext(context.WithoutCancel(msg.Context()))
-	return r.reply.keep(func() error { return send(own) })
+	// Where callers share an exchange, the queue of any that is leaving refuses. A second copy of
+	// a reply does no harm, and a second run of its command might.
+	persist := func() error {
+		err := send(own)
+		for tries := 1; errors.Is(err, publisher.ErrRefused) && tries < maxReplyTries; tries++ {
+			time.Sleep(backoff.Exponential(tries, 10*time.Millisecond, backoff.Pause))
+			err = send(own)
+		}
+		return err
+	}
+	if msg.Metadata[requestreply.HasErrorMetadataKey] == "0" {
+		d.keep(nil)
+	} else if d.keep(persist) {
+		return nil
+	}
+	return persist()
 }
 
 // deferredReply is the latest reply to a command that was kept back.

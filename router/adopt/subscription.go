@@ -27,6 +27,7 @@ type subscription struct {
 	// Set by open.
 	queue     *queue
 	temporary bool // its queue is one of many that come and go, as those for replies do
+	keyed     bool // it has a router.Order
 	named     bool // Configure has named the handler
 	feed      consume.Feed
 	server    consume.Server
@@ -84,6 +85,7 @@ func (s *subscription) prepare() (consume.Config, error) {
 	if err != nil {
 		return pool, err
 	}
+	s.keyed = pool.Order != nil
 	s.named, s.temporary = pool.Stack.Name != q.name(), !s.routed && (q.endsWithConsumer() || q.mayEnd())
 	if s.temporary {
 		pool.Stack.Name, pool.Stack.Telemetry.MeterProvider = "temporary", noop.NewMeterProvider()
@@ -128,6 +130,17 @@ func (s *subscription) declarer(side sideQueues) func(*link.Conn) error {
 // rejects reports whether the service has dead letters of its own.
 func (s *subscription) rejects() bool {
 	return s.queue.cfg.Consume.NoRequeueOnNack && s.queue.has(argDeadLetterExchange)
+}
+
+// isForSibling reports whether msg was routed by the binding of another handler that consumes
+// the same queue, as the topic presets have it. A failure is how it gets to that one.
+func (s *subscription) isForSibling(msg *message.Message) bool {
+	if s.keyed || s.queue.cfg.Consume.NoRequeueOnNack || s.queue.isSingleActive() || s.queue.routes(msg) {
+		return false
+	}
+	return slices.ContainsFunc(s.subscriber.kit.subscriptions.all(), func(other *subscription) bool {
+		return other.subscriber.broker.key.uri == s.subscriber.broker.key.uri && other.queue.name() == s.queue.name() && other.queue.routes(msg)
+	})
 }
 
 func (s *subscription) handlerName() string {

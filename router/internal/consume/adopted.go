@@ -56,6 +56,12 @@ func RawOf(control delivery.Control) *amqp.Delivery {
 	return &r.delivery.Raw
 }
 
+// Decline has such a message go back to the broker, if it is not acked, and not run here again.
+func Decline(control delivery.Control) {
+	r, _ := control.(*run)
+	r.declined.Store(true)
+}
+
 // inExclusiveUse reports whether an exclusive consumer has to wait for another to end.
 func (c *Config) inExclusiveUse(err error) bool {
 	e, ok := errtype.As[*amqp.Error](err)

@@ -74,6 +74,8 @@ func (o *outlet) deliver(r *run, scratch *delivery.Scratch) machine.Outcome {
 		return machine.Returned
 	case o.handle(r.msg):
 		return r.acked()
+	case r.declined.Load() && r.place == nil:
+		return machine.Declined
 	default:
 		return machine.Nacked
 	}

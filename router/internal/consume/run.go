@@ -36,8 +36,8 @@ type run struct {
 
 	over bool // under the stepper's lock: whatever an abandoned handler says now is ignored
 
-	started, released, held, rejected atomic.Bool
-	deadline                          atomic.Int64 // of its attempt, in Unix nanoseconds, or 0
+	started, released, held, rejected, declined atomic.Bool
+	deadline                                    atomic.Int64 // of its attempt, in Unix nanoseconds, or 0
 }
 
 // place is a run's part in an order.

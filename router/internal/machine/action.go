@@ -53,6 +53,7 @@ const (
 	Returned            // it did not start, and goes back to the broker
 	Interrupted         // it goes back while its handler still runs
 	Postponed           // it is to run again as [Machine.Postpone] was told
+	Declined            // it goes back to the broker at once, for another consumer; not with an Order
 )
 
 func (o Outcome) settles() bool { return o == Acked || o == Rejected }

@@ -232,6 +232,8 @@ func (s *plainSource) finished(d *Delivery, outcome Outcome) {
 	case outcome == Rejected:
 		s.answer(d, Reject)
 	case d.Channel != s.channel:
+	case outcome == Declined:
+		s.handBack(d)
 	case outcome != Nacked:
 		s.requeue(d) // to go back with the rest, in order
 	case s.Serial:
@@ -288,7 +290,7 @@ func (s *plainSource) adjustWindow(open bool) {
 	if s.Serial && w.size == 0 && s.backlog.len()+s.channel.active > 0 {
 		return // more than a prefetch could not come back in order
 	}
-	if w.changing || (s.SingleActive || s.KeepConsumer) && w.size > 0 || size == w.size && !w.clogged(&s.Config, s.load) {
+	if w.changing || s.SingleActive && w.size > 0 || s.KeepConsumer && w.size > 0 || size == w.size && !w.clogged(&s.Config, s.load) {
 		return
 	}
 	w.change(s.channel, size)
