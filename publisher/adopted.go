@@ -16,8 +16,8 @@ import (
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
-// A listener that leaves an exchange can fail a message. That is sent again so often, and so much later.
-const maxResends, deletionTime = 2, 50 * time.Millisecond
+// resendAfter are the waits before a message is sent again that a leaving listener may have failed.
+var resendAfter = [...]time.Duration{50 * time.Millisecond, time.Second}
 
 func init() {
 	adoption.SenderOf = func(publisher any) adoption.Sender {
@@ -53,7 +53,7 @@ func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*mes
 	// message, so once further nacks have shown a full one, they are spared more copies.
 	route := [2]string{exchange, key}
 	mayBeLeaving := exchange != "" && !format.Full.Contains(route)
-	for range maxResends {
+	for _, wait := range resendAfter {
 		var again []int
 		for i, result := range results {
 			// An exchange that deletes itself may have gone. That closed the channel, and the next declares it again.
@@ -61,9 +61,10 @@ func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*mes
 				again = append(again, i)
 			}
 		}
-		if len(again) > 0 {
-			time.Sleep(deletionTime)
+		if len(again) == 0 {
+			break
 		}
+		time.Sleep(wait)
 		for _, i := range again {
 			_ = results[i].outcome() // it ends the span
 			results[i] = send(msgs[i])
