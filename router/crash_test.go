@@ -168,6 +168,7 @@ func TestASuspectWhoseDeadLetterIsRefusedHoldsUpNoOther(t *testing.T) {
 	rig := testrig.On(t, testbroker.Shared(t))
 	rig.Queue.DeadLetter.MaxLength = 1
 	rig.Declare()
+	fillers := fillDeadLetterQueue(rig)
 	convicts := slices.Repeat([]amqp.Publishing{{Headers: amqp.Table{wire.HeaderDeaths: "2"}}}, 6)
 	rig.Node.Publish(t, "", rig.Queue.SuspectsQueue(), append(convicts, amqp.Publishing{MessageId: "innocent"})...)
 	var seen ids
@@ -175,7 +176,7 @@ func TestASuspectWhoseDeadLetterIsRefusedHoldsUpNoOther(t *testing.T) {
 
 	equal(t, "handled", seen.Wait(t, 1), "innocent")
 	rig.Events.Wait(t, millrace.EventHeld, 1)
-	rig.Node.Take(t, rig.DLQ(), len(convicts))
+	rig.Node.Take(t, rig.DLQ(), fillers+len(convicts))
 	rig.Finish(r)
 }
 

@@ -241,15 +241,14 @@ func TestAKeyWaitsForADeadLetterQueueThatRefuses(t *testing.T) {
 	rig := testrig.New(t)
 	rig.Queue.Ordered, rig.Queue.DeadLetter.MaxLength = true, 1
 	rig.Declare()
-	rig.Node.Publish(t, "", rig.DLQ(), amqp.Publishing{})
-	rig.Node.Publish(t, "", rig.DLQ(), amqp.Publishing{}) // a quorum queue takes one more
+	fillers := fillDeadLetterQueue(rig)
 	var seen ids
 	rig.Start(router.Consumer{Order: byKey(), Workers: 1}, recording(&seen))
 	rig.Send("bad-a-0", "a-1")
 	rig.Events.Wait(t, millrace.EventHeld, 1)
 	rig.Send("b-0")
 	equal(t, "while it refuses", seen.Wait(t, 4), "bad-a-0", "bad-a-0", "bad-a-0", "b-0")
-	rig.Node.Take(t, rig.DLQ(), 2)
+	rig.Node.Take(t, rig.DLQ(), fillers)
 	equal(t, "afterwards", seen.Wait(t, 5)[4:], "a-1")
 }
 

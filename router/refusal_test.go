@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
@@ -11,6 +12,15 @@ import (
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
+
+// fillDeadLetterQueue makes one with a MaxLength of 1 refuse from now on. A quorum queue takes
+// one more than its limit, and until then all that is sent in one burst.
+func fillDeadLetterQueue(rig *testrig.Rig) (fillers int) {
+	for ; fillers < 2; fillers++ {
+		rig.Node.Publish(rig.T, "", rig.DLQ(), amqp.Publishing{})
+	}
+	return fillers
+}
 
 func TestAFullDeadLetterQueueKeepsMessagesAndHealthyOnesFlow(t *testing.T) {
 	const bad = 40 // five times the prefetch
