@@ -203,3 +203,13 @@ func TestTheSystemIsNamedAfterThePubSub(t *testing.T) {
 		}
 	}
 }
+
+func TestAGivenSystemTakesThePlaceOfTheGuess(t *testing.T) {
+	s := newSDK(t)
+	s.System = "pulsar"
+	observe, err := middleware.Observe(middleware.Config{Telemetry: s.Telemetry})
+	testrig.Must(t, err)
+	_, err = observe(message.PassthroughHandler)(message.NewMessage("a", nil))
+	testrig.Must(t, err)
+	s.await(1, "messaging.client.consumed.messages", "pulsar")
+}
