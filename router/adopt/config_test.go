@@ -280,3 +280,28 @@ func TestTheDefaultDelaysLeaveMessagesWithATTLTheirTime(t *testing.T) {
 	s.send("bad", "a")
 	same(t, "calls", s.calls.Wait(t, 5), "bad", "bad", "bad", "bad", "a")
 }
+
+// tagReader notes the consumer tag of each delivery.
+type tagReader struct {
+	wamqp.DefaultMarshaler
+	tags *testrig.Log[string]
+}
+
+func (m tagReader) Unmarshal(d amqp.Delivery) (*message.Message, error) {
+	m.tags.Add(d.ConsumerTag)
+	return m.DefaultMarshaler.Unmarshal(d)
+}
+
+func TestTheConsumersTagAndArgumentsReachTheBroker(t *testing.T) {
+	ordinary := newService(t)
+	preferred := ordinary.replica()
+	var tags testrig.Log[string]
+	preferred.cfg.Marshaler = tagReader{tags: &tags}
+	preferred.cfg.Consume.Consumer, preferred.cfg.Consume.Arguments = "preferred", amqp.Table{"x-priority": 10}
+	preferred.cfg.Consume.Qos.PrefetchCount = 10
+	ordinary.start(succeed)
+	preferred.start(succeed)
+	ordinary.send("a", "b", "c", "d")
+	same(t, "the preferred replica's calls", preferred.calls.Wait(t, 4), "a", "b", "c", "d")
+	equal(t, "tag", tags.Wait(t, 1)[0], "preferred")
+}
