@@ -63,7 +63,7 @@ func (a *attempt) send() error {
 	kit := s.subscriber.kit
 	kit.attempts.Store(a.msg, a)
 	defer kit.attempts.Delete(a.msg)
-	if !s.outlet.offer(a.msg, r.Stopping(), a.ctx.Done()) {
+	if !s.outlet.Offer(a.msg, r.Stopping(), a.ctx.Done()) {
 		return delivery.Interrupted(errNotTaken)
 	}
 	var stopping <-chan struct{}

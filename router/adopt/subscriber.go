@@ -100,7 +100,7 @@ func (s *Subscriber) Subscribe(ctx context.Context, topic string) (_ <-chan *mes
 		defer end()
 		sub.serve()
 	}()
-	return sub.outlet.messages, nil
+	return sub.outlet.C(), nil
 }
 
 // SubscribeInitialize declares what the config says, and consumes nothing.

@@ -11,6 +11,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	"go.opentelemetry.io/otel/metric/noop"
 
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/consume"
@@ -32,8 +33,8 @@ type subscription struct {
 	feed      consume.Feed
 	server    consume.Server
 	chain     message.HandlerFunc
-	outlet    outlet
-	release   func() error // the publishing connection
+	outlet    *chans.Outlet[*message.Message] // an attempt that has outlived its timeout may find it closed
+	release   func() error                    // the publishing connection
 
 	handler atomic.Pointer[string] // its name on the router, from the first message on
 }
@@ -69,7 +70,7 @@ func (s *subscription) open() (err error) {
 		return errors.Join(context.Cause(ctx), err)
 	}
 	s.server, _ = s.feed.(consume.Server) // a real broker's is one
-	s.outlet.messages = make(chan *message.Message)
+	s.outlet = chans.NewOutlet[*message.Message]()
 	s.subscriber.kit.subscriptions.add(s)
 	return nil
 }
@@ -158,6 +159,6 @@ func (s *subscription) serve() {
 	s.server.Serve(context.WithoutCancel(s.ctx), func(msg *message.Message) bool { return newRelay(s, msg).handle() })
 	draining.Wait()
 	kit.subscriptions.remove(s)
-	s.outlet.close()
+	s.outlet.Close()
 	_ = s.release() // every copy has had its outcome
 }

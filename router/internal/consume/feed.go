@@ -8,6 +8,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
@@ -51,7 +52,7 @@ func newFeed(ctx context.Context, config Config, connection millrace.Connection,
 	f.aborted, f.abort = context.WithCancel(context.Background())
 	f.outlet = outlet{
 		scope: &f.scope, values: context.WithoutCancel(ctx), cloneBody: !config.BodyIsSafe,
-		chosen: make(chan struct{}), out: make(chan *message.Message),
+		chosen: make(chan struct{}), out: chans.NewOutlet[*message.Message](),
 	}
 	f.workers = workers{stepper: f.stepper, outlet: &f.outlet, keep: config.Workers, all: map[*worker]struct{}{}}
 	f.startup = startup{shards: len(shards), changed: make(chan struct{}, 1)}
@@ -154,7 +155,7 @@ func (f *feed) end() {
 			}
 		}
 	})
-	f.outlet.close()
+	f.outlet.out.Close()
 	close(f.done)
 	if !f.outlet.calls() { // else Serve does
 		f.workers.running.Wait()

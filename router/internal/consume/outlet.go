@@ -24,14 +24,12 @@ type outlet struct {
 	handle func(*message.Message) (acked bool) // nil for the channel
 	ctx    context.Context                     // of the messages for handle
 
-	out     chan *message.Message
-	sending sync.RWMutex // keeps close from a channel that is being sent on
-	closed  bool
+	out *chans.Outlet[*message.Message] // is closed once the scope has been aborted
 }
 
 func (o *outlet) useChannel() <-chan *message.Message {
 	o.choose.Do(func() { close(o.chosen) })
-	return o.out
+	return o.out.C()
 }
 
 func (o *outlet) useCalls(ctx context.Context, handle func(*message.Message) bool) {
@@ -91,7 +89,7 @@ func (o *outlet) send(r *run, giveUp <-chan struct{}) machine.Outcome {
 		r.msg.Payload = bytes.Clone(r.msg.Payload)
 	}
 	r.started.Store(true)
-	if !o.offer(r.msg, giveUp) {
+	if !o.out.Offer(r.msg, giveUp, nil) {
 		return machine.Returned
 	}
 	select {
@@ -102,26 +100,4 @@ func (o *outlet) send(r *run, giveUp <-chan struct{}) machine.Outcome {
 	case <-o.scope.aborted.Done():
 		return r.cutShort()
 	}
-}
-
-func (o *outlet) offer(msg *message.Message, giveUp <-chan struct{}) (taken bool) {
-	o.sending.RLock()
-	defer o.sending.RUnlock()
-	if o.closed {
-		return false
-	}
-	select {
-	case o.out <- msg:
-		return true
-	case <-giveUp:
-		return false
-	}
-}
-
-// close needs a scope that has been aborted.
-func (o *outlet) close() {
-	o.sending.Lock()
-	defer o.sending.Unlock()
-	o.closed = true
-	close(o.out)
 }
