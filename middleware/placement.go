@@ -106,13 +106,15 @@ func (p *placement) check(f *flight) error {
 	if topic == "" || p.adapted { // there is no router, or no queue
 		return nil
 	}
-	md, handlers, ofTopic := f.arrived.Metadata, int(p.handlers.Load()), adoption.Built.OfTopic(topic)
+	handlers := int(p.handlers.Load())
 	subscribed, expected := adoption.Built.OfQueue(p.queue)
+	if subscribed >= handlers && adoption.Built.Has(topic, p.queue) {
+		return nil
+	}
+	md, ofTopic := f.arrived.Metadata, adoption.Built.OfTopic(topic)
 	exchange, known := md[millrace.MetadataExchange]
 	_, copied := md["CC"]
 	switch {
-	case ofTopic[p.queue] > 0 && subscribed >= handlers:
-		return nil
 	case known && exchange == "" && !copied: // the default exchange routes by the queue's name
 		return p.checkName(md[millrace.MetadataRoutingKey])
 	case expected && ofTopic[p.queue] == 0 && (len(ofTopic) > 0 || handlers > 1):

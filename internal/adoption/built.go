@@ -51,6 +51,13 @@ func (s *Subscriptions) Add(topic, queue string) {
 	s.byTopic[topic][queue]++
 }
 
+// Has reports whether the topic is consumed from the queue. Unlike OfTopic it copies nothing.
+func (s *Subscriptions) Has(topic, queue string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.byTopic[topic][queue] > 0
+}
+
 // OfTopic counts the subscriptions to a topic, by queue.
 func (s *Subscriptions) OfTopic(topic string) map[string]int {
 	s.mu.Lock()
