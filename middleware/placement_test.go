@@ -1,7 +1,6 @@
 package middleware_test
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"testing"
@@ -61,11 +60,7 @@ func (s *shop) ship(msg *message.Message) error { s.shipped.Add(msg.UUID); retur
 
 func (s *shop) refund(msg *message.Message) error { s.refunded.Add(msg.UUID); return errBoom }
 
-func (s *shop) run() {
-	go s.router.Run(context.Background()) //nolint:errcheck // a failure shows as a wait
-	testrig.Await(s.t, "the router", s.router.Running())
-	s.t.Cleanup(func() { _ = s.router.Close() })
-}
+func (s *shop) run() { testrig.RunWatermill(s.t, s.router) }
 
 // wantKept checks that the refund is tried again where it is, and stays there.
 func (s *shop) wantKept(shipped ...string) {

@@ -84,17 +84,7 @@ func startRouter(t *testing.T, c middleware.Config, sub message.Subscriber, hand
 	stack, err := middleware.Stack(c)
 	must(t, err)
 	router.AddNoPublisherHandler("charge", c.Queue.Name, sub, handle).AddMiddleware(stack...)
-	result := make(chan error, 1)
-	go func() { result <- router.Run(context.Background()) }()
-	select {
-	case <-router.Running():
-	case err := <-result:
-		t.Fatalf("Run ended at start-up: %v", err)
-	}
-	t.Cleanup(func() {
-		must(t, router.Close())
-		must(t, <-result)
-	})
+	testrig.RunWatermill(t, router)
 	return router
 }
 

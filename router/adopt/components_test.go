@@ -188,7 +188,7 @@ func TestTheForwarderForwardsAndParksWhatItCannot(t *testing.T) {
 		ForwarderTopic: s.topic, Middlewares: []message.HandlerMiddleware{s.kit().Middleware},
 	})
 	must(t, err)
-	runRouter(t, f)
+	testrig.RunWatermill(t, f)
 	pub := forwarder.NewPublisher(s.publisher(), forwarder.PublisherConfig{ForwarderTopic: s.topic})
 	must(t, errors.Join(pub.Publish(s.topic+"-nowhere", messages("lost")...), pub.Publish(s.topic+"-out", messages("a")...)))
 	equal(t, "forwarded", string(s.node.Take(t, s.topic+"-out", 1)[0].Body), "a")
@@ -201,7 +201,7 @@ func TestFanInWorksThoughItsRouterTakesNoMiddleware(t *testing.T) {
 	s.cfg.Publish.Mandatory = true
 	f, err := fanin.NewFanIn(s.subscriber(), s.publisher(), fanin.Config{SourceTopics: []string{s.topic, s.topic + "-2"}, TargetTopic: s.topic + "-out"}, nil)
 	must(t, err)
-	runRouter(t, f)
+	testrig.RunWatermill(t, f)
 	s.send("early")
 	_, failure := s.deadLetter()
 	equal(t, "attempts without a target", failure.Attempts, 3)

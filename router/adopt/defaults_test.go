@@ -151,7 +151,7 @@ func TestEveryKindOfFailureIsBoundedAndNamed(t *testing.T) {
 func TestWithoutTheMiddlewareAttemptsAreStillBounded(t *testing.T) {
 	s := newService(t)
 	s.router.AddNoPublisherHandler("ship", s.topic, s.subscriber(), s.logged(flaky))
-	runRouter(t, s.router)
+	testrig.RunWatermill(t, s.router)
 	s.send("bad")
 	_, failure := s.deadLetter()
 	says(t, errors.New(failure.Error), "the router lacks kit.Middleware")

@@ -97,7 +97,7 @@ func (f *fleet) count() int {
 func (f *fleet) startOld() *message.Router {
 	r := message.NewDefaultRouter(nil)
 	r.AddNoPublisherHandler("ship", f.topic, f.oldSubscriber(), f.handle)
-	runRouter(f.t, r)
+	testrig.RunWatermill(f.t, r)
 	return r
 }
 

@@ -1,7 +1,6 @@
 package adopt_test
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"strings"
@@ -113,34 +112,13 @@ func (s *service) start(handle message.NoPublishHandlerFunc) {
 func (s *service) run() {
 	s.t.Helper()
 	s.router.AddMiddleware(s.kit().Middleware)
-	runRouter(s.t, s.router)
+	testrig.RunWatermill(s.t, s.router)
 }
 
 func (s *service) stop() {
 	s.t.Helper()
 	must(s.t, s.router.Close())
 	must(s.t, s.kit().Close())
-}
-
-type runner interface {
-	Run(context.Context) error
-	Running() chan struct{}
-	Close() error
-}
-
-func runRouter(t *testing.T, r runner) {
-	t.Helper()
-	result := make(chan error, 1)
-	go func() { result <- r.Run(context.Background()) }()
-	select {
-	case <-r.Running():
-	case err := <-result:
-		t.Fatalf("Run ended at start-up: %v", err)
-	}
-	t.Cleanup(func() {
-		must(t, r.Close())
-		must(t, <-result)
-	})
 }
 
 // send publishes a message for each id, which is its body too.
