@@ -56,6 +56,12 @@ func (s *shop) subscriber(queue string, pubSub, built bool) message.Subscriber {
 	return sub
 }
 
+// declareShipping makes that queue, as an earlier run of the service has.
+func (s *shop) declareShipping() {
+	_, err := s.Node.Channel(s.t).QueueDeclare(s.Queue.Name, true, false, false, false, nil)
+	must(s.t, err)
+}
+
 func (s *shop) ship(msg *message.Message) error { s.shipped.Add(msg.UUID); return nil }
 
 func (s *shop) refund(msg *message.Message) error { s.refunded.Add(msg.UUID); return errBoom }
@@ -88,6 +94,7 @@ func TestAStackOnTheWholeRouterKeepsAnotherQueuesFailureWhereItIs(t *testing.T) 
 			topic, shipped := s.refunds, []string{}
 			if c.oneTopic {
 				topic, shipped = s.Queue.Name, []string{"refund"}
+				s.declareShipping()
 			}
 			s.router.AddMiddleware(s.stack...)
 			s.router.AddNoPublisherHandler("ship", s.Queue.Name, s.subscriber(s.Queue.Name, c.pubSub, true), s.ship)
@@ -201,4 +208,26 @@ func TestAdaptRefusesAnAMQPPublisherThatSendsToAnExchange(t *testing.T) {
 		contains(t, fmt.Sprint(err), want)
 		must(t, pub.Close())
 	}
+}
+
+// Watermill subscribes its handlers in no fixed order.
+func TestAQueueThatIsNamedAfterItsTopicMaySubscribeAfterItsSibling(t *testing.T) {
+	s := newShop(t)
+	s.declareShipping()
+	s.router.AddNoPublisherHandler("refund", s.Queue.Name, s.subscriber(s.refunds, true, true), func(*message.Message) error { return nil })
+	s.run()
+	s.router.AddNoPublisherHandler("ship", s.Queue.Name, s.subscriber(s.Queue.Name, true, true), func(*message.Message) error { return errBoom }).AddMiddleware(s.stack...)
+	must(t, s.router.RunHandlers(t.Context()))
+	s.Node.Publish(t, s.Queue.Name, "", refund)
+	_, failure := s.DeadLetter()
+	equal(t, "attempts", failure.Attempts, 3)
+}
+
+func TestTheTopicAsTheNameOfAQueueThatExistsKeepsItsFailure(t *testing.T) {
+	s := newShop(t)
+	s.declareShipping()
+	s.router.AddNoPublisherHandler("refund", s.Queue.Name, s.subscriber(s.refunds, true, true), s.refund).AddMiddleware(s.stack...)
+	s.run()
+	s.Node.Publish(t, s.Queue.Name, "", refund)
+	s.wantKept()
 }

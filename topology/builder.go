@@ -81,7 +81,7 @@ func (b *builder) BuildTopology(ch *amqp091.Channel, params wamqp.BuildTopologyP
 	}
 	l, ok := b.layouts[params.QueueName]
 	if !ok {
-		if err := b.checkMisnamed(params); err != nil {
+		if err := b.checkMisnamed(ch, params); err != nil {
 			return err
 		}
 		return b.inner.BuildTopology(ch, params, config, logger)

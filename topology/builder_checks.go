@@ -14,15 +14,18 @@ import (
 )
 
 // checkMisnamed is for a subscription whose queue has no layout here. It refuses one that
-// a layout was evidently meant for.
-func (b *builder) checkMisnamed(params wamqp.BuildTopologyParams) error {
+// a layout was evidently meant for. If the broker has that layout's queue, another handler may
+// be about to subscribe to it, so the stack has to judge by its messages.
+func (b *builder) checkMisnamed(ch *amqp091.Channel, params wamqp.BuildTopologyParams) error {
 	if _, listed := adoption.Built.OfQueue(params.QueueName); listed { // by another Builder
 		return nil
 	}
+	d := &declarer{channel: ch}
 	for _, wrong := range [...]struct{ what, name string }{{"topic", params.Topic}, {"exchange", params.ExchangeName}} {
-		if subscribed, _ := adoption.Built.OfQueue(wrong.name); b.layouts[wrong.name] != nil && subscribed == 0 {
-			return fmt.Errorf("topology: Queue.Name is %q, which is the %s, but this config consumes that from queue %q: set Queue.Name to %[3]q",
-				wrong.name, wrong.what, params.QueueName)
+		subscribed, _ := adoption.Built.OfQueue(wrong.name)
+		if b.layouts[wrong.name] != nil && subscribed == 0 && d.check(resource{queueResource, wrong.name}, VerifyOnly) != nil {
+			return fmt.Errorf("topology: Queue.Name is %q, which is the %s, but this config consumes that from queue %q: set Queue.Name to %[3]q, "+
+				"or if the service has both queues, take the Builder off this config", wrong.name, wrong.what, params.QueueName)
 		}
 	}
 	return nil
