@@ -36,6 +36,12 @@ const (
 	EventOrderAtRisk EventKind = "order_at_risk" // something outside this process can break the order; Err says what
 )
 
+// Events about the broker's set-up and state. Err is a [Hazard].
+const (
+	EventHazard     EventKind = "hazard"      // one has been found
+	EventHazardGone EventKind = "hazard_gone" // it is no longer there
+)
+
 // Events about a circuit breaker.
 const (
 	EventBreakerOpened     EventKind = "breaker_opened"

@@ -60,6 +60,9 @@ type ConsumerStatus struct {
 	// Order is nil unless the queue is consumed in order.
 	Order *OrderStatus `json:"order,omitempty"`
 
+	// Hazards are those that the consumer has come across by itself.
+	Hazards []Hazard `json:"hazards,omitempty"`
+
 	// Depths are read from the broker every 5 s. While it cannot be asked there are
 	// none. Those of shards are added up.
 	Depths []QueueDepth `json:"depths,omitempty"`

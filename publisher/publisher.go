@@ -29,6 +29,7 @@ type Publisher struct {
 
 	telemetry    *telemetry.Telemetry
 	report       report.Reporter
+	hazards      report.Hazards
 	stopWatching func()
 
 	life      context.Context // of the goroutines in workers
@@ -84,6 +85,9 @@ func (p *Publisher) State() millrace.ConnectionState {
 	}
 	return p.links.State()
 }
+
+// Hazards returns what the publisher has found wrong with the broker, and is still so.
+func (p *Publisher) Hazards() []millrace.Hazard { return p.hazards.All() }
 
 func linkError(err error) error {
 	switch {

@@ -16,6 +16,9 @@ type Status struct {
 	// Shards has the publisher's state on each, if there are any.
 	Shards    map[string]millrace.ConnectionState `json:"shards,omitempty"`
 	Consumers []millrace.ConsumerStatus           `json:"consumers"`
+
+	// Hazards are those that are no single consumer's.
+	Hazards []millrace.Hazard `json:"hazards,omitempty"`
 }
 
 // Status asks the broker nothing, and does not wait.
@@ -23,6 +26,7 @@ func (r *Router) Status() Status {
 	return Status{
 		Running: chans.IsClosed(r.running) && r.closing.Err() == nil, Closed: chans.IsClosed(r.closed),
 		Publisher: r.publisher.State(), Shards: r.publisher.ShardStates(), Consumers: r.group.Status(),
+		Hazards: r.publisher.Hazards(),
 	}
 }
 

@@ -61,7 +61,7 @@ func levelOf(kind millrace.EventKind) slog.Level {
 	case millrace.EventDuplicate, millrace.EventProcessed:
 		return slog.LevelDebug
 	case millrace.EventConnected, millrace.EventUnblocked, millrace.EventRecovered, millrace.EventRetried,
-		millrace.EventBreakerHalfOpened, millrace.EventBreakerClosed:
+		millrace.EventBreakerHalfOpened, millrace.EventBreakerClosed, millrace.EventHazardGone:
 		return slog.LevelInfo
 	case millrace.EventParked, millrace.EventHeld, millrace.EventPanicked, millrace.EventKeyBlocked, millrace.EventOrderAtRisk:
 		return slog.LevelError

@@ -36,6 +36,7 @@ func (n *Node) AddVhost(t testing.TB, vhost string) {
 	t.Helper()
 	must(t, n.eval(nil, `ok = rabbit_vhost:add(%s, <<"test">>)`, vhost))
 	n.SetPermissions(t, "guest", vhost, AllowAll())
+	must(t, n.makeStrict(vhost))
 }
 
 // SetPermissions replaces an account's permissions in a vhost. A channel that is

@@ -3,6 +3,7 @@ package testbroker
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -14,7 +15,9 @@ type Option func(*options)
 type options struct {
 	settings []string
 	config   []string
-	tls      bool
+	plugins  []string
+
+	tls, management, strict bool
 }
 
 // WithConfig adds lines to rabbitmq.conf, such as "max_message_size = 1024".
@@ -48,7 +51,7 @@ func (n *Node) configure(opts []Option) (err error) {
 	// RabbitMQ 3 sets file handles aside for each quorum queue, used or not, and
 	// answers no new connection once that adds up to its limit. It takes the limit
 	// for 1,024 on conda's Erlang 25, and a shell's may be as low as 256.
-	o := options{settings: []string{"{file_handles_high_watermark, 100000}"}}
+	o := options{settings: []string{"{file_handles_high_watermark, 100000}"}, strict: strictByDefault()}
 	for _, opt := range opts {
 		opt(&o)
 	}
@@ -68,14 +71,21 @@ func (n *Node) configure(opts []Option) (err error) {
 		// Keeps the log's tail for what went wrong.
 		"log.console.level = warning",
 	}
-	plugins := "[]."
+	if n.strict = o.strict; n.strict && !slices.ContainsFunc(o.config, func(line string) bool { return strings.HasPrefix(line, "channel_max ") }) {
+		config = append(config, "channel_max = "+strconv.Itoa(StrictChannels))
+	}
+	if o.management {
+		if err = n.configureManagement(&o); err != nil {
+			return err
+		}
+	}
 	if o.tls {
 		lines, err := n.configureTLS()
 		if err != nil {
 			return err
 		}
 		config = append(config, lines...)
-		plugins = "[rabbitmq_auth_mechanism_ssl]."
+		o.plugins = append(o.plugins, "rabbitmq_auth_mechanism_ssl")
 	}
 	config = append(config, o.config...)
 	if err = n.writeFile("rabbitmq.conf", []byte(strings.Join(config, "\n")+"\n")); err != nil {
@@ -84,7 +94,7 @@ func (n *Node) configure(opts []Option) (err error) {
 	if err = n.writeFile("advanced.config", []byte("[{rabbit, ["+strings.Join(o.settings, ", ")+"]}].\n")); err != nil {
 		return err
 	}
-	return n.writeFile("enabled_plugins", []byte(plugins+"\n"))
+	return n.writeFile("enabled_plugins", []byte("["+strings.Join(o.plugins, ", ")+"].\n"))
 }
 
 func (n *Node) env() []string {

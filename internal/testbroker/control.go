@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"testing"
 )
 
 // Ctl runs rabbitmqctl against the node and returns its output. A call costs
@@ -53,6 +54,14 @@ func (n *Node) RestartCommand() []string {
 func (n *Node) erlCall(flags ...string) []string {
 	home := "HOME=" + n.site.home // for the cookie
 	return append([]string{"env", home, filepath.Join(n.site.erlang.Runtime, "erl_call"), "-address", n.distPort.addr(), "-R", "-e"}, flags...)
+}
+
+// Eval is for a change that no other method makes: it evaluates Erlang expressions on the
+// node, with each %s of format replaced by an argument as a binary. Unless result is nil,
+// it receives the value, by way of JSON.
+func (n *Node) Eval(t testing.TB, result any, format string, args ...string) {
+	t.Helper()
+	must(t, n.eval(result, format, args...))
 }
 
 // eval evaluates Erlang expressions on the node, with each %s of format replaced

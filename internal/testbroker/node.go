@@ -21,11 +21,12 @@ type Node struct {
 	site     *site
 	ownsSite bool
 	shared   bool
+	strict   bool
 	name     string
 	version  string
 	tls      *TLS
 
-	amqpPort, distPort, tlsPort port
+	amqpPort, distPort, tlsPort, httpPort port
 
 	mu sync.Mutex
 	vm *process // nil while the node is down
@@ -58,6 +59,9 @@ func (n *Node) create(ctx context.Context, opts []Option) error {
 			return err
 		}
 	}
+	if err := n.makeStrict("/"); err != nil {
+		return err
+	}
 	return n.eval(&n.version, `list_to_binary(rabbit_misc:version())`)
 }
 
@@ -84,6 +88,9 @@ func (n *Node) boot(ctx context.Context) error {
 		}
 		return n.eval(nil, `true = rabbit:is_running()`)
 	})
+	if err == nil {
+		err = n.awaitManagement(ctx)
+	}
 	if err != nil {
 		return fmt.Errorf("start %s on the Erlang in %s: %w\n%s", n.site.server.Path, n.site.erlang.Bin, err, n.logTail())
 	}
@@ -147,6 +154,7 @@ func (n *Node) Close() {
 	n.amqpPort.release()
 	n.distPort.release()
 	n.tlsPort.release()
+	n.httpPort.release()
 	if n.ownsSite {
 		n.site.close()
 	}

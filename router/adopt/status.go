@@ -15,6 +15,7 @@ func (k *Kit) Status() router.Status {
 		if state := s.State(); state != millrace.Connected {
 			status.Publisher = state
 		}
+		status.Hazards = append(status.Hazards, s.Hazards()...)
 	}
 	for _, s := range k.subscriptions.all() {
 		if !s.temporary {
