@@ -26,6 +26,7 @@ type feed struct {
 	outlet  outlet
 	workers workers
 	startup startup
+	hazards report.Hazards
 	tasks   *sync.WaitGroup // the group's: closing the connection ends those that wait for the broker
 
 	stop, abort context.CancelFunc
@@ -41,7 +42,7 @@ func newFeed(ctx context.Context, config Config, connection millrace.Connection,
 	for i, level := range settings.Sources {
 		own := config
 		own.Stack.Queue, r.Shard = config.levels()[level.Level], shards[i%len(shards)]
-		q, err := newQueue(own, r)
+		q, err := newQueue(own, r, &f.hazards)
 		if err != nil {
 			return nil, err
 		}

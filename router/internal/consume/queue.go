@@ -1,6 +1,7 @@
 package consume
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -23,15 +24,16 @@ const abortGrace = time.Second
 
 // queue is one priority level's queue on one shard. It never changes.
 type queue struct {
-	config Config
-	layout topology.Queue
-	name   string
-	report report.Reporter
-	park   Parker
+	config  Config
+	layout  topology.Queue
+	name    string
+	report  report.Reporter
+	park    Parker
+	hazards *report.Hazards // the feed's
 }
 
-func newQueue(config Config, r report.Reporter) (q *queue, err error) {
-	q = &queue{config: config, layout: config.Stack.Queue.WithDefaults(), name: config.Source(), report: r}
+func newQueue(config Config, r report.Reporter, hazards *report.Hazards) (q *queue, err error) {
+	q = &queue{config: config, layout: config.Stack.Queue.WithDefaults(), name: config.Source(), report: r, hazards: hazards}
 	q.park, err = NewParker(config.Stack)
 	return q, err
 }
@@ -39,6 +41,15 @@ func newQueue(config Config, r report.Reporter) (q *queue, err error) {
 func (q *queue) emit(e millrace.Event) {
 	e.Queue, e.Handler = q.name, q.config.handler()
 	q.report.Emit(e)
+}
+
+// setHazards replaces what one finder has found for this queue on this shard. A hazard
+// that names no queue gets this one's name. The caller holds no lock.
+func (q *queue) setHazards(finder string, found ...millrace.Hazard) {
+	for i := range found {
+		found[i].Queue, found[i].Shard = cmp.Or(found[i].Queue, q.name), q.report.Shard
+	}
+	q.hazards.Set(q.report, finder+" "+q.name+" "+q.report.Shard, found...)
 }
 
 func (q *queue) declare(conn *link.Conn) error {

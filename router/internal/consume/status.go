@@ -18,6 +18,7 @@ func statusOf(f *feed) millrace.ConsumerStatus {
 	s := millrace.ConsumerStatus{
 		Queue: f.topic, Handler: cmp.Or(f.config.handler(), f.topic),
 		Workers: f.config.Workers, Timeout: cmp.Or(f.config.Stack.Timeout, middleware.DefaultTimeout),
+		Hazards: f.hazards.All(),
 	}
 	var now machine.Status
 	f.stepper.read(func(m *machine.Machine) { now, s.BusyUntil = m.Status(), f.workers.busyUntil() })
