@@ -43,6 +43,7 @@ func (m *Monitor) Report() Report {
 		m.checkOrder(&r, c)
 		m.checkThresholds(&r, c)
 	}
+	checkHazards(&r, status)
 	return r
 }
 

@@ -26,7 +26,8 @@ const (
 	Critical Level = "critical"
 )
 
-// Check names something that is watched.
+// Check names something that is watched. Besides the constants, each [millrace.HazardKind]
+// is a check, whose level is the hazard's severity.
 type Check string
 
 // The checks. All but the first three are made for each queue.
