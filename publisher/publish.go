@@ -107,7 +107,7 @@ func (p *Publisher) publish(e *entry, msg *message.Message, wait bool) (_ *Resul
 		e.exchange, e.key = millrace.Marshaler{}.Destination(msg, e.exchange, e.key)
 		var err error
 		now := time.Now()
-		if e.due, err = wire.Due(msg.Metadata, now); err != nil {
+		if e.due, err = wire.DueOf(msg, now); err != nil {
 			e.id = msg.UUID
 			e.resolve(ErrRefused, err)
 			return e.result, false

@@ -81,9 +81,7 @@ func Unmarshal(d *amqp.Delivery, msg *message.Message) {
 	}
 	readProperties(d, md)
 	noteArrival(md, body)
-	if served := Delay(md); served != "" {
-		md[MetadataDelayServed] = served
-	}
+	noteServed(md)
 
 	origin.ID = msg.UUID
 	origin.Exchange, origin.Key = firstRoute(d, headers, md)

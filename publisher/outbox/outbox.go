@@ -129,12 +129,13 @@ func (o *Outbox) row(ctx context.Context, topic string, msg *message.Message) ([
 	if msg == nil {
 		return nil, errors.New("it is nil")
 	}
+	given := msg // a copy has no context
 	msg = msg.Copy()
 	o.report.Telemetry.Carry(ctx, msg.Metadata)
 	delete(msg.Metadata, millrace.MetadataShard)
 	exchange, key := millrace.Marshaler{}.Destination(msg, o.config.Exchange, topic)
 	publishing, unsendable := millrace.Marshaler{}.Marshal(msg)
-	due, undue := wire.Due(msg.Metadata, time.Now())
+	due, undue := wire.DueOf(given, time.Now())
 	if err := cmp.Or(unsendable, undue, wire.CheckShort("the exchange's name", exchange), wire.CheckShort("the routing key", key)); err != nil {
 		return nil, err
 	}

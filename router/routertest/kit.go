@@ -117,7 +117,7 @@ func (k *Kit) put(exchange, key string, msg *message.Message) error {
 		return err
 	}
 	now := time.Now()
-	due, err := wire.Due(msg.Metadata, now)
+	due, err := wire.DueOf(msg, now)
 	if err != nil {
 		return err
 	}
