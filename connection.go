@@ -6,14 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"net"
-	"net/url"
 	"strings"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/address"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -26,7 +25,9 @@ var ErrAccessRefused = errors.New("millrace: the broker refused the connection")
 // and each subscriber opens a connection of its own. Printing it shows no password.
 type Connection struct {
 	// URLs are the nodes of one broker, such as
-	// "amqp://guest:guest@localhost:5672/". They are tried in order. Required.
+	// "amqp://guest:guest@localhost:5672/". They are tried in order. An entry
+	// may join several URLs, or several hosts, with commas, and white space round
+	// it is ignored. Required.
 	URLs []string
 
 	// Shards, in place of URLs, are independent brokers: each message is sent to
@@ -105,24 +106,8 @@ func (c Connection) Validate() error {
 		return errors.New(`millrace: Connection.URLs is empty: give one such as "amqp://guest:guest@localhost:5672/"`)
 	}
 	for i, raw := range c.URLs {
-		if raw == "" {
-			return fmt.Errorf(`millrace: Connection.URLs[%d] is empty: give one such as "amqp://guest:guest@localhost:5672/"`, i)
-		}
-		if strings.HasPrefix(raw, wire.KitScheme) {
-			return errors.New("millrace: the Connection is a test kit's, which serves only routers, subscribers, publishers " +
-				"and topology.Declare, and only until it is closed: use a broker for this")
-		}
-		u, ok := parseURL(raw)
-		if !ok {
-			// The parser's own error would quote the password.
-			return fmt.Errorf("millrace: Connection.URLs[%d] is not of the form amqp[s]://user:password@host:port/vhost: "+
-				"give one URL for each entry, and percent-encode special characters in the password, vhost and parameters", i)
-		}
-		if c.TLS != nil && u.Scheme != "amqps" {
-			return fmt.Errorf("millrace: Connection.TLS is set but URLs[%d] would not use it: write amqps://", i)
-		}
-		if q := u.Query(); u.Scheme != "amqps" && (q.Has("cacertfile") || q.Has("certfile") || q.Has("keyfile")) {
-			return fmt.Errorf("millrace: Connection.URLs[%d] names TLS files but would not use them: write amqps://", i)
+		if err := c.validateURL(i, raw); err != nil {
+			return err
 		}
 	}
 	r := c.Reconnect
@@ -145,16 +130,38 @@ func (c Connection) Validate() error {
 	return nil
 }
 
+func (c Connection) validateURL(i int, raw string) error {
+	if strings.HasPrefix(raw, wire.KitScheme) {
+		return errors.New("millrace: the Connection is a test kit's, which serves only routers, subscribers, publishers " +
+			"and topology.Declare, and only until it is closed: use a broker for this")
+	}
+	nodes, err := address.Parse(raw)
+	if err != nil {
+		return fmt.Errorf("millrace: Connection.URLs[%d] %w; the form is %s", i, err, address.Form)
+	}
+	for _, u := range nodes {
+		if c.TLS != nil && u.Scheme != "amqps" {
+			return fmt.Errorf("millrace: Connection.TLS is set but URLs[%d] would not use it: write amqps://", i)
+		}
+		if q := u.Query(); u.Scheme != "amqps" && (q.Has("cacertfile") || q.Has("certfile") || q.Has("keyfile")) {
+			return fmt.Errorf("millrace: Connection.URLs[%d] names TLS files but would not use them: write amqps://", i)
+		}
+	}
+	return nil
+}
+
 // String lists the URLs without their passwords.
 func (c Connection) String() string {
 	var shown []string
 	for _, raw := range c.URLs {
-		text := "(invalid URL)"
-		if u, ok := parseURL(raw); ok {
-			u.RawQuery = ""
-			text = u.Redacted()
+		nodes, err := address.Parse(raw)
+		if err != nil {
+			shown = append(shown, "(invalid URL)")
 		}
-		shown = append(shown, text)
+		for _, u := range nodes {
+			u.RawQuery = ""
+			shown = append(shown, u.Redacted())
+		}
 	}
 	for _, shard := range c.Shards {
 		shown = append(shown, shard.Name+": "+Connection{URLs: shard.URLs}.String())
@@ -167,21 +174,3 @@ func (c Connection) GoString() string { return "millrace.Connection(" + c.String
 
 // LogValue keeps passwords out of slog's output.
 func (c Connection) LogValue() slog.Value { return slog.StringValue(c.String()) }
-
-func parseURL(raw string) (*url.URL, bool) {
-	u, err := url.Parse(raw)
-	if err != nil || u.Opaque != "" {
-		return nil, false
-	}
-	// A password with an unescaped / ? or # parses as something else, which
-	// would later be shown as a host or a vhost.
-	_, afterScheme, _ := strings.Cut(raw, "://")
-	if end := strings.IndexAny(afterScheme, "/?#"); end >= 0 && strings.Contains(afterScheme[end:], "@") {
-		return nil, false
-	}
-	if u.User == nil && strings.Contains(raw, "@") || u.Fragment != "" {
-		return nil, false
-	}
-	uri, err := amqp.ParseURI(raw)
-	return u, err == nil && uri.Port > 0 && uri.Port <= math.MaxUint16 && len(uri.Vhost) <= wire.MaxShortString
-}

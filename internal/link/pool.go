@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/address"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/report"
 )
@@ -20,14 +21,15 @@ const Look = 20 * time.Millisecond
 type Pool []*Link
 
 // Split returns a connection for each shard, by name, in order. Without shards
-// it is c itself, with an empty name.
+// it is c itself, with an empty name. Each of their URLs is one node's, in strict form.
 func Split(c millrace.Connection) (names []string, each []millrace.Connection) {
 	if len(c.Shards) == 0 {
+		c.URLs = address.Nodes(c.URLs)
 		return []string{""}, []millrace.Connection{c}
 	}
 	for _, shard := range c.Shards {
 		one := c
-		one.URLs, one.Shards = shard.URLs, nil
+		one.URLs, one.Shards = address.Nodes(shard.URLs), nil
 		names, each = append(names, shard.Name), append(each, one)
 	}
 	return names, each

@@ -8,13 +8,13 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/address"
 	"github.com/millrace-go/millrace/internal/backoff"
 )
 
@@ -34,7 +34,7 @@ func newSettings(c millrace.Connection, role string) settings {
 	if len(c.Shards) > 0 {
 		c.URLs = c.Shards[0].URLs // for what can live on only one
 	}
-	c.URLs, c.Client = slices.Clone(c.URLs), cmp.Or(c.Client, &millrace.Client{})
+	c.URLs, c.Client = address.Nodes(c.URLs), cmp.Or(c.Client, &millrace.Client{})
 	c.Reconnect.Min = max(cmp.Or(c.Reconnect.Min, 100*time.Millisecond), leastDelay)
 	c.Reconnect.Max = max(cmp.Or(c.Reconnect.Max, max(time.Second, c.Reconnect.Min)), leastDelay)
 	name := cmp.Or(c.Name, filepath.Base(os.Args[0])) + "/" + role

@@ -7,13 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"strings"
+	"slices"
 	"time"
 
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/address"
 	"github.com/millrace-go/millrace/internal/adoption"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
@@ -53,8 +54,9 @@ func newBroker(c wamqp.ConnectionConfig, r report.Reporter) (broker, error) {
 	if client.TLSClientConfig != nil && c.TLSConfig != nil {
 		return b, errors.New("fields Connection.TLSConfig and Connection.AmqpConfig.TLSClientConfig are both set: leave one of them out")
 	}
-	u, _ := url.Parse(c.AmqpURI) // validated
-	if strings.EqualFold(u.Scheme, "amqps") {
+	nodes, _ := address.Parse(c.AmqpURI) // validated
+	u := nodes[0]
+	if slices.ContainsFunc(nodes, func(node *url.URL) bool { return node.Scheme == "amqps" }) {
 		b.TLS = cmp.Or(client.TLSClientConfig, c.TLSConfig)
 	}
 	if !u.Query().Has("heartbeat") {
@@ -73,7 +75,7 @@ func newBroker(c wamqp.ConnectionConfig, r report.Reporter) (broker, error) {
 	if err := b.Validate(); err != nil {
 		return b, fmt.Errorf("field Connection.AmqpConfig: %w", err)
 	}
-	b.key = brokerKey{uri: c.AmqpURI, tls: c.TLSConfig, client: c.AmqpConfig, reconnect: b.Reconnect}
+	b.key = brokerKey{uri: address.Trim(c.AmqpURI), tls: c.TLSConfig, client: c.AmqpConfig, reconnect: b.Reconnect}
 	return b, nil
 }
 
