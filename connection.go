@@ -46,6 +46,10 @@ type Connection struct {
 	// Credentials is asked before every round of attempts to connect, and
 	// overrides the user and password in the URLs. An error, a panic or no answer
 	// within ConnectTimeout is reported and tried again.
+	//
+	// If the password is an OAuth 2 token (a JWT), it is also asked for a newer one
+	// from halfway to the expiry, which open connections then take over. It may cache,
+	// and several connections may call it at once.
 	Credentials func(ctx context.Context) (user, password string, err error)
 
 	// Heartbeat is in whole seconds. A link that is silent for twice as long is

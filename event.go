@@ -16,6 +16,12 @@ const (
 	EventRecovered     EventKind = "recovered"   // a consumer is back, with its topology; Duration is the gap
 )
 
+// Events about a connection that has logged in with an OAuth 2 token.
+const (
+	EventRenewed       EventKind = "renewed"        // the broker has a newer token
+	EventRenewalFailed EventKind = "renewal_failed" // the old one stays in use; Err says why
+)
+
 // Events about one message.
 const (
 	EventProcessed EventKind = "processed" // an attempt has ended; Duration is the handler's time, and Err its failure

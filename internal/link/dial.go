@@ -48,7 +48,7 @@ func Dial(ctx context.Context, c millrace.Connection) (*Conn, error) {
 }
 
 func isFatal(err error) bool {
-	return errors.Is(err, millrace.ErrAccessRefused) || errors.Is(err, errSettings)
+	return errors.Is(err, millrace.ErrAccessRefused) && !errors.Is(err, errLateToken) || errors.Is(err, errSettings)
 }
 
 // dialAny makes one attempt on each URL and keeps the first that succeeds.
@@ -60,17 +60,19 @@ func (s settings) dialAny(ctx context.Context) (*Conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	type outcome struct {
-		conn *Conn
-		err  error
+		conn        *Conn
+		url, secret string
+		err         error
 	}
 	outcomes := make(chan outcome)
+	began := time.Now()
 	var winner *Conn
 	var errs []error
 	for started, running := 0, 0; ; {
 		if started < len(s.URLs) && ctx.Err() == nil {
 			go func(rawURL string) {
-				conn, err := s.dial(ctx, rawURL, account)
-				outcomes <- outcome{conn, err}
+				conn, secret, err := s.logIn(ctx, rawURL, account)
+				outcomes <- outcome{conn, rawURL, secret, err}
 			}(s.URLs[started])
 			started++
 			running++
@@ -87,6 +89,7 @@ func (s settings) dialAny(ctx context.Context) (*Conn, error) {
 				errs = append(errs, o.err)
 			case winner == nil:
 				winner = o.conn
+				s.startRenewal(winner, o.url, o.secret, began)
 				cancel()
 			default:
 				o.conn.Close()

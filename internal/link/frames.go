@@ -31,12 +31,13 @@ func frameSize(header []byte) int {
 }
 
 // frames passes the broker's frames on to amqp091-go, but for those of closed
-// channels. Those of the handshake go through the tuner, and messages' properties
-// through mend.
+// channels. Those of the handshake go through the tuner, messages' properties
+// through mend, and the broker's reasons for closing through expiry.
 type frames struct {
 	in     *bufio.Reader
 	tuner  *tuner
 	closed closedChannels
+	expiry expiry
 
 	passing     int    // what is left of a frame that is passed on as it comes
 	held        []byte // what is left of a frame that was read whole
@@ -85,7 +86,8 @@ func (f *frames) next() error {
 		_, err := f.in.Discard(size)
 		return err
 	}
-	if agreed != 0 && kind != typeProperties {
+	closing := agreed != 0 && isClose(head)
+	if agreed != 0 && kind != typeProperties && !closing {
 		f.passing = size
 		return nil
 	}
@@ -93,10 +95,16 @@ func (f *frames) next() error {
 	if _, err := io.ReadFull(f.in, f.raw); err != nil {
 		return err
 	}
-	if agreed == 0 {
+	switch {
+	case agreed == 0:
 		f.tuner.afterRead(f.raw)
 		f.held = f.raw
-	} else {
+	case closing:
+		if err := f.expiry.check(f.raw); err != nil {
+			return err
+		}
+		f.held = f.raw
+	default:
 		f.mended = mend(f.mended[:0], f.raw)
 		f.held = f.mended
 	}

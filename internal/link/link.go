@@ -224,8 +224,18 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 		connected.Duration = time.Since(l.lostAt)
 	}
 	l.events.add(connected)
+	renewals := conn.sock.renewalEvents
+	if renewals != nil {
+		defer l.awaitRenewal(renewals)
+	}
 	for {
 		select {
+		case e, open := <-renewals:
+			if open {
+				l.events.add(e)
+			} else {
+				renewals = nil
+			}
 		case <-ctx.Done():
 			conn.Close()
 			return
@@ -248,6 +258,13 @@ func (l *Link) watch(ctx context.Context, conn *Conn) {
 			l.emit(millrace.EventDisconnected, conn.Address, err)
 			return
 		}
+	}
+}
+
+// awaitRenewal waits for the goroutine that renewed a lost connection's token.
+func (l *Link) awaitRenewal(events <-chan millrace.Event) {
+	for e := range events {
+		l.events.add(e)
 	}
 }
 

@@ -2,6 +2,7 @@ package link
 
 import (
 	"bufio"
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -10,11 +11,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/millrace-go/millrace"
 )
 
 const bufferSize = 64 << 10
 
-// socket is what amqp091-go reads and writes. It does four things that the
+// socket is what amqp091-go reads and writes. It does five things that the
 // library does not:
 //
 //   - It closes itself when a read fails or the broker falls silent. The library
@@ -22,6 +25,7 @@ const bufferSize = 64 << 10
 //   - It merges small writes.
 //   - It lets in deliveries on which the library would hang up; see frames.
 //   - It drops frames that come too late for their channel; see closedChannels.
+//   - It closes itself when the broker says that its token has expired; see expiry.
 //
 // It has no SetReadDeadline, so the library leaves the deadlines to it.
 type socket struct {
@@ -32,6 +36,10 @@ type socket struct {
 	silence atomic.Int64 // how long a read may wait; 0 during the handshake
 	err     atomic.Pointer[error]
 
+	life          context.Context // ends when it is closed
+	end           context.CancelFunc
+	renewalEvents <-chan millrace.Event // nil without a token
+
 	mu    sync.Mutex // guards out and corks
 	out   *outbound
 	corks int
@@ -39,6 +47,7 @@ type socket struct {
 
 func newSocket(raw net.Conn, secure *tls.Config) *socket {
 	s := &socket{raw: raw, conn: raw}
+	s.life, s.end = context.WithCancel(context.Background())
 	if secure != nil {
 		s.conn = tls.Client(raw, secure)
 	}
@@ -97,9 +106,12 @@ func (s *socket) uncork() {
 	_ = s.fail(s.out.Flush()) // the reader learns of it and ends the connection
 }
 
-func (s *socket) Close() error { return s.raw.Close() }
+func (s *socket) Close() error {
+	s.end()
+	return s.raw.Close()
+}
 
-func (s *socket) abort() { _ = s.raw.Close() }
+func (s *socket) abort() { _ = s.Close() }
 
 func (s *socket) fail(err error) error {
 	if err != nil {

@@ -58,7 +58,7 @@ func (r Reporter) Hook(name string, call func()) {
 
 func levelOf(kind millrace.EventKind) slog.Level {
 	switch kind {
-	case millrace.EventDuplicate, millrace.EventProcessed:
+	case millrace.EventDuplicate, millrace.EventProcessed, millrace.EventRenewed:
 		return slog.LevelDebug
 	case millrace.EventConnected, millrace.EventUnblocked, millrace.EventRecovered, millrace.EventRetried,
 		millrace.EventBreakerHalfOpened, millrace.EventBreakerClosed, millrace.EventHazardGone:

@@ -17,6 +17,8 @@ type options struct {
 	config   []string
 	plugins  []string
 
+	applications []string // the settings of plugins, as Erlang terms
+
 	tls, management, strict bool
 }
 
@@ -91,7 +93,8 @@ func (n *Node) configure(opts []Option) (err error) {
 	if err = n.writeFile("rabbitmq.conf", []byte(strings.Join(config, "\n")+"\n")); err != nil {
 		return err
 	}
-	if err = n.writeFile("advanced.config", []byte("[{rabbit, ["+strings.Join(o.settings, ", ")+"]}].\n")); err != nil {
+	o.applications = append(o.applications, "{rabbit, ["+strings.Join(o.settings, ", ")+"]}")
+	if err = n.writeFile("advanced.config", []byte("["+strings.Join(o.applications, ", ")+"].\n")); err != nil {
 		return err
 	}
 	return n.writeFile("enabled_plugins", []byte("["+strings.Join(o.plugins, ", ")+"].\n"))

@@ -1,6 +1,7 @@
 package adopt
 
 import (
+	"context"
 	"log/slog"
 	"time"
 
@@ -22,6 +23,10 @@ type Config struct {
 	// is grows to what the workers or the keys need. The config declares the work queue, so
 	// the fields of Queue that would change it are refused, as are Ack and DeadLetters.
 	Configure func(c *router.Consumer)
+
+	// Credentials is as for [millrace.Connection]: it supplies a password that rotates, or
+	// OAuth 2 tokens. It replaces the account of every config given to the kit. Default: none.
+	Credentials func(ctx context.Context) (user, password string, err error)
 
 	// DrainTimeout is how long a subscription that ends waits for its running handlers,
 	// before it cancels them. Give the router a longer CloseTimeout. Default: 20 s.

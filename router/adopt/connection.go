@@ -44,7 +44,7 @@ type brokerKey struct {
 	owner     *Subscriber // of exclusive queues, which end with their connection
 }
 
-func newBroker(c wamqp.ConnectionConfig, r report.Reporter) (broker, error) {
+func (k *Kit) newBroker(c wamqp.ConnectionConfig, r report.Reporter) (broker, error) {
 	b := broker{report: r}
 	b.URLs = []string{c.AmqpURI}
 	if err := b.Validate(); err != nil {
@@ -72,6 +72,9 @@ func newBroker(c wamqp.ConnectionConfig, r report.Reporter) (broker, error) {
 		b.Reconnect.Max = max(pace.BackoffMaxInterval, b.Reconnect.Min)
 	}
 	b.Client = &millrace.Client{Dial: client.Dial, SASL: client.SASL, Vhost: client.Vhost, ChannelMax: client.ChannelMax, Properties: client.Properties}
+	if b.Credentials = k.config.Credentials; b.Credentials != nil {
+		b.Client.SASL = nil
+	}
 	if err := b.Validate(); err != nil {
 		return b, fmt.Errorf("field Connection.AmqpConfig: %w", err)
 	}

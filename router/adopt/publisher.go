@@ -38,7 +38,7 @@ func (k *Kit) Publisher(cfg wamqp.Config, logger watermill.LoggerAdapter) (_ *Pu
 	}
 	p := &Publisher{kit: k, cfg: awaitingAnswers(cfg), format: adoption.NewFormat(cfg.Publish.Mandatory)}
 	p.format.Marshal, p.format.Declare = cfg.Marshaler.Marshal, p.declare
-	if p.broker, err = newBroker(cfg.Connection, k.reporter(logger)); err != nil {
+	if p.broker, err = k.newBroker(cfg.Connection, k.reporter(logger)); err != nil {
 		return nil, err
 	}
 	if p.link, p.release, err = k.senderLink(p.broker); err != nil {

@@ -54,7 +54,7 @@ func (k *Kit) Subscriber(cfg wamqp.Config, logger watermill.LoggerAdapter) (_ *S
 	if logger == nil {
 		s.logger = watermill.NopLogger{}
 	}
-	if s.broker, err = newBroker(cfg.Connection, k.reporter(logger)); err != nil {
+	if s.broker, err = k.newBroker(cfg.Connection, k.reporter(logger)); err != nil {
 		return nil, err
 	}
 	if cfg.Queue.Exclusive {

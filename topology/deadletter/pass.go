@@ -161,6 +161,7 @@ func (p *pass) report() {
 
 // next takes a window. It is empty when the pass has taken all that it will.
 func (p *pass) next() (batch []amqp.Delivery, err error) {
+	p.awaitToken()
 	// The windows double, so that large bodies are met while they are still small.
 	size := min(p.Total-p.taken, max(p.taken, 4), maxWindow, max(windowBytes/(p.largest+1), 1))
 	if size <= 0 {
@@ -201,6 +202,15 @@ func (p *pass) next() (batch []amqp.Delivery, err error) {
 	}
 	p.windows = append(p.windows, len(p.kept))
 	return batch, nil
+}
+
+// awaitToken treats an identity provider that is down like a broker that is.
+func (p *pass) awaitToken() {
+	ctx, cancel := context.WithTimeout(p.ctx, p.config.Patience)
+	defer cancel()
+	p.watchdog.Stop()
+	p.conn.AwaitToken(ctx)
+	p.watchdog.Reset(stuck)
 }
 
 func (p *pass) receive(deliveries <-chan amqp.Delivery, size int) (batch []amqp.Delivery, _ error) {
