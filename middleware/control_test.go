@@ -51,6 +51,7 @@ func (c *control) After(d time.Duration) <-chan time.Time { return time.After(d)
 func (c *control) Hold()                                  { c.held.Store(true) }
 func (c *control) Reject() bool                           { c.rejected.Store(true); return true }
 func (c *control) Suspend(d time.Duration)                { c.suspended.Store(int64(d)) }
+func (c *control) Retries() *delivery.Retries             { return nil }
 func (c *control) Restore()                               { c.suspended.Store(0) }
 
 func (c *control) Order() delivery.Order                    { return delivery.Order{} }

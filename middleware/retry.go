@@ -166,16 +166,23 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	default:
 		return millrace.Permanent(millrace.Categorize(fmt.Errorf("not retried: %w; the failure: %w", obstacle, cause), millrace.CategoryConfiguration))
 	}
-	queue, delay := r.ways[r.workQueue(f)].after(delay)
+	ways, began := r.ways[r.workQueue(f)], time.Now()
+	queue, delay := ways.after(delay)
+	if f.retries().Avoids(queue.name) {
+		queue = ways.around(queue, delay)
+	}
 	if spent == 0 && delay < topology.DelayUnit || spent == 0 && delay < backoff.Pause && !isSnooze(cause) {
 		f.rest(f)
 	}
 
 	// A reject changes no header, so it serves only when there is nothing to record.
-	if r.rejects && delay == r.policy.Delay(1) && spent == 1 && past.Handlers == "" && f.control.Reject() {
+	if r.rejects && queue.delay == 0 && delay == r.policy.Delay(1) && spent == 1 && past.Handlers == "" && f.control.Reject() {
 		f.diverted.Store(true)
 	} else if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); err != nil {
 		return err
+	}
+	if queue.delay == 0 && delay > 0 {
+		f.retries().Sent(queue.name, delay, began, time.Now())
 	}
 	r.emit(f, millrace.Event{Kind: millrace.EventRetried, Attempt: past.Failed + 1, Category: classify(r.base, r.classifier, cause), Duration: delay, Err: cause})
 	return nil

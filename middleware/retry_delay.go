@@ -2,6 +2,7 @@ package middleware
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -9,7 +10,9 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -70,9 +73,47 @@ func (w *ways) after(delay time.Duration) (*destination, time.Duration) {
 		delay = w.delays[min(i, len(w.delays)-1)]
 		return w.queues[delay], delay
 	}
+	return w.byLadder(delay), delay
+}
+
+func (w *ways) byLadder(delay time.Duration) *destination {
 	d := *w.ladder
 	d.delay, d.pending = delay, delay.String()
-	return &d, delay
+	return &d
+}
+
+// around returns the way to take while a retry queue is stalled.
+func (w *ways) around(stalled *destination, delay time.Duration) *destination {
+	ladder, ok := stalled.publisher.(delayer)
+	if !ok {
+		return stalled
+	}
+	d := w.byLadder(delay)
+	d.publisher = ladderOrQueue{stalled.publisher, ladder, stalled.name}
+	return d
+}
+
+// ladderOrQueue is for a service that may not be allowed a ladder, since it asked for none.
+type ladderOrQueue struct {
+	Publisher
+	ladder delayer
+	queue  string
+}
+
+func (p ladderOrQueue) PublishAfter(ctx context.Context, delay time.Duration, exchange, key string, msg *message.Message) error {
+	err := p.ladder.PublishAfter(ctx, delay, exchange, key, msg)
+	if errors.Is(err, publisher.ErrRefused) || errors.Is(err, publisher.ErrUnroutable) {
+		return p.PublishTo(ctx, "", p.queue, msg)
+	}
+	return err
+}
+
+// retries is nil with another subscriber than Millrace's.
+func (f *flight) retries() *delivery.Retries {
+	if f.control == nil {
+		return nil
+	}
+	return f.control.Retries()
 }
 
 func isSnooze(err error) bool {

@@ -10,16 +10,8 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
-)
-
-// How long a channel trusts what it has declared. A binding goes with its
-// destination, and only making it again shows that.
-const (
-	trustLevels  = time.Minute
-	trustBinding = time.Second
 )
 
 var errExpiration = errors.New("it has both a delay and an expiration, which would cut the delay short: remove one of them")
@@ -54,24 +46,16 @@ type destination struct{ exchange, queue string }
 
 // delayed is the part of an entry that goes by the ladder.
 type delayed struct {
-	ladder topology.Ladder
+	ladder *ladder
 	wait   time.Duration // at the time of the call
 	to     destination
-}
-
-// release is the binding by which the ladder lets the message go. Making it fails
-// if the destination does not exist.
-func (d *delayed) release() topology.Plan {
-	b := topology.PlannedBinding{Exchange: wire.LadderDue(d.ladder.Name), Queue: d.to.queue, Arguments: wire.Matching(wire.HeaderLadderQueue, d.to.queue)}
-	if d.to.exchange != "" {
-		b.ToExchange, b.Arguments = d.to.exchange, wire.Matching(wire.HeaderLadderExchange, d.to.exchange)
-	}
-	return topology.Plan{Bindings: []topology.PlannedBinding{b}}
+	key    string
+	way    way // the lane's, which sets it for each sending
 }
 
 // enter turns an entry that has been filled towards the ladder.
-func (e *entry) enter(ladder topology.Ladder) error {
-	d := &delayed{ladder: ladder, wait: time.Until(e.due), to: destination{exchange: e.exchange}}
+func (e *entry) enter(ladder *ladder) error {
+	d := &delayed{ladder: ladder, wait: time.Until(e.due), to: destination{exchange: e.exchange}, key: e.key}
 	headers := e.publishing.Headers
 	switch {
 	case d.wait > topology.MaxDelay:
@@ -97,74 +81,19 @@ func (e *entry) enter(ladder topology.Ladder) error {
 // headersNow names the levels for what is left of the wait, so that time in the
 // buffer does not add to it.
 func (e *entry) headersNow() amqp.Table {
-	headers := maps.Clone(e.publishing.Headers)
-	units := (min(time.Until(e.due), e.delayed.wait) + topology.DelayUnit - 1) / topology.DelayUnit
+	headers, d := maps.Clone(e.publishing.Headers), e.delayed
+	if !d.way.basic {
+		headers[wire.HeaderLadderLast] = wire.SkipLast
+	}
+	if d.way.exit != "" {
+		headers[wire.HeaderLadderExit] = d.way.exit
+	}
+	units := (min(time.Until(e.due), d.wait) + topology.DelayUnit - 1) / topology.DelayUnit
 	for level := 0; units>>level > 0; level++ {
 		if units>>level&1 == 1 {
-			headers[wire.HeaderLevel(level)] = "1"
+			stop := d.way.level(d.ladder.Name, level)
+			headers[stop.Header] = stop.Value
 		}
 	}
 	return headers
-}
-
-// prepared is what a channel knows to be in place for delayed messages.
-type prepared struct {
-	longest           time.Duration
-	bound             map[destination]bool
-	levelsAt, boundAt time.Time
-}
-
-func (p *prepared) covers(d *delayed) bool {
-	return d.wait <= p.longest && p.bound[d.to] && time.Since(p.boundAt) < trustBinding
-}
-
-func (p *prepared) prepare(open func() (*amqp.Channel, error), d *delayed) error {
-	if d.wait > p.longest || time.Since(p.levelsAt) > trustLevels {
-		longest := topology.DelayUnit
-		for longest < d.wait {
-			longest = 2*longest + topology.DelayUnit // the most that these levels hold
-		}
-		if !d.ladder.Existing {
-			plan, _ := d.ladder.Plan(longest) // it was validated
-			if err := plan.DeclareOn(open); err != nil {
-				return err
-			}
-		}
-		p.longest, p.levelsAt = longest, time.Now()
-	}
-	if err := d.release().DeclareOn(open); err != nil {
-		if isNotFound(err) && time.Since(p.levelsAt) > trustBinding {
-			p.levelsAt = time.Time{} // what is missing may be the ladder
-			return p.prepare(open, d)
-		}
-		return err
-	}
-	if time.Since(p.boundAt) >= trustBinding {
-		p.bound, p.boundAt = map[destination]bool{}, time.Now()
-	}
-	p.bound[d.to] = true
-	return nil
-}
-
-// prepare makes way for d, or fails the messages that cannot have it. It reports
-// false if the link failed.
-func (l *lane) prepare(ch *channel, d *delayed) bool {
-	var err error
-	l.guard(ch.conn, func() { err = ch.prepared.prepare(ch.conn.Channel, d) })
-	if err == nil || isLinkFault(err) {
-		return err == nil
-	}
-	outcome := ErrRefused
-	if isNotFound(err) {
-		outcome = ErrUnroutable
-	}
-	l.buffer.failWaiting(&l.queue, func(e *entry) bool {
-		return e.delayed != nil && e.delayed.to == d.to && e.delayed.wait >= d.wait
-	}, outcome, err)
-	return true
-}
-
-func isNotFound(err error) bool {
-	e, ok := errtype.As[*amqp.Error](err)
-	return ok && e.Code == amqp.NotFound
 }

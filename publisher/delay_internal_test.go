@@ -38,7 +38,8 @@ func TestADelayIsExactWhenSentAtOnceAndWithinItsSecondWhenSentLater(t *testing.T
 func TestTheLevelsOfAnyDelayAddUpToItAndLieBelowItsEntrance(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		wait := time.Duration(rapid.Int64Range(1, int64(topology.MaxDelay)).Draw(t, "wait"))
-		e := &entry{due: time.Now().Add(wait + time.Hour), delayed: &delayed{wait: wait}}
+		e := &entry{due: time.Now().Add(wait + time.Hour), delayed: &delayed{ladder: &ladder{Ladder: topology.Ladder{}.WithDefaults()}, wait: wait}}
+		e.delayed.way.basic = rapid.Bool().Draw(t, "basic")
 		e.publishing.Headers = map[string]any{}
 		headers := e.headersNow()
 		plan, _ := topology.Ladder{}.Plan(wait)
@@ -46,14 +47,14 @@ func TestTheLevelsOfAnyDelayAddUpToItAndLieBelowItsEntrance(t *testing.T) {
 		for _, b := range plan.Bindings {
 			for _, q := range plan.Queues {
 				for name := range headers {
-					if ttl, _ := q.Arguments["x-message-ttl"].(int64); q.Name == b.Queue && b.Arguments[name] != nil {
+					if ttl, _ := q.Arguments["x-message-ttl"].(int64); q.Name == b.Queue && b.Arguments[name] == headers[name] {
 						total += time.Duration(ttl) * time.Millisecond
 					}
 				}
 			}
 		}
 		if top := plan.Exchanges[len(plan.Exchanges)-1].Name; total < wait || total >= wait+topology.DelayUnit ||
-			len(plan.Queues) > 33 || top != wire.LadderLevel("millrace.delay", wire.TopLevel(wait)) {
+			len(plan.Queues) > 36 || top != wire.LadderLevel("millrace.delay", wire.TopLevel(wait)) {
 			t.Fatalf("it waits %v, in %d queues up to %s", total, len(plan.Queues), top)
 		}
 	})
@@ -62,12 +63,12 @@ func TestTheLevelsOfAnyDelayAddUpToItAndLieBelowItsEntrance(t *testing.T) {
 func TestADelayThatHasRunOutFailsOnceOnALostLink(t *testing.T) {
 	calls := 0
 	p := prepared{longest: time.Minute, levelsAt: time.Now().Add(-2 * trustBinding)}
-	err := p.prepare(func() (*amqp.Channel, error) {
+	err := p.bind(func() (*amqp.Channel, error) {
 		if calls++; calls > 10 {
 			t.Fatal("it keeps trying")
 		}
 		return nil, amqp.ErrClosed
-	}, &delayed{to: destination{queue: "q"}})
+	}, &delayed{ladder: &ladder{}, to: destination{queue: "q"}}, func() {})
 	if !isLinkFault(err) {
 		t.Error(err)
 	}

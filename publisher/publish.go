@@ -158,7 +158,7 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 	}
 	err, lane := e.fill(msg), cmp.Or(e.route, e.exchange)
 	if err == nil && !e.due.IsZero() {
-		err, lane = e.enter(p.config.Ladder), p.config.Ladder.Name
+		err, lane = e.enter(p.ladder), p.config.Ladder.Name
 	}
 	if err != nil {
 		e.resolve(ErrRefused, err)
@@ -168,6 +168,11 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		p.sendToStandIn(ctx, e)
 		return false
 	}
+	return p.enqueue(ctx, e, lane, wait)
+}
+
+// enqueue puts an entry that has been filled in the buffer, or else answers it.
+func (p *Publisher) enqueue(ctx context.Context, e *entry, lane string, wait bool) (buffered bool) {
 	r := p.routeFor(lane)
 	if r == nil {
 		e.resolve(ErrClosed, nil)

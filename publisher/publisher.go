@@ -25,6 +25,7 @@ type Publisher struct {
 	config  Config
 	links   link.Pool
 	buffer  *buffer
+	ladder  *ladder
 	standIn standIn // nil unless it takes the place of links
 
 	telemetry    *telemetry.Telemetry
@@ -60,10 +61,12 @@ func New(config Config) (*Publisher, error) {
 	p.report = report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: p.telemetry}
 	if p.standIn, _ = standin.Of[standIn](config.Connection); p.standIn != nil {
 		p.buffer, p.stopWatching = newBuffer(config.Buffer, p.links.Trouble), func() {}
+		p.ladder = newLadder(p)
 		return p, nil
 	}
 	p.links = link.OpenAll(config.Connection, "publisher", p.report)
 	p.buffer = newBuffer(config.Buffer, p.links.Trouble)
+	p.ladder = newLadder(p)
 	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.links[0].Name(), p.buffer.depth))
 	return p, nil
 }

@@ -26,6 +26,7 @@ func (p *Publisher) Flush(ctx context.Context) error {
 // for all; a later call returns nil.
 func (p *Publisher) Shutdown(ctx context.Context) error {
 	closedBefore := p.life.Err() != nil
+	p.ladder.stopRelays(ctx)
 	p.mu.Lock()
 	p.closing = true
 	p.mu.Unlock()

@@ -134,5 +134,5 @@ func ExampleQueue_Levels() {
 func ExampleLadder_Plan() {
 	plan, err := topology.Ladder{Name: "billing.delay"}.Plan(time.Hour)
 	fmt.Println(len(plan.Queues), plan.Queues[len(plan.Queues)-1].Name, err)
-	// Output: 20 billing.delay.16 <nil>
+	// Output: 23 billing.delay.16 <nil>
 }

@@ -39,6 +39,9 @@ type Control interface {
 	// false if the broker has been answered already.
 	Reject() bool
 
+	// Retries watches the retry queues of the delivery's queue. It is nil in the test kit.
+	Retries() *Retries
+
 	// Order says how the delivery is kept in order.
 	Order() Order
 	// Postpone, for an order that is kept, turns the coming ack into another run after

@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
 )
 
 // Headers that steer a message through a delay ladder. A headers exchange ignores
@@ -17,7 +19,15 @@ const (
 	HeaderLadderExchange = ladderPrefix + "exchange"
 	// HeaderLadderCopy is CopyKeep or CopyDiscard, for a destination that is an exchange.
 	HeaderLadderCopy = ladderPrefix + "copy"
+	// HeaderLadderLast stands for level 0's header on a message that leaves by way of the
+	// exits. It is SkipLast if the message is not to wait there.
+	HeaderLadderLast = ladderPrefix + "last"
+	// HeaderLadderExit names the queue of its [Exit].
+	HeaderLadderExit = ladderPrefix + "exit"
+	// HeaderLadderProbe is "1" on a message that only tests the ladder.
+	HeaderLadderProbe = ladderPrefix + "probe"
 
+	SkipLast    = "0"
 	CopyKeep    = "keep"
 	CopyDiscard = "discard"
 
@@ -46,6 +56,30 @@ func LadderLevel(ladder string, level int) string {
 
 // LadderDue names the exchange to which destinations are bound.
 func LadderDue(ladder string) string { return ladder + ".due" }
+
+// LadderExits names the exchange to which exits are bound.
+func LadderExits(ladder string) string { return ladder + ".exits" }
+
+// LadderLeave names the exchange that follows the exits.
+func LadderLeave(ladder string) string { return ladder + ".leave" }
+
+// BeforeLadder returns the exchange and routing key to which a message was sent, given those
+// with which it reached a queue. A policy may have had a ladder replace the key.
+func BeforeLadder(exchange, key string, headers amqp.Table) (string, string) {
+	ladder, ok := headers[HeaderLadder].(string)
+	if !ok || !strings.HasPrefix(exchange, ladder+".") {
+		return exchange, key
+	}
+	if queue, ok := headers[HeaderLadderQueue].(string); ok {
+		return "", queue
+	}
+	for _, death := range Deaths(headers) { // the oldest is the last
+		if strings.HasPrefix(death.Queue, ladder+".") {
+			key = death.Key
+		}
+	}
+	return Text(headers[HeaderLadderExchange]), key
+}
 
 // Matching returns the arguments of a binding to a headers exchange.
 func Matching(header, value string) map[string]any {

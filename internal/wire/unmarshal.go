@@ -91,25 +91,18 @@ func Unmarshal(d *amqp.Delivery, msg *message.Message) {
 
 // firstRoute sees through a delay, and the hop by which a retry returns to its queue.
 func firstRoute(d *amqp.Delivery, headers amqp.Table, md message.Metadata) (exchange, key string) {
-	if exchange = beyondLadder(d.Exchange, headers); exchange != "" {
-		return exchange, d.RoutingKey
+	if exchange, key = BeforeLadder(d.Exchange, d.RoutingKey, headers); exchange != "" {
+		return exchange, key
 	}
-	if key, ok := md[headerOriginalRoutingKey]; ok && md[headerWorkQueue] == d.RoutingKey {
-		return md[headerOriginalExchange], key
+	if first, ok := md[headerOriginalRoutingKey]; ok && md[headerWorkQueue] == key {
+		return md[headerOriginalExchange], first
 	}
 	for _, death := range Deaths(headers) {
-		if death.Queue == d.RoutingKey && death.Reason == Rejected {
-			return beyondLadder(death.Exchange, headers), death.Key
+		if death.Queue == key && death.Reason == Rejected {
+			return BeforeLadder(death.Exchange, death.Key, headers)
 		}
 	}
-	return "", d.RoutingKey
-}
-
-func beyondLadder(exchange string, headers amqp.Table) string {
-	if ladder, ok := headers[HeaderLadder].(string); ok && strings.HasPrefix(exchange, ladder+".") {
-		return Text(headers[HeaderLadderExchange])
-	}
-	return exchange
+	return "", key
 }
 
 func readProperties(d *amqp.Delivery, md message.Metadata) {

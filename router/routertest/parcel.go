@@ -152,15 +152,16 @@ func (p *parcel) giveBack() {
 	p.queue.ready = slices.Insert(p.queue.ready, at, p.item)
 }
 
-func (p *parcel) Topic() string             { return p.feed.config.Source() }
-func (p *parcel) Message() *message.Message { return p.msg }
-func (p *parcel) Address() string           { return "" }
-func (p *parcel) Worker() int               { return 1 }
-func (p *parcel) Context() context.Context  { return p.feed.aborted }
-func (p *parcel) Stopping() <-chan struct{} { return p.feed.stopping.Done() }
-func (p *parcel) Release()                  { p.locked(func() { p.released = true }) }
-func (p *parcel) Hold()                     { p.Release() }
-func (p *parcel) Restore()                  { p.locked(func() { p.feed.suspendedUntil = time.Time{} }) }
+func (p *parcel) Topic() string              { return p.feed.config.Source() }
+func (p *parcel) Message() *message.Message  { return p.msg }
+func (p *parcel) Address() string            { return "" }
+func (p *parcel) Worker() int                { return 1 }
+func (p *parcel) Context() context.Context   { return p.feed.aborted }
+func (p *parcel) Stopping() <-chan struct{}  { return p.feed.stopping.Done() }
+func (p *parcel) Release()                   { p.locked(func() { p.released = true }) }
+func (p *parcel) Hold()                      { p.Release() }
+func (p *parcel) Retries() *delivery.Retries { return nil }
+func (p *parcel) Restore()                   { p.locked(func() { p.feed.suspendedUntil = time.Time{} }) }
 
 func (p *parcel) Queue() string {
 	if p.feed.config.Exclusive {

@@ -72,7 +72,7 @@ func readLetter(raw amqp.Delivery, workQueue string) *Letter {
 		}
 	// A copy is sent without x-death, so the broker's account is the later one.
 	case len(deaths) > 0:
-		l.Source, l.Failure = SourceBroker, brokerFailure(deaths[0], md)
+		l.Source, l.Failure = SourceBroker, brokerFailure(deaths[0], raw.Headers, md)
 	case ours:
 		l.Source, l.Failure = SourceMillrace, failure
 	case poisoned:
@@ -94,7 +94,8 @@ func readLetter(raw amqp.Delivery, workQueue string) *Letter {
 	return l
 }
 
-func brokerFailure(death wire.Death, md message.Metadata) millrace.Failure {
+func brokerFailure(death wire.Death, headers amqp.Table, md message.Metadata) millrace.Failure {
+	death.Exchange, death.Key = wire.BeforeLadder(death.Exchange, death.Key, headers)
 	queue := strings.TrimSuffix(death.Queue, ".suspects")
 	past := delivery.HistoryOf(md, queue)
 	f := millrace.Failure{

@@ -105,7 +105,8 @@ func (r *replay) send(l *Letter) error {
 	if l.Source == SourceLadder {
 		// It has not failed anywhere, so it goes where it was bound, as it is.
 		msg, _ := millrace.Marshaler{}.Unmarshal(l.raw)
-		err := r.publisher.PublishTo(context.WithoutCancel(r.ctx), wire.Text(l.raw.Headers[wire.HeaderLadderExchange]), l.raw.RoutingKey, msg)
+		exchange, key := wire.BeforeLadder(l.raw.Exchange, l.raw.RoutingKey, l.raw.Headers)
+		err := r.publisher.PublishTo(context.WithoutCancel(r.ctx), exchange, key, msg)
 		r.sent = append(r.sent, sent{l.raw.DeliveryTag, func(context.Context) error { return err }})
 		return r.settle(0)
 	}

@@ -17,6 +17,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -31,8 +32,9 @@ type Sandbox struct {
 	// Name belongs to this run alone. Its queues and exchanges start with it.
 	Name string
 
-	conn  *amqp.Connection
-	plans []topology.Plan
+	conn    *amqp.Connection
+	plans   []topology.Plan
+	ladders []string
 }
 
 // Main calls run, deletes what it owned, and exits with 1 if either failed. The
@@ -86,6 +88,7 @@ func (s *Sandbox) Own(queue topology.Queue) error {
 func (s *Sandbox) OwnLadder(ladder topology.Ladder) error {
 	plan, err := ladder.Plan(topology.MaxDelay)
 	s.plans = append(s.plans, plan)
+	s.ladders = append(s.ladders, ladder.WithDefaults().Name)
 	return err
 }
 
@@ -120,9 +123,9 @@ func (s *Sandbox) clean() error {
 	defer ch.Close()
 
 	for _, plan := range s.plans {
-		for _, queue := range plan.Queues {
-			if strings.HasPrefix(queue.Name, s.Name) {
-				if _, err := ch.QueueDelete(queue.Name, false, false, false); err != nil {
+		for _, queue := range s.queuesOf(plan) {
+			if strings.HasPrefix(queue, s.Name) {
+				if _, err := ch.QueueDelete(queue, false, false, false); err != nil {
 					return err
 				}
 			}
@@ -136,4 +139,17 @@ func (s *Sandbox) clean() error {
 		}
 	}
 	return nil
+}
+
+// queuesOf adds the exit that a ladder has for each work queue.
+func (s *Sandbox) queuesOf(plan topology.Plan) (names []string) {
+	for _, queue := range plan.Queues {
+		names = append(names, queue.Name)
+		for _, ladder := range s.ladders {
+			if queue.Role == topology.RoleWork {
+				names = append(names, wire.Exit{Queue: queue.Name}.Stop(ladder).Queue)
+			}
+		}
+	}
+	return names
 }

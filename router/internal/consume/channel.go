@@ -166,6 +166,7 @@ func (c *channel) receive(raw amqp.Delivery, open bool) bool {
 	}
 	for i := range c.batch {
 		c.keys[i] = c.queue.keyOf(&c.batch[i])
+		c.queue.stalls.arrived(c.queue, &c.batch[i])
 	}
 	c.stepper.tell(func(m *machine.Machine) {
 		for i := range c.batch {
@@ -235,6 +236,7 @@ func (c *channel) consume(window int) (err error) {
 		return fmt.Errorf("consuming queue %q: %w", c.queue.name, err)
 	}
 	c.stepper.tell(func(m *machine.Machine) { m.Replied(c.id) })
+	c.queue.stalls.consumes(c.queue, c.conn, window > 0)
 	c.consumed()
 	return nil
 }

@@ -22,7 +22,7 @@ import (
 // abortGrace is how long a forced shutdown waits for a suspect to be put back.
 const abortGrace = time.Second
 
-// queue is one priority level's queue on one shard. It never changes.
+// queue is one priority level's queue on one shard. Its settings never change.
 type queue struct {
 	config  Config
 	layout  topology.Queue
@@ -30,6 +30,7 @@ type queue struct {
 	report  report.Reporter
 	park    Parker
 	hazards *report.Hazards // the feed's
+	stalls  stalls
 }
 
 func newQueue(config Config, r report.Reporter, hazards *report.Hazards) (q *queue, err error) {

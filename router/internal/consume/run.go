@@ -154,6 +154,7 @@ func (r *run) Worker() int                            { return r.worker }
 func (r *run) Address() string                        { return r.channel.conn.Address }
 func (r *run) Stopping() <-chan struct{}              { return r.scope.stopping.Done() }
 func (r *run) Scratch() *delivery.Scratch             { return r.scratch }
+func (r *run) Retries() *delivery.Retries             { return &r.channel.queue.stalls.retries }
 func (r *run) Now() time.Time                         { return time.Now() }
 func (r *run) After(d time.Duration) <-chan time.Time { return time.After(d) }
 func (r *run) Yield(context.Context, func() bool)     {}

@@ -75,6 +75,7 @@ func (w *watcher) look(conn *link.Conn) (forgotten bool, first error) {
 			}
 		case depth.Queue == w.queue.name:
 			look.Messages, look.Consumers = q.Messages, q.Consumers
+			w.queue.stalls.look(w.queue, conn, q.Messages, q.Consumers)
 		case depth.Queue == w.queue.layout.SuspectsQueue():
 			look.Suspects = q.Messages
 		}

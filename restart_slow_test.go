@@ -1,0 +1,85 @@
+//go:build slow
+
+package millrace_test
+
+import (
+	"context"
+	"math/rand/v2"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/middleware"
+	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology"
+)
+
+// The broker has its default timer, and whether a restart stalls it is a matter of luck. So
+// the test restarts it a few times, and checks what must hold either way.
+func TestSlowAfterARestartRetriesAndDelaysArriveOrTheStallIsReported(t *testing.T) {
+	t.Parallel()
+	rig := testrig.On(t, testbroker.Private(t))
+	rig.Queue.Retry.Delays = topology.FixedDelay(2 * time.Second)
+	var awaited sync.Map
+	missing := func() (n int) {
+		awaited.Range(func(any, any) bool { n++; return true })
+		return n
+	}
+	r := rig.Start(router.Consumer{}, func(msg *message.Message) error {
+		if string(msg.Payload) == "fails once" && middleware.Attempt(msg) == 1 {
+			return errFlaky
+		}
+		awaited.Delete(msg.UUID)
+		return nil
+	})
+	hazards := func() int { status := r.Status(); return len(status.Hazards) + len(status.Consumers[0].Hazards) }
+	random, next := rand.New(rand.NewPCG(1, 2)), 0
+	send := func() (ids []string) {
+		for _, body := range []string{"delayed", "delayed", "fails once"} {
+			next++
+			msg, wait := message.NewMessage(strconv.Itoa(next), []byte(body)), time.Duration(0)
+			if body == "delayed" {
+				wait = time.Duration(random.Int64N(int64(6 * time.Second)))
+			}
+			awaited.Store(msg.UUID, true)
+			testrig.Must(t, r.Publisher().PublishAfter(context.Background(), wait, "", rig.Queue.Name, msg))
+			ids = append(ids, msg.UUID)
+		}
+		return ids
+	}
+
+	for restart := 1; restart <= 4 && hazards() == 0; restart++ {
+		for range 300 {
+			send()
+			backoff.Sleep(t.Context(), 5*time.Millisecond)
+		}
+		rig.Node.Restart(t)
+		back := time.Now()
+		// A stall of fewer than 32 messages holds up no others, and only the doctor sees it.
+		testbroker.Eventually(t, "the messages, or a hazard", func() bool {
+			return missing() == 0 || hazards() > 0 || missing() < 32*4 && time.Since(back) > 30*time.Second
+		})
+		t.Logf("restart %d: after %v, %d messages are missing and there are %d hazards", restart, time.Since(back).Round(time.Second), missing(), hazards())
+	}
+
+	var fresh []string
+	for range 40 {
+		fresh = append(fresh, send()...)
+	}
+	for _, id := range fresh {
+		testbroker.Eventually(t, "a message that was sent after the restart", func() bool { _, waits := awaited.Load(id); return !waits })
+	}
+
+	// A change of policy wakes the broker, which spares the test its 3 minutes.
+	for round := 1; round <= 10 && missing()+hazards() > 0; round++ {
+		rig.Node.SetPolicy(t, "wake", ".*", map[string]any{"max-length": 1_000_000 + round})
+		backoff.Sleep(t.Context(), 2*time.Second)
+	}
+	testbroker.Within(t, 7*time.Minute, "every message, and no hazard", func() bool { return missing()+hazards() == 0 })
+}
