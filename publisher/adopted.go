@@ -57,7 +57,7 @@ func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*mes
 		var again []int
 		for i, result := range results {
 			// An exchange that deletes itself may have gone. That closed the channel, and the next declares it again.
-			if <-result.done; errors.Is(result.err, ErrUnroutable) && isNotFound(result.err) || mayBeLeaving && errors.Is(result.err, errNack) {
+			if <-result.done; exchange != "" && errors.Is(result.err, ErrUnroutable) && isNotFound(result.err) || mayBeLeaving && errors.Is(result.err, errNack) {
 				again = append(again, i)
 			}
 		}

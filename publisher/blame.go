@@ -45,6 +45,10 @@ func (l *lane) blameForChannel(unconfirmed []flight, outcome error, cause *amqp.
 		return false
 	}
 	guilty := unconfirmed[0].entry
+	if guilty.needsCaller() && cause.Code == amqp.NotFound {
+		l.callerGone(guilty, cause)
+		return true
+	}
 	// What the broker said of its route holds for those that were already waiting
 	// when it was sent. Asking would cost a channel each.
 	l.buffer.failWaiting(&l.queue, func(e *entry) bool {

@@ -84,7 +84,12 @@ func (c *channel) publish(e *entry) error {
 	if e.delayed != nil {
 		publishing.Headers = e.headersNow()
 	}
-	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory, false, publishing)
+	if e.needsCaller() {
+		if err := c.requireCaller(e); err != nil {
+			return err
+		}
+	}
+	confirm, err := c.PublishWithDeferredConfirm(e.exchange, e.key, e.mandatory && !e.needsCaller(), false, publishing)
 	if err != nil {
 		return err
 	}
@@ -150,7 +155,7 @@ func (c *channel) unroutable(f flight) (again bool) {
 			return false
 		}
 		// A shard that has just joined may not have been given its queues yet.
-		if c.failingOver && (!everywhere || !f.optional) {
+		if c.failingOver && f.route != replyRoute && (!everywhere || !f.optional) {
 			return true
 		}
 	}

@@ -118,7 +118,7 @@ func (p *Publisher) routeFor(exchange string) *route {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	r, known := p.byExchange[exchange]
-	shared := exchange != replyRoute && exchange != fastReplyRoute
+	shared := exchange != replyRoute && exchange != fastReplyRoute && exchange != riskyReplyRoute
 	switch {
 	case p.closing:
 		return nil
