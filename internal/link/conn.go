@@ -17,6 +17,8 @@ type Conn struct {
 	Address string
 	Opened  time.Time
 	sock    *socket
+
+	channels channels
 }
 
 // Close says goodbye to the broker, and cuts the socket if that takes a second.
@@ -29,6 +31,9 @@ func (c *Conn) Close() {
 
 // Abort cuts the socket, which fails every call that is stuck on it.
 func (c *Conn) Abort() { c.sock.abort() }
+
+// Cut is [Conn.Abort] with the cause that the link is to report.
+func (c *Conn) Cut(cause error) { _ = c.sock.fail(cause) }
 
 // lossCause prefers what the broker said, and then the socket's first failure:
 // the library may report a write that failed only as a consequence.

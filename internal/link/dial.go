@@ -144,7 +144,7 @@ func (s settings) dial(ctx context.Context, rawURL string, account *url.Userinfo
 		return nil, handshakeFailure(err, cause, address, uri)
 	}
 	conn.Config.FrameSize = sock.established(conn.Config.Heartbeat)
-	return &Conn{Opened: time.Now(), Connection: conn, Address: address, sock: sock}, nil
+	return &Conn{Opened: time.Now(), Connection: conn, Address: address, sock: sock, channels: newChannels(address, uri.Username)}, nil
 }
 
 // handshakeFailure tells a refusal from a fault. amqp091-go answers "username
