@@ -17,7 +17,11 @@ import (
 )
 
 // resendAfter are the waits before a message is sent again that a leaving listener may have failed.
+// A nacked one is sent again only once, after leavingTakes.
 var resendAfter = [...]time.Duration{50 * time.Millisecond, time.Second}
+
+// leavingTakes is how long the broker gets to delete a listener's queue.
+const leavingTakes = 500 * time.Millisecond
 
 func init() {
 	adoption.SenderOf = func(publisher any) adoption.Sender {
@@ -39,26 +43,30 @@ func (s sender) Declare(ctx context.Context, queue string, declare func(open fun
 
 func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*message.Message) error {
 	now := time.Now()
-	send := func(msg *message.Message) *Result {
+	send := func(msg *message.Message, resent bool) *Result {
 		e := s.p.newEntry(exchange, key, now)
-		e.exact, e.mandatory, e.format = false, format.Mandatory, format
+		e.exact, e.mandatory, e.format, e.resent = false, format.Mandatory, format, resent
 		s.p.submit(s.p.contextFor(e, msg), e, msg, true)
 		return e.result
 	}
 	results := make([]*Result, len(msgs))
 	for i, msg := range msgs {
-		results[i] = send(msg)
+		results[i] = send(msg, false)
 	}
 	// A queue that is being deleted nacks, as a full one does. The exchange's other queues have the
-	// message, so once further nacks have shown a full one, they are spared more copies.
+	// message, so once a second nack has shown a full one, they are spared more copies.
 	route := [2]string{exchange, key}
 	mayBeLeaving := exchange != "" && !format.Full.Contains(route)
+	copied := make([]bool, len(msgs))
 	for _, wait := range resendAfter {
 		var again []int
 		for i, result := range results {
+			switch <-result.done; {
 			// An exchange that deletes itself may have gone. That closed the channel, and the next declares it again.
-			if <-result.done; exchange != "" && errors.Is(result.err, ErrUnroutable) && isNotFound(result.err) || mayBeLeaving && errors.Is(result.err, errNack) {
+			case exchange != "" && errors.Is(result.err, ErrUnroutable) && isNotFound(result.err):
 				again = append(again, i)
+			case mayBeLeaving && !copied[i] && errors.Is(result.err, errNack) && !errors.Is(result.err, errNackedAgain):
+				again, copied[i], wait = append(again, i), true, max(wait, leavingTakes)
 			}
 		}
 		if len(again) == 0 {
@@ -67,7 +75,7 @@ func (s sender) Send(format *adoption.Format, exchange, key string, msgs ...*mes
 		time.Sleep(wait)
 		for _, i := range again {
 			_ = results[i].outcome() // it ends the span
-			results[i] = send(msgs[i])
+			results[i] = send(msgs[i], copied[i])
 		}
 	}
 	err := outcomes(results)

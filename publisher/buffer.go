@@ -3,13 +3,12 @@ package publisher
 import (
 	"bytes"
 	"container/heap"
+	"container/list"
 	"context"
 	"errors"
 	"fmt"
 	"sync"
 	"time"
-
-	"golang.org/x/sync/semaphore"
 )
 
 var errNoRoom = errors.New("the buffer had no room for it")
@@ -18,10 +17,9 @@ var errNoRoom = errors.New("the buffer had no room for it")
 // Under one lock an entry is either taken for sending or given up, which is why
 // an expired message is never sent.
 type buffer struct {
-	limits       Buffer
-	tooOld       error
-	trouble      func() error // why the broker cannot be reached, if that is known
-	slots, bytes *semaphore.Weighted
+	limits  Buffer
+	tooOld  error
+	trouble func() error // why the broker cannot be reached, if that is known
 
 	mu      sync.Mutex
 	pending byDeadline // those that wait for room too
@@ -29,6 +27,11 @@ type buffer struct {
 	onTrial *entry      // the one in flight that is suspected of closing the connection
 	timer   *time.Timer // one for all entries, never later than the first deadline
 	firesAt time.Time   // zero when the timer is not set
+	added   uint64      // counts the entries that were put in a queue
+
+	held, lent usage     // within the limits, and from the reserve
+	line       list.List // of the entries that wait for room
+	stalled    int       // counts the queues that are
 }
 
 func newBuffer(limits Buffer, trouble func() error) *buffer {
@@ -36,8 +39,6 @@ func newBuffer(limits Buffer, trouble func() error) *buffer {
 		limits:  limits,
 		tooOld:  fmt.Errorf("its Buffer.MaxAge of %v has passed", limits.MaxAge),
 		trouble: trouble,
-		slots:   semaphore.NewWeighted(int64(limits.Messages)),
-		bytes:   semaphore.NewWeighted(limits.Bytes),
 	}
 	b.timer = time.AfterFunc(time.Hour, b.expire)
 	b.timer.Stop()
@@ -53,14 +54,8 @@ func (b *buffer) depth() int {
 // add puts e at the end of q, or else answers it. From then on e is given up
 // when ctx ends or its deadline passes.
 func (b *buffer) add(ctx context.Context, e *entry, q *queue, wait bool) (added bool) {
-	e.size = min(e.size, b.limits.Bytes)
-	if !b.track(ctx, e) {
-		return false
-	}
-	if !b.tryRoom(e) && (!wait || !b.awaitRoom(e)) {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		b.answer(e, ErrBufferFull, b.trouble()) // a wait ends only with another answer, which stands
+	e.size, e.queue = min(e.size, b.limits.Bytes), q
+	if !b.track(ctx, e) || !b.findRoom(e, wait) {
 		return false
 	}
 	// The caller may be answered, and reuse its payload, during a stuck write.
@@ -68,17 +63,13 @@ func (b *buffer) add(ctx context.Context, e *entry, q *queue, wait bool) (added 
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	e.hasRoom = true
 	if e.answered {
-		b.release(e)
 		return false
 	}
 	if e.async && e.unwatch != nil {
 		e.unwatch()
 	}
-	q.added++
-	e.queue, e.number, e.place = q, q.added, q.entries.PushBack(e)
-	q.signal()
+	b.push(q.of(e), e)
 	return true
 }
 
@@ -117,36 +108,6 @@ func contextError(ctx context.Context) error {
 		return cause
 	}
 	return because(err, cause)
-}
-
-func (b *buffer) tryRoom(e *entry) bool {
-	if !b.slots.TryAcquire(1) {
-		return false
-	}
-	if !b.bytes.TryAcquire(e.size) {
-		b.slots.Release(1)
-		return false
-	}
-	return true
-}
-
-// awaitRoom waits its turn, until e is answered.
-func (b *buffer) awaitRoom(e *entry) bool {
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	b.mu.Lock()
-	e.stopWaiting = cancel
-	answered := e.answered
-	b.mu.Unlock()
-
-	if answered || b.slots.Acquire(ctx, 1) != nil {
-		return false
-	}
-	if b.bytes.Acquire(ctx, e.size) != nil {
-		b.slots.Release(1)
-		return false
-	}
-	return true
 }
 
 // unanswered returns the results that are still to come.
@@ -211,10 +172,10 @@ func (b *buffer) giveUp(e *entry, cause error) {
 	if e.sent {
 		outcome = ErrUnknown
 	}
-	if trouble == nil && e.queue != nil {
-		trouble = e.queue.trouble
+	if trouble == nil {
+		trouble = e.queue.of(e).why()
 	}
-	if e.stopWaiting != nil && !e.hasRoom {
+	if e.inLine != nil {
 		cause = because(cause, errNoRoom)
 	}
 	b.answer(e, outcome, because(cause, trouble))
@@ -234,19 +195,6 @@ func (b *buffer) answer(e *entry, outcome, cause error) {
 	if e.unwatch != nil {
 		e.unwatch()
 	}
-	if e.stopWaiting != nil {
-		e.stopWaiting()
-	}
 	b.release(e)
 	e.resolve(outcome, cause)
-}
-
-// release frees the room of an answered entry. One in flight keeps it, as its
-// lane still holds the memory.
-func (b *buffer) release(e *entry) {
-	if e.hasRoom && !e.inFlight {
-		e.hasRoom = false
-		b.bytes.Release(e.size)
-		b.slots.Release(1)
-	}
 }

@@ -3,6 +3,7 @@ package publisher
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -12,14 +13,14 @@ import (
 	"github.com/millrace-go/millrace/internal/link"
 )
 
-// window is how many messages a channel may have unconfirmed.
-const window = 512
-
 // renewAfter is the age at which a channel that has had a nack is replaced. One
 // that first met a quorum queue during an election may nack it for good.
 const renewAfter = 500 * time.Millisecond
 
-var errNack = errors.New("a queue did not take it: it is full, or has failed")
+var (
+	errNack        = errors.New("a queue did not take it: it is full, or has failed")
+	errNackedAgain = fmt.Errorf("it was sent twice, and %w", errNack)
+)
 
 // channel is an AMQP channel in confirm mode, with the messages in flight on it.
 type channel struct {
@@ -31,6 +32,7 @@ type channel struct {
 	settle  func(e *entry, outcome, cause error)
 
 	flights []flight // in the order sent
+	written int
 	probed  probed
 	settled bool // whether any flight has had its outcome
 
@@ -38,6 +40,12 @@ type channel struct {
 	undeclared exchange // what the first in the queue waits for
 	prepared   prepared
 	unprepared *delayed // what the first in the queue waits for
+	madeWayFor *delayed // it was prepared for, before the wait for this channel
+
+	stall    stall
+	pulse    pulse
+	leaving  leaving
+	rationed bool // it is closed when idle
 
 	openedAt    time.Time
 	nackedAt    time.Time                              // of the first nack; zero if there was none
@@ -50,11 +58,13 @@ type flight struct {
 	*entry
 	// The client's other way to confirm, NotifyPublish, turns a nack into an
 	// ack when the two come in certain orders.
-	confirm   *amqp.DeferredConfirmation
-	sentAt    time.Time
-	probe     bool
-	confirmed bool
-	returned  error
+	confirm    *amqp.DeferredConfirmation
+	sentAt     time.Time
+	index      int // how many were written before it
+	probe      bool
+	confirmed  bool
+	turnedDown bool // and it is to be sent again
+	returned   error
 }
 
 func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error), confirms bool) (*channel, error) {
@@ -70,7 +80,8 @@ func openChannel(conn *link.Conn, settle func(e *entry, outcome, cause error), c
 		return nil, err
 	}
 	return &channel{
-		Channel: ch, conn: conn, settle: settle, probed: probed{}, declared: map[exchange]bool{}, openedAt: time.Now(),
+		Channel: ch, conn: conn, settle: settle, declared: map[exchange]bool{}, openedAt: time.Now(), rationed: conn.Rationed(),
+		probed: probed{sizes: map[string]int{}, targets: map[target]bool{}},
 		// The client drops a return that it cannot hand over, which would pass
 		// for success. With room for the whole window it always can.
 		returns: ch.NotifyReturn(make(chan amqp.Return, window)),
@@ -93,6 +104,9 @@ func (c *channel) publish(e *entry) error {
 	if err != nil {
 		return err
 	}
+	if c.written++; c.written == window {
+		c.pulse.spent.Store(true)
+	}
 	if confirm == nil {
 		c.settled = true
 		c.settle(e, nil, nil)
@@ -102,8 +116,19 @@ func (c *channel) publish(e *entry) error {
 	if probe {
 		c.probed.add(e)
 	}
-	c.flights = append(c.flights, flight{entry: e, confirm: confirm, sentAt: time.Now(), probe: probe})
+	c.flights = append(c.flights, flight{entry: e, confirm: confirm, sentAt: time.Now(), index: c.written - 1, probe: probe})
+	if len(c.flights) == 1 {
+		c.noteOldest()
+	}
 	return nil
+}
+
+func (c *channel) noteOldest() {
+	var age time.Duration
+	if len(c.flights) > 0 {
+		age = max(c.flights[0].sentAt.Sub(c.openedAt), 1)
+	}
+	c.pulse.oldest.Store(int64(age))
 }
 
 // collect settles the flights that the broker has answered. A return comes before
@@ -124,7 +149,7 @@ func (c *channel) collect() {
 		acked := f.confirmed && f.confirm.Acked()
 		switch {
 		case acked && f.returned != nil:
-			if c.unroutable(f) {
+			if f.turnedDown = c.unroutable(f); f.turnedDown {
 				c.nackedAt, left = cmp.Or(c.nackedAt, time.Now()), append(left, f)
 			}
 		case acked:
@@ -133,9 +158,13 @@ func (c *channel) collect() {
 			if c.nackedAt.IsZero() {
 				c.nackedAt = time.Now()
 			}
-			if c.failingOver {
+			switch {
+			case f.resent:
+				c.settle(f.entry, ErrRefused, errNackedAgain)
+			case c.failingOver:
+				f.turnedDown = true
 				left = append(left, f)
-			} else {
+			default:
 				c.settle(f.entry, ErrRefused, errNack)
 			}
 		default:
@@ -145,6 +174,7 @@ func (c *channel) collect() {
 	c.settled = c.settled || len(left) < len(c.flights)
 	clear(c.flights[len(left):])
 	c.flights = left
+	c.noteOldest()
 }
 
 // unroutable deals with a flight that was returned, unless it is to be sent again.
@@ -177,8 +207,11 @@ func (c *channel) retired() bool {
 	if !c.retiring() {
 		return false
 	}
-	unanswered := slices.ContainsFunc(c.flights, func(f flight) bool { return !f.confirmed })
-	return !unanswered || time.Since(c.flights[len(c.flights)-1].sentAt) > 2*time.Second
+	return !c.unanswered() || time.Since(c.flights[len(c.flights)-1].sentAt) > 2*time.Second
+}
+
+func (c *channel) unanswered() bool {
+	return slices.ContainsFunc(c.flights, func(f flight) bool { return !f.confirmed })
 }
 
 // close leaves in flights those whose fate is unknown, and returns the error

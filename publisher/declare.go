@@ -11,6 +11,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -116,7 +117,7 @@ func isLinkFault(err error) bool {
 		return false
 	}
 	if e, ok := errtype.As[*amqp.Error](err); ok {
-		return !e.Server || e.Code == amqp.ConnectionForced
+		return !e.Server || e.Code == amqp.ConnectionForced || link.IsChannelLimit(e)
 	}
 	_, ok := errtype.As[*net.OpError](err)
 	return ok

@@ -2,7 +2,6 @@ package publisher
 
 import (
 	"container/list"
-	"context"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -25,6 +24,7 @@ type entry struct {
 	format        *adoption.Format      // nil for Millrace's own
 	mandatory     bool
 	async         bool // once in its queue, it outlives the caller's context
+	mixed         bool // it is one of a batch that may have several keys
 	size          int64
 	deadline      time.Time
 	tooLate       error // the cause to give at the deadline
@@ -38,19 +38,22 @@ type entry struct {
 	suspicion   suspicion
 	returnedBy  []*lane
 	strikes     int
-	lastWaiting uint64 // the number of the newest entry in its queue when it was taken
+	resent      bool   // after a nack, though other queues may have taken it
+	lastWaiting uint64 // the number of the newest entry when it was taken
 
 	// Guarded by buffer.mu.
-	heapIndex   int
-	queue       *queue
-	number      uint64        // counts up within queue
-	place       *list.Element // in queue, while it waits there
-	hasRoom     bool
-	inFlight    bool // a lane has taken it and not given it back
-	sent        bool // a lane has taken it at some time
-	answered    bool
-	unwatch     func() bool        // detaches it from the caller's context
-	stopWaiting context.CancelFunc // ends the caller's wait for room
+	heapIndex int
+	queue     *queue
+	number    uint64        // counts up as entries are put in a queue
+	place     *list.Element // in queue, while it waits there
+	hasRoom   bool
+	loan      *usage // if that is in the reserve
+	inFlight  bool   // a lane has taken it and not given it back
+	sent      bool   // a lane has taken it at some time
+	answered  bool
+	unwatch   func() bool   // detaches it from the caller's context
+	inLine    *list.Element // while it waits for room
+	called    chan struct{} // closed when that wait ends
 }
 
 // destination is the exchange that the caller named.
@@ -59,6 +62,11 @@ func (e *entry) destination() string {
 		return e.delayed.to.exchange
 	}
 	return e.exchange
+}
+
+// copies reports whether other queues may have taken e though one has refused it.
+func (e *entry) copies() bool {
+	return e.fansOut() || e.publishing.Headers["CC"] != nil || e.publishing.Headers["BCC"] != nil
 }
 
 // resolve tells the caller. It is called once; a nil outcome is success.

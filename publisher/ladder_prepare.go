@@ -131,7 +131,7 @@ func (l *lane) passOnWaiting(match func(*entry) bool) {
 		if !match(e) || e.pinned {
 			return nil
 		}
-		e.returnedBy = append(e.returnedBy, l)
+		e.returnedBy = append(e.returnedBy, l.home)
 		for _, other := range l.route.lanes {
 			if !slices.Contains(e.returnedBy, other) && other.link.State() == millrace.Connected {
 				return &other.queue

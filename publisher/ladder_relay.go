@@ -77,7 +77,7 @@ func (r *relay) run() {
 		if err != nil {
 			return
 		}
-		if ch, err := conn.Channel(); err == nil {
+		if ch, err := conn.LastingChannel(1); err == nil {
 			r.serve(ch)
 		}
 		if !backoff.Sleep(r.ctx, backoff.Pause) {

@@ -3,7 +3,6 @@ package publisher
 import (
 	"context"
 	"fmt"
-	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -12,15 +11,6 @@ import (
 
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/link"
-	"github.com/millrace-go/millrace/internal/wire"
-)
-
-// A lane is woken by the confirms of its oldest and newest flights. For anything
-// else (a confirm between those, the end of a block or of a hold) it looks: soon
-// after it last got somewhere, then less and less often.
-const (
-	minLook = 2 * time.Millisecond
-	maxLook = 100 * time.Millisecond
 )
 
 // failover is how long after a reconnection a nack is taken to mean that the
@@ -32,16 +22,41 @@ const failover = 5 * time.Second
 // goroutine, run, owns the channel:
 //
 //	idle -> opening -> serving -> closed: blame, put back the rest -> idle
+//	                       \-> stalled: a side lane takes the channel over -> idle
 type lane struct {
+	laneSetup
+	home  *lane // itself, unless it is a side lane
+	queue queue
+
+	conn        *link.Conn // the last one used
+	yielded     *channel   // the last one, if what it has declared still holds
+	reconnected time.Time
+	faultAt     time.Time // of the last stall, or refusal that was sent again
+	stalled     bool      // as the buffer has been told
+	done        bool      // of a side lane: its destinations have recovered
+}
+
+// laneSetup is what a lane has in common with its side lanes.
+type laneSetup struct {
 	route       *route
 	workers     *sync.WaitGroup
 	unconfirmed bool // it takes a message for sent once it is written
 	link        *link.Link
+	watchdog    *watchdog
 	buffer      *buffer
-	queue       queue
+}
 
-	conn        *link.Conn // the last one used
-	reconnected time.Time
+func newLane(setup laneSetup) *lane {
+	l := &lane{laneSetup: setup, queue: queue{wake: make(chan struct{}, 1)}}
+	l.home, l.queue.home = l, &l.queue
+	return l
+}
+
+// beside returns a new side lane.
+func (l *lane) beside() *lane {
+	side := newLane(l.laneSetup)
+	side.home, side.queue.home = l.home, &l.home.queue
+	return side
 }
 
 func (l *lane) run(ctx context.Context) {
@@ -61,8 +76,14 @@ func (l *lane) run(ctx context.Context) {
 	}
 }
 
+// awaitWork reports false when the lane has ended, as a side lane does without work.
 func (l *lane) awaitWork(ctx context.Context) bool {
-	for ctx.Err() == nil && l.buffer.isEmpty(&l.queue) {
+	if l.home != l && (l.done || l.buffer.isEmpty(&l.queue)) {
+		l.buffer.rejoin(&l.queue)
+		return false
+	}
+	for l.home == l && ctx.Err() == nil && l.buffer.isEmpty(&l.queue) {
+		l.setStalled(false)
 		select {
 		case <-l.queue.wake:
 		case <-ctx.Done():
@@ -71,7 +92,7 @@ func (l *lane) awaitWork(ctx context.Context) bool {
 	return ctx.Err() == nil
 }
 
-// use is the life of one channel. It reports whether that settled any message.
+// use is the life of one channel. It reports whether that got anywhere.
 func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
 	var ch *channel
 	var err error
@@ -81,124 +102,109 @@ func (l *lane) use(ctx context.Context, conn *link.Conn) (progress bool) {
 		return false
 	}
 	l.buffer.setTrouble(&l.queue, nil)
+	l.watchdog.add(ch)
 	if l.sharded() {
 		ch.passOn = l.passOn
 	}
 	if l.sharded() || l.conn != nil && l.conn != conn {
 		l.reconnected = conn.Opened
 	}
-	l.conn, ch.failingOver = conn, time.Since(l.reconnected) < failover
-	l.serve(ctx, ch)
-	if ctx.Err() != nil {
-		return false // the channel goes with the connection
+	if last := l.yielded; last != nil && last.conn == conn {
+		ch.declared, ch.prepared, ch.madeWayFor = last.declared, last.prepared, last.madeWayFor
 	}
-	var cause *amqp.Error
-	if l.deserted() {
-		l.workers.Go(func() { _ = ch.Close() }) // which ends only with the block, or the connection
-	} else {
-		l.guard(conn, func() { cause = ch.close() })
+	l.conn, l.yielded, ch.failingOver = conn, nil, time.Since(l.reconnected) < failover
+	return l.drive(ctx, ch)
+}
+
+// drive serves ch, and then sees to it and to its flights.
+func (l *lane) drive(ctx context.Context, ch *channel) (progress bool) {
+	end := l.serve(ctx, ch)
+	switch {
+	case ctx.Err() != nil:
+		return false // the channel goes with the connection
+	case end == stalled:
+		ch.stall.paused, ch.settled = false, false
+		l.setAside(ctx, ch.flights, ch, 0)
+		return true
+	case end == jammed:
+		suspect(ch.flights, closedChannel) // sent alone, the one at fault will stall alone
+	}
+	cause := l.close(ch)
+	l.done = end == recovered
+	if end == yielded && cause == nil {
+		if !l.makeWay(ch) {
+			return false
+		}
+		l.yielded, ch.madeWayFor = ch, ch.unprepared
+		return true
 	}
 	if l.blame(ch.flights, cause) {
 		return true
 	}
+	l.sendAgain(ctx, ch)
+	return ch.settled || l.done
+}
+
+// close returns the error that closed ch, if one did. It does not wait for a channel
+// that may not answer.
+func (l *lane) close(ch *channel) (cause *amqp.Error) {
+	if silent := l.deserted() || ch.stall.asking() || ch.retiring() && ch.unanswered(); !silent || ch.IsClosed() {
+		l.guard(ch.conn, func() { cause = ch.close() })
+		return cause
+	}
+	l.workers.Go(func() {
+		if answered := ch.stall.answered; answered != nil {
+			<-answered
+		}
+		_ = ch.Close() // which ends only with the block, or the connection
+	})
+	return nil
+}
+
+// sendAgain puts back the flights of a closed channel. Those that were refused, or kept
+// others from a channel, wait where they hold up nobody else.
+func (l *lane) sendAgain(ctx context.Context, ch *channel) {
+	faulty, rest := ch.flights, starvedRest
+	starved := ch.pulse.starved.Load()
+	if !starved {
+		faulty, rest = l.refused(ch.flights)
+	}
+	aside := len(faulty) > 0 && l.canSetAside(faulty) && (starved || !l.keepsOrder(faulty))
 	for _, f := range slices.Backward(ch.flights) {
 		l.buffer.putBack(f.entry)
 	}
-	return ch.settled
-}
-
-// serve sends and settles until the channel is of no more use.
-func (l *lane) serve(ctx context.Context, ch *channel) {
-	timer := time.NewTimer(maxLook)
-	defer timer.Stop()
-	for pause := minLook; ; {
-		var usable, held bool
-		l.guard(ch.conn, func() { ch.conn.Batch(func() { usable, held = l.send(ch) }) })
-		if !usable {
-			return
+	switch {
+	case aside:
+		l.setAside(ctx, faulty, nil, rest)
+	case len(faulty) > 0:
+		if l.home == l && !starved {
+			rest = min(rest, l.orderPatience())
 		}
-		if x := ch.undeclared; x.name != "" {
-			l.guard(ch.conn, func() { usable = l.declare(ch, x) })
-			if ch.undeclared = (exchange{}); !usable {
-				return
-			}
-			continue
-		}
-		if d := ch.unprepared; d != nil {
-			if ch.unprepared = nil; !l.prepare(ch, d) {
-				return
-			}
-			ch.collect()
-			continue
-		}
-
-		var oldest, newest <-chan struct{}
-		var look <-chan time.Time
-		n := len(ch.flights)
-		if n > 0 {
-			oldest, newest = ch.flights[0].confirm.Done(), ch.flights[n-1].confirm.Done()
-		}
-		if n > 2 || held {
-			timer.Reset(pause)
-			look = timer.C
-		} else if n > 0 {
-			timer.Reset(maxLook) // only to see whether it is overdue
-			look = timer.C
-		}
-		select {
-		case <-l.queue.wake:
-			if n > 0 || l.unconfirmed {
-				// Under load, let other callers add theirs to the same write.
-				runtime.Gosched()
-			}
-		case <-oldest:
-		case <-newest:
-		case <-look:
-			pause = min(2*pause, maxLook)
-		case ch.cause = <-ch.ended:
-			return
-		case <-ctx.Done():
-			return
-		}
-		ch.failingOver = ch.failingOver && (ch.retiring() || time.Since(l.reconnected) < failover)
-		if ch.collect(); len(ch.flights) < n {
-			pause = minLook
-		}
-		if l.overdue(ch) || ch.retired() || l.deserted() {
-			return
-		}
+		l.faultAt = time.Now()
+		l.setStalled(true)
+		l.rest(ctx, rest)
 	}
 }
 
-// overdue reports a queue that never confirms, such as one without a quorum. It
-// would fill the window and the buffer with messages that nobody awaits.
-func (l *lane) overdue(ch *channel) bool {
-	return len(ch.flights) > 0 && time.Since(ch.flights[0].sentAt) > max(l.buffer.limits.MaxAge, time.Second) && !l.link.Blocked()
-}
-
-// send writes all that may be written now, and reports if more is held back.
-func (l *lane) send(ch *channel) (usable, held bool) {
-	for !ch.IsClosed() {
-		// What is written during an alarm can no longer expire, only be unknown.
-		if l.link.Blocked() || ch.retiring() {
-			return true, true
+// refused returns the flights that the broker turned down, perhaps for an election, and how
+// long they should wait. Each sending of a nacked message gives its exchange's other queues
+// a copy, so it is sent only once more, as late as an election may take.
+func (l *lane) refused(flights []flight) (refused []flight, rest time.Duration) {
+	for _, f := range flights {
+		if !f.turnedDown {
+			continue
 		}
-		e, held := l.buffer.take(&l.queue, ch.admits)
-		if e == nil {
-			return true, held
-		}
-		e.result.link.Store(l.link)
-		// The marshaler has checked against the default size.
-		if frameMax := ch.conn.FrameMax(); frameMax < wire.DefaultFrameMax {
-			if err := wire.Fit(&e.publishing, frameMax); err != nil {
-				l.buffer.settle(e, ErrRefused, err)
-				continue
-			}
-		}
-		if ch.publish(e) != nil {
-			l.buffer.putBack(e)
-			break
+		if refused = append(refused, f); f.returned == nil && f.copies() {
+			f.resent = true
+			rest = max(rest, min(failover-time.Since(l.reconnected), time.Until(f.deadline)/2))
 		}
 	}
-	return false, false
+	return refused, rest
+}
+
+// rest waits for d, or until nothing is left to send.
+func (l *lane) rest(ctx context.Context, d time.Duration) {
+	for end := time.Now().Add(d); time.Now().Before(end) && ctx.Err() == nil && !l.buffer.isEmpty(&l.queue); {
+		backoff.Sleep(ctx, min(time.Until(end), maxLook))
+	}
 }

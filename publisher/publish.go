@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -43,9 +44,12 @@ func (p *Publisher) Publish(topic string, msgs ...*message.Message) error {
 		return result.outcome()
 	}
 	results := make([]*Result, len(msgs))
+	mixed := slices.ContainsFunc(msgs, func(m *message.Message) bool { return m != nil && m.Metadata[millrace.MetadataRoutingKey] != "" })
 	for i, msg := range msgs {
 		var buffered bool
-		results[i], buffered = p.publish(p.newEntry(p.config.Exchange, topic, now), msg, wait)
+		e := p.newEntry(p.config.Exchange, topic, now)
+		e.mixed = mixed
+		results[i], buffered = p.publish(e, msg, wait)
 		// From here on the call waits anyway, and what fills the buffer may be
 		// its own messages.
 		wait = wait || buffered

@@ -22,11 +22,12 @@ const maxLanes = 32
 // Publisher is a [message.Publisher] with one connection, which any number of
 // goroutines may share. It must be closed.
 type Publisher struct {
-	config  Config
-	links   link.Pool
-	buffer  *buffer
-	ladder  *ladder
-	standIn standIn // nil unless it takes the place of links
+	config    Config
+	links     link.Pool
+	watchdogs []*watchdog // one for each link
+	buffer    *buffer
+	ladder    *ladder
+	standIn   standIn // nil unless it takes the place of links
 
 	telemetry    *telemetry.Telemetry
 	report       report.Reporter
@@ -68,6 +69,11 @@ func New(config Config) (*Publisher, error) {
 	p.buffer = newBuffer(config.Buffer, p.links.Trouble)
 	p.ladder = newLadder(p)
 	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.links[0].Name(), p.buffer.depth))
+	for _, l := range p.links {
+		w := &watchdog{p: p, link: l, channels: map[*channel]struct{}{}}
+		p.watchdogs = append(p.watchdogs, w)
+		p.workers.Go(func() { w.run(p.life) })
+	}
 	return p, nil
 }
 
@@ -128,10 +134,10 @@ func (p *Publisher) routeFor(exchange string) *route {
 		return p.routes[crc32.ChecksumIEEE([]byte(exchange))%maxLanes]
 	}
 	r = &route{links: p.links}
-	for _, shard := range p.links {
-		r.lanes = append(r.lanes, &lane{
-			route: r, link: shard, buffer: p.buffer, workers: &p.workers, queue: queue{wake: make(chan struct{}, 1)}, unconfirmed: exchange == fastReplyRoute,
-		})
+	for _, w := range p.watchdogs {
+		r.lanes = append(r.lanes, newLane(laneSetup{
+			route: r, link: w.link, watchdog: w, buffer: p.buffer, workers: &p.workers, unconfirmed: exchange == fastReplyRoute,
+		}))
 	}
 	for _, l := range r.lanes {
 		p.workers.Go(func() { l.run(p.life) })

@@ -1,16 +1,68 @@
 package publisher
 
-import "container/list"
+import (
+	"container/list"
+	"errors"
+)
+
+var errStalled = errors.New("a queue is neither confirming nor refusing messages for this destination")
 
 // queue is the part of the buffer that waits for one lane, in order. The methods
 // in this file are the lane's side of the buffer.
 type queue struct {
 	wake chan struct{} // holds a token if an entry may have been added
+	home *queue        // itself, unless it is a side lane's
 
 	// Guarded by buffer.mu.
 	entries list.List
-	added   uint64
 	trouble error // why the lane cannot open a channel
+	stalled bool
+	loan    *usage            // what its entries have of the reserve
+	aside   map[target]*queue // where entries go instead
+}
+
+// of returns the queue that takes e in q's place, or else q. It needs buffer.mu.
+func (q *queue) of(e *entry) *queue {
+	if len(q.aside) > 0 {
+		if side := q.aside[e.target()]; side != nil {
+			return side
+		}
+	}
+	return q
+}
+
+// why says what holds up q's entries, if that is known. It needs buffer.mu.
+func (q *queue) why() error {
+	if q.trouble == nil && q.stalled {
+		return errStalled
+	}
+	return q.trouble
+}
+
+// push needs b.mu.
+func (b *buffer) push(q *queue, e *entry) {
+	b.added++
+	e.queue, e.number, e.place = q, b.added, q.entries.PushBack(e)
+	q.signal()
+}
+
+// newest is the number of the last entry that was put in a queue.
+func (b *buffer) newest() uint64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.added
+}
+
+// holds reports whether an entry that waits in q matches.
+func (b *buffer) holds(q *queue, match func(*entry) bool) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for place := q.entries.Front(); place != nil; place = place.Next() {
+		if e, _ := place.Value.(*entry); match(e) {
+			return true
+		}
+	}
+	return false
 }
 
 func (q *queue) signal() {
@@ -52,7 +104,7 @@ func (b *buffer) take(q *queue, admits func(*entry) bool) (_ *entry, held bool) 
 		b.onTrial = e
 	}
 	q.entries.Remove(first)
-	e.place, e.inFlight, e.sent, e.lastWaiting = nil, true, true, q.added
+	e.place, e.inFlight, e.sent, e.lastWaiting = nil, true, true, b.added
 	return e, false
 }
 
@@ -78,12 +130,25 @@ func (b *buffer) settle(e *entry, outcome, cause error) {
 func (b *buffer) putBack(e *entry) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.pushFront(e.queue, e)
+}
+
+// handOver is putBack into another lane's queue.
+func (b *buffer) handOver(e *entry, to *queue) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.pushFront(to.of(e), e)
+	e.queue.signal()
+}
+
+// pushFront needs b.mu.
+func (b *buffer) pushFront(q *queue, e *entry) {
 	b.land(e)
 	if e.answered {
 		b.release(e)
 		return
 	}
-	e.place = e.queue.entries.PushFront(e)
+	e.queue, e.place = q, q.entries.PushFront(e)
 }
 
 // failWaiting answers the entries in q that match.

@@ -57,7 +57,7 @@ func (l *lane) writable(ctx context.Context) (*link.Conn, error) {
 		return conn, nil
 	}
 	l.buffer.move(&l.queue, func(e *entry) *queue {
-		if i, healthy := l.route.links.Pick(); healthy && !e.pinned && l.route.lanes[i] != l {
+		if i, healthy := l.route.links.Pick(); healthy && !e.pinned && l.route.lanes[i] != l.home {
 			return &l.route.lanes[i].queue
 		}
 		return nil
@@ -78,16 +78,12 @@ func (l *lane) passOn(e *entry) (passed, everywhere bool) {
 	if !l.sharded() || e.pinned {
 		return false, true
 	}
-	if !slices.Contains(e.returnedBy, l) {
-		e.returnedBy = append(e.returnedBy, l)
+	if !slices.Contains(e.returnedBy, l.home) {
+		e.returnedBy = append(e.returnedBy, l.home)
 	}
 	for _, other := range l.route.lanes {
 		if !slices.Contains(e.returnedBy, other) && other.link.State() == millrace.Connected {
-			l.buffer.mu.Lock()
-			e.queue = &other.queue
-			l.buffer.mu.Unlock()
-			l.buffer.putBack(e)
-			other.queue.signal()
+			l.buffer.handOver(e, &other.queue)
 			return true, false
 		}
 	}
@@ -118,11 +114,9 @@ func (b *buffer) move(q *queue, to func(*entry) *queue) {
 	for place := q.entries.Front(); place != nil; {
 		e, _ := place.Value.(*entry)
 		place = place.Next()
-		if target := to(e); target != nil {
+		if other := to(e); other != nil {
 			q.entries.Remove(e.place)
-			target.added++
-			e.queue, e.number, e.place = target, target.added, target.entries.PushBack(e)
-			target.signal()
+			b.push(other.of(e), e)
 		}
 	}
 }

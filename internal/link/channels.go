@@ -65,6 +65,14 @@ func (c *Conn) Crowded() bool {
 	return c.full() || a.full()
 }
 
+// Starving reports whether a caller has been waiting its turn for a second.
+func (c *Conn) Starving() bool {
+	a := c.channels.account
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return slices.ContainsFunc(a.line, func(t *turn) bool { return t.conn == c && time.Since(t.since) > time.Second })
+}
+
 // LastOpened is when the broker last opened a channel, and so was reading the connection.
 func (c *Conn) LastOpened() time.Time {
 	a := c.channels.account

@@ -164,7 +164,7 @@ func TestListenersThatComeAndGoFailNoPublish(t *testing.T) {
 	}
 }
 
-func TestAFullQueueCostsTheOthersOnItsExchangeTwoCopiesAtMost(t *testing.T) {
+func TestAFullQueueCostsTheOthersOnItsExchangeOneMoreCopyAtMost(t *testing.T) {
 	s := newService(t)
 	s.cfg = presets["durable pubsub"](s.node.URL(), "")
 	full := s.replica()
@@ -174,5 +174,5 @@ func TestAFullQueueCostsTheOthersOnItsExchangeTwoCopiesAtMost(t *testing.T) {
 	for range 5 {
 		equal(t, "refused", errors.Is(pub.Publish(s.topic, messages("a")...), publisher.ErrRefused), true)
 	}
-	s.node.WaitDepth(t, s.queue(), 5+2)
+	s.node.WaitDepth(t, s.queue(), 5+1)
 }
