@@ -51,7 +51,7 @@ type channel struct {
 }
 
 func openChannel(conn *link.Conn, queue string) (*channel, error) {
-	ch, err := conn.Channel()
+	ch, err := conn.LastingChannel(0)
 	if err != nil {
 		return nil, err
 	}

@@ -158,5 +158,5 @@ func (r *replica) turn(ctx, life context.Context, conn *link.Conn) error {
 // isRefusal reports whether trying again would get the same answer.
 func isRefusal(err error) bool {
 	e, ok := errtype.As[*amqp.Error](err)
-	return ok && (e.Code == amqp.AccessRefused || e.Code == amqp.PreconditionFailed || e.Code == amqp.ResourceLocked)
+	return link.IsLimit(err) || ok && (e.Code == amqp.AccessRefused || e.Code == amqp.PreconditionFailed || e.Code == amqp.ResourceLocked)
 }

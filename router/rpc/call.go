@@ -175,7 +175,7 @@ func (c *Client) await(ctx context.Context, call *call) outcome {
 			backoff.Sleep(ctx, time.Duration(returns)*time.Millisecond)
 			outbox, confirmed, lost = c.outbox, nil, nil
 		case <-ctx.Done():
-			return outcome{err: errors.Join(context.Cause(ctx), c.links.Trouble())}
+			return outcome{err: errors.Join(context.Cause(ctx), c.trouble())}
 		case <-c.life.Done():
 			return outcome{err: context.Cause(c.life)}
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/millrace-go/millrace"
@@ -57,7 +58,8 @@ type Client struct {
 	config ClientConfig
 	report report.Reporter
 	links  link.Pool
-	outbox chan *call // to whichever shard is free
+	outbox chan *call                      // to whichever shard is free
+	limit  atomic.Pointer[link.LimitError] // why the last session could not begin
 
 	life    context.Context
 	stop    context.CancelCauseFunc
@@ -92,6 +94,14 @@ func NewClient(config ClientConfig) (*Client, error) {
 		c.senders.Go(func() { c.run(l) })
 	}
 	return c, nil
+}
+
+// trouble says why no request can be sent, if that is known.
+func (c *Client) trouble() error {
+	if limit := c.limit.Load(); limit != nil {
+		return limit
+	}
+	return c.links.Trouble()
 }
 
 // Close fails the calls that are waiting with [ErrClosed], and disconnects. Close

@@ -13,6 +13,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/topology"
@@ -48,10 +49,14 @@ func (c *Client) run(l *link.Link) {
 		began, s := time.Now(), &session{conn: conn}
 		s.ctx, s.end = context.WithCancelCause(c.life)
 		if err = c.open(s); err == nil {
+			c.limit.Store(nil)
 			c.send(s, l)
 		}
 		s.end(err)
 		s.close()
+		if limit, ok := errtype.As[*link.LimitError](err); ok {
+			c.limit.Store(limit)
+		}
 		if errors.Is(err, topology.ErrConflict) {
 			c.stop(err)
 		} else if c.life.Err() == nil {
@@ -71,7 +76,7 @@ func (c *Client) open(s *session) (err error) {
 			return err
 		}
 	}
-	if s.replies, err = s.conn.Channel(); err != nil {
+	if s.replies, err = s.conn.LastingChannel(0); err != nil {
 		return err
 	}
 	// It goes with its consumer, so a session leaves nothing behind.
@@ -94,7 +99,10 @@ func (c *Client) open(s *session) (err error) {
 }
 
 func (c *Client) openRequests(s *session) error {
-	channel, err := s.conn.Channel()
+	channel, err := s.conn.LastingChannel(0)
+	if link.IsLimit(err) {
+		channel, err = s.replies, nil // then whatever closes it ends the session
+	}
 	if err != nil {
 		return err
 	}

@@ -47,7 +47,7 @@ var FromConsumer func(consumer any, shared middleware.Config) (Config, error)
 func Connect(connection millrace.Connection, r report.Reporter) (Group, *link.Link) {
 	g := &group{connection: connection, report: r}
 	g.connect()
-	return g, g.links[0]
+	return g, g.links[0][0]
 }
 
 // RawOf returns the delivery behind the control of a [Server]'s message. It must not be changed.

@@ -66,7 +66,12 @@ func (c *channel) open(conn *link.Conn, name string) (err error) {
 	if conn == nil {
 		return amqp.ErrClosed
 	}
-	if c.amqp, err = conn.Channel(); err != nil {
+	if c.id != nil && c.id.Suspects {
+		c.amqp, err = conn.Channel()
+	} else {
+		c.amqp, err = conn.LastingChannel(spareChannels)
+	}
+	if err != nil {
 		return fmt.Errorf("opening a channel for queue %q: %w", name, err)
 	}
 	c.conn, c.name, c.closed = conn, name, c.amqp.NotifyClose(make(chan *amqp.Error, 1))

@@ -28,8 +28,9 @@ func (q *exclusiveQueue) declare(conn *link.Conn, layout topology.Queue) (string
 	if err != nil {
 		return "", fmt.Errorf("opening a channel for queue %q: %w", layout.Name, err)
 	}
-	defer channel.Close()
-	if _, err := channel.QueueDeclare(q.name, false, false, true, false, amqp.Table{"x-queue-type": topology.Classic.String()}); err != nil {
+	_, err = channel.QueueDeclare(q.name, false, false, true, false, amqp.Table{"x-queue-type": topology.Classic.String()})
+	_ = channel.Close() // the plan may need its place
+	if err != nil {
 		return "", fmt.Errorf("declaring queue %q, which needs configure on it: %w", q.name, err)
 	}
 	return q.name, ExclusivePlan(layout, q.name).DeclareOn(conn.Channel)

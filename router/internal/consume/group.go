@@ -16,15 +16,15 @@ import (
 // ErrStopped is what a group answers once its intake has been stopped.
 var ErrStopped = errors.New("millrace: intake has been stopped")
 
-// group is the feeds that share one connection to each shard, which the first of them opens.
+// group is the feeds that share a connection to each shard, which the first of them opens.
 type group struct {
 	connection millrace.Connection
 	report     report.Reporter
 	tasks      sync.WaitGroup
 
-	mu              sync.Mutex // is taken before a stepper's
-	links           link.Pool
-	stopWatching    func() // set with links
+	mu              sync.Mutex  // is taken before a stepper's
+	links           []link.Pool // more than one only if channel_max is too low for all feeds
+	stopWatching    func()      // set with links
 	feeds           []*feed
 	paused, stopped bool
 }
@@ -33,9 +33,9 @@ func (g *group) Open(ctx context.Context, config Config) (Feed, error) {
 	if err := config.Stack.Queue.Validate(); err != nil {
 		return nil, err
 	}
-	f, err := g.add(ctx, config)
-	if err == nil {
-		err = f.await(ctx, false)
+	f, err := g.start(ctx, config)
+	if errors.Is(err, errMisplaced) {
+		f, err = g.start(ctx, config)
 	}
 	if err != nil {
 		return nil, err
@@ -54,18 +54,11 @@ func (g *group) add(ctx context.Context, config Config) (*feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	if g.links == nil {
-		g.connect()
-	}
 	f.stepper.read(func(m *machine.Machine) { m.Pause(g.paused) })
-	f.start(g.links, &g.tasks)
-	g.feeds = append(slices.DeleteFunc(g.feeds, func(f *feed) bool { return chans.IsClosed(f.done) }), f)
+	g.feeds = slices.DeleteFunc(g.feeds, func(f *feed) bool { return chans.IsClosed(f.done) })
+	f.start(g.linksFor(f), &g.tasks)
+	g.feeds = append(g.feeds, f)
 	return f, nil
-}
-
-func (g *group) connect() {
-	g.links = link.OpenAll(g.connection, "consumer", g.report)
-	g.stopWatching = sync.OnceFunc(g.report.Telemetry.WatchConsumers(g.Status))
 }
 
 func (g *group) SetPaused(paused bool) {
@@ -88,7 +81,7 @@ func (g *group) stop() ([]*feed, link.Pool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.stopped = true
-	return slices.Clone(g.feeds), g.links
+	return slices.Clone(g.feeds), slices.Concat(g.links...)
 }
 
 func (g *group) Shutdown(ctx context.Context) error {
@@ -108,7 +101,7 @@ func (g *group) Shutdown(ctx context.Context) error {
 			}
 		})
 	}
-	if links != nil {
+	if len(links) > 0 {
 		links.Close(context.Background())
 		g.stopWatching()
 	}

@@ -10,6 +10,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -84,11 +85,11 @@ func (s *startup) await(stopping context.Context, last bool, behind func() int) 
 
 // isRefusal reports whether trying again would give the same error.
 func isRefusal(err error) bool {
-	if errors.Is(err, topology.ErrConflict) || errors.Is(err, topology.ErrMissing) {
+	if errors.Is(err, topology.ErrConflict) || errors.Is(err, topology.ErrMissing) || link.IsLimit(err) {
 		return true
 	}
 	e, ok := errtype.As[*amqp.Error](err)
-	if !ok || !e.Server {
+	if !ok || !e.Server || link.IsChannelLimit(e) {
 		return false
 	}
 	switch e.Code {
