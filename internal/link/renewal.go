@@ -128,7 +128,10 @@ func (r *renewal) renew(ctx context.Context) error {
 // try logs in on a connection of its own. The broker answers a bad token by closing
 // the connection that sent it, whose old token may be good for a long time yet.
 func (r *renewal) try(ctx context.Context, account *url.Userinfo) error {
-	trial, _, err := r.settings.logIn(ctx, r.node, account)
+	// A broker that is slow to let new connections in must not use up the token's time.
+	brief, cancel := context.WithTimeout(ctx, max(time.Until(*r.expiry.estimate.Load())/2, time.Second))
+	defer cancel()
+	trial, _, err := r.settings.logIn(brief, r.node, account)
 	if errors.Is(err, millrace.ErrAccessRefused) {
 		return fmt.Errorf("the old token stays in use, as the new one does not work: %w", err)
 	}
