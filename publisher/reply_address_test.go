@@ -109,3 +109,28 @@ func TestPublishingToADirectReplyAddressSaysWhetherTheCallerIsThere(t *testing.T
 	must(t, p.Reply(t.Context(), msg("request", millrace.MetadataReplyTo, gone), msg("reply")))
 	wantIDs(t, []string{testrig.Await(t, "a reply", replies).MessageId, testrig.Await(t, "a reply", replies).MessageId}, "exact", "reply")
 }
+
+func TestReplyAddressesAreFoundAmongShards(t *testing.T) {
+	t.Parallel()
+	node, other := testbroker.Shared(t), testbroker.Name(t)
+	node.AddVhost(t, other)
+	exchange, queue := newExchange(t, node, "#")
+	_, direct, replies := directCaller(t, node)
+	p, err := publisher.New(publisher.Config{Logger: testrig.Quiet(), Connection: millrace.Connection{Shards: []millrace.Shard{
+		{Name: "here", URLs: []string{node.URL() + "\n"}}, {Name: "other", URLs: []string{node.URLFor("guest", "guest", other)}},
+	}}})
+	must(t, err)
+	defer p.Close()
+	testbroker.Eventually(t, "both shards", func() bool {
+		states := p.ShardStates()
+		return states["here"] == millrace.Connected && states["other"] == millrace.Connected
+	})
+
+	request := msg("request", millrace.MetadataReplyTo, exchange+"/key", millrace.MetadataShard, "here")
+	must(t, promptly(t, func() error { return p.Reply(t.Context(), request, msg("reply")) }))
+	node.Take(t, queue, 1)
+	for _, m := range numbered(10) {
+		must(t, p.Publish(direct, m))
+		wantIDs(t, []string{testrig.Await(t, "a reply", replies).MessageId}, m.UUID)
+	}
+}

@@ -13,6 +13,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/address"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -33,7 +34,8 @@ func Dial(url string) (*Broker, error) {
 	b := &Broker{URL: url}
 	err := b.Connection().Validate() // Dial's own complaint would show the password
 	if err == nil {
-		b.conn, err = amqp.Dial(url)
+		b.URL = address.Nodes([]string{url})[0] // amqp091-go reads only the strict form
+		b.conn, err = amqp.Dial(b.URL)
 	}
 	return b, err
 }

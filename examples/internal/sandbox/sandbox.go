@@ -17,6 +17,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/address"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -55,6 +56,7 @@ func within(example string, run func(context.Context, *Sandbox) error) error {
 	if err := (millrace.Connection{URLs: []string{url}}).Validate(); err != nil {
 		return fmt.Errorf("AMQP_URL: %w", err)
 	}
+	url = address.Nodes([]string{url})[0] // amqp091-go reads only the strict form
 	conn, err := amqp.Dial(url)
 	if err != nil {
 		return fmt.Errorf("connecting to AMQP_URL: %w", err)
