@@ -15,7 +15,7 @@ import (
 // nackingCaller returns a request whose reply queue nacks every reply.
 func nackingCaller(t *testing.T, node *testbroker.Node) (request *message.Message, queue string) {
 	t.Helper()
-	queue = newQueue(t, node, amqp.Table{"x-max-length": 1, "x-overflow": "reject-publish"})
+	queue = newQueue(t, node, amqp.Table{"x-queue-type": "classic", "x-max-length": 1, "x-overflow": "reject-publish"})
 	node.Publish(t, "", queue, amqp.Publishing{})
 	return msg("request", millrace.MetadataReplyTo, queue), queue
 }

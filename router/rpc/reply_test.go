@@ -22,7 +22,7 @@ func TestARequestWhoseReplyIsRefusedIsParkedAndSaysThatItRan(t *testing.T) {
 		cause string
 	}{
 		"too large":    {65537, nil, "larger than"},
-		"a full queue": {1, amqp.Table{"x-max-length": 1, "x-overflow": "reject-publish"}, "it is full"},
+		"a full queue": {1, amqp.Table{"x-queue-type": "classic", "x-max-length": 1, "x-overflow": "reject-publish"}, "it is full"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
