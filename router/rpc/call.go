@@ -76,15 +76,17 @@ func Call[Result, Request any](ctx context.Context, c *Client, to Target, reques
 type call struct {
 	queue      string
 	publishing amqp.Publishing
-	sent       chan sending // one for each time that it is taken from the outbox
-	outcome    chan outcome // only the first counts
-	address    string       // of the broker that it was last sent to
+	sent       chan sending    // one for each time that it is taken from the outbox
+	outcome    chan outcome    // only the first counts
+	gone       <-chan struct{} // closed when its caller gives up
+	address    string          // of the broker that it was last sent to
 }
 
 type sending struct {
-	confirm *amqp.DeferredConfirmation // nil in the fast mode, or if it was not written
-	channel *amqp.Channel
-	session *session
+	confirm  *amqp.DeferredConfirmation // nil in the fast mode, or if it was not written
+	channel  *amqp.Channel
+	requests *requests
+	session  *session
 }
 
 type outcome struct {
@@ -105,7 +107,7 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply answer
 		md[millrace.MetadataDeliveryMode] = "1"
 	}
 	span := c.report.Telemetry.StartSend(ctx, telemetry.RabbitMQ, "", to.Queue, msg, false)
-	call := &call{queue: to.Queue, sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
+	call := &call{queue: to.Queue, gone: ctx.Done(), sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
 	defer func() { span.End(call.address, err, kindOf(err)) }()
 	if span != nil {
 		maps.Copy(md, span.Headers)
@@ -152,7 +154,7 @@ func (c *Client) await(ctx context.Context, call *call) outcome {
 		case <-confirmed:
 			// The client nacks all that is in flight when a channel closes.
 			if confirmed = nil; !s.confirm.Acked() && !s.channel.IsClosed() {
-				s.session.nacked.Store(true)
+				s.requests.nacked.Store(true)
 				return outcome{err: fmt.Errorf("%w: the queue is full, or has failed", publisher.ErrRefused)}
 			}
 		case <-lost:
@@ -170,7 +172,11 @@ func (c *Client) await(ctx context.Context, call *call) outcome {
 			}
 			// Another shard may have the queue.
 			if returns++; outbox == nil && lost == nil {
-				<-call.sent // it has been written, so this is on its way
+				select {
+				case <-call.sent: // it has been written, so this is on its way
+				case <-ctx.Done():
+					return o
+				}
 			}
 			backoff.Sleep(ctx, time.Duration(returns)*time.Millisecond)
 			outbox, confirmed, lost = c.outbox, nil, nil

@@ -51,8 +51,8 @@ type ClientConfig struct {
 	OnEvent func(millrace.Event)
 }
 
-// Client makes calls, over a connection of its own with one channel for requests
-// and one for all replies. So a handler can make calls, during a drain too. It is
+// Client makes calls, over a connection of its own with a channel for each queue's
+// requests and one for all replies. So a handler can make calls, during a drain too. It is
 // safe for concurrent use, and must be closed.
 type Client struct {
 	config ClientConfig

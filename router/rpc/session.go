@@ -5,21 +5,27 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
-	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/topology"
 )
 
-var errBlocked = errors.New("the shard is blocked")
+var (
+	errBlocked = errors.New("the shard is blocked")
+	errWanted  = errors.New("another connection needs some of the account's channels")
+)
+
+// How often the sender looks whether calls that wait for the window can go.
+const firstLook, lastLook = 2 * time.Millisecond, 100 * time.Millisecond
 
 // session is a reply queue on one shard, and the channels to use it. One
 // goroutine sends, one reads replies, and one for each request channel reads what
@@ -31,9 +37,10 @@ type session struct {
 	replyTo string
 	readers sync.WaitGroup
 
-	replies, requests *amqp.Channel
-	openedAt          time.Time   // of requests
-	nacked            atomic.Bool // which may then nack for good, after an election
+	replies  *amqp.Channel
+	requests []*requests
+	byQueue  map[string]*requests
+	sharing  bool // further queues get the first
 }
 
 // run keeps a session on l until the client closes.
@@ -46,7 +53,7 @@ func (c *Client) run(l *link.Link) {
 			}
 			return
 		}
-		began, s := time.Now(), &session{conn: conn}
+		began, s := time.Now(), &session{conn: conn, requests: []*requests{{}}, byQueue: map[string]*requests{}}
 		s.ctx, s.end = context.WithCancelCause(c.life)
 		if err = c.open(s); err == nil {
 			c.limit.Store(nil)
@@ -95,31 +102,7 @@ func (c *Client) open(s *session) (err error) {
 		}
 		s.end(errors.New("the reply queue was lost"))
 	})
-	return c.openRequests(s)
-}
-
-func (c *Client) openRequests(s *session) error {
-	channel, err := s.conn.LastingChannel(0)
-	if link.IsLimit(err) {
-		channel, err = s.replies, nil // then whatever closes it ends the session
-	}
-	if err != nil {
-		return err
-	}
-	s.requests, s.openedAt = channel, time.Now()
-	returns, closed := s.requests.NotifyReturn(make(chan amqp.Return, 64)), s.requests.NotifyClose(make(chan *amqp.Error, 1))
-	s.readers.Go(func() {
-		for r := range returns {
-			c.settle(r.CorrelationId, outcome{err: fmt.Errorf("%w: there is no such queue: start its server, or list it in ClientConfig.Queues", publisher.ErrUnroutable)})
-		}
-		if cause := <-closed; cause != nil {
-			s.end(cause)
-		}
-	})
-	if c.config.Fast {
-		return nil
-	}
-	return s.requests.Confirm(false)
+	return c.openRequests(s, s.requests[0])
 }
 
 // send writes requests until the session ends.
@@ -133,23 +116,35 @@ func (c *Client) send(s *session, l *link.Link) {
 			}
 		})
 	}
-	for {
+	for idle := 0; s.ctx.Err() == nil; {
+		var look <-chan time.Time
+		if slices.ContainsFunc(s.requests, func(r *requests) bool { return len(r.held) > 0 }) {
+			look = time.After(backoff.Exponential(idle, firstLook, lastLook))
+		}
+		var wanted <-chan struct{}
+		if len(s.requests) > 1 {
+			_, wanted = s.conn.Wanted()
+		}
 		select {
 		case <-s.ctx.Done():
-			return
-		case call := <-c.outbox:
-			if s.nacked.Load() && time.Since(s.openedAt) > time.Second {
-				s.nacked.Store(false)
-				_ = s.requests.Close() // it is replaced either way
-				if err := c.openRequests(s); err != nil {
-					s.end(err)
-				}
+		case <-wanted:
+			s.end(errWanted)
+		case <-look:
+			idle++
+			for _, r := range s.requests {
+				r.dropGone()
 			}
+		case call := <-c.outbox:
 			if c.busy() {
 				runtime.Gosched() // so that other callers add theirs to the same write
 			}
-			s.conn.Batch(func() { c.write(s, call) })
+			c.gather(s, call)
 		}
+		s.conn.Batch(func() {
+			if s.write() {
+				idle = 0
+			}
+		})
 	}
 }
 
@@ -159,15 +154,14 @@ func (c *Client) busy() bool {
 	return len(c.waiting) > 1
 }
 
-// write sends call, and the others that are waiting, up to a bound.
-func (c *Client) write(s *session, call *call) {
+// gather gives call to its channel, and so the others that are waiting, up to a bound.
+func (c *Client) gather(s *session, call *call) {
 	for n := 1; ; n++ {
-		p := call.publishing
-		p.ReplyTo = s.replyTo
-		confirm, err := s.requests.PublishWithDeferredConfirm("", call.queue, true, false, p)
-		call.sent <- sending{confirm: confirm, channel: s.requests, session: s}
-		if err != nil {
-			backoff.Sleep(s.ctx, link.Look) // for the broker's reason to come first
+		r, err := c.requestsFor(s, call.queue)
+		if len(r.held) == cap(r.held) {
+			r.dropGone()
+		}
+		if r.held = append(r.held, call); err != nil {
 			s.end(err)
 		}
 		if err != nil || n == 64 {
@@ -181,9 +175,41 @@ func (c *Client) write(s *session, call *call) {
 	}
 }
 
+// write sends the calls that their windows allow, and reports whether there were any.
+func (s *session) write() (wrote bool) {
+	for _, r := range s.requests {
+		n := 0
+		for ; n < len(r.held) && s.ctx.Err() == nil && r.hasRoom(); n++ {
+			call := r.held[n]
+			if chans.IsClosed(call.gone) {
+				continue
+			}
+			p := call.publishing
+			p.ReplyTo = s.replyTo
+			confirm, err := r.channel.PublishWithDeferredConfirm("", call.queue, true, false, p)
+			call.sent <- sending{confirm: confirm, channel: r.channel, requests: r, session: s}
+			if err != nil {
+				backoff.Sleep(s.ctx, link.Look) // for the broker's reason to come first
+				s.end(err)
+			} else if confirm != nil {
+				r.confirms = append(r.confirms, confirm)
+			}
+		}
+		r.held, wrote = slices.Delete(r.held, 0, n), wrote || n > 0
+	}
+	return wrote
+}
+
 // close waits for a broker that is blocked, which is out of use until then anyway.
 func (s *session) close() {
-	for _, ch := range []*amqp.Channel{s.requests, s.replies} {
+	channels := []*amqp.Channel{}
+	for _, r := range s.requests {
+		for _, call := range r.held {
+			call.sent <- sending{session: s} // so that it looks for the next
+		}
+		channels = append(channels, r.channel)
+	}
+	for _, ch := range append(channels, s.replies) {
 		if ch != nil {
 			_ = ch.Close() // it is gone either way
 		}
