@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/testbroker"
@@ -26,6 +27,13 @@ func TestSlowAfterARestartRetriesAndDelaysArriveOrTheStallIsReported(t *testing.
 	t.Parallel()
 	rig := testrig.On(t, testbroker.Private(t))
 	rig.Queue.Retry.Delays = topology.FixedDelay(2 * time.Second)
+	// The broker starts its queues one by one, and stalls those whose target comes much later.
+	rig.Queue.Name, rig.Config.Ladder = "orders", topology.Ladder{}
+	for i := range 60 {
+		between := []string{"millrace.delay.5-", "millrace.delay.a", "n", "orders."}[i%4] + strconv.Itoa(i)
+		_, err := rig.Node.Channel(t).QueueDeclare(between, true, false, false, false, amqp.Table{"x-queue-type": "quorum"})
+		testrig.Must(t, err)
+	}
 	var awaited sync.Map
 	missing := func() (n int) {
 		awaited.Range(func(any, any) bool { n++; return true })
@@ -68,12 +76,18 @@ func TestSlowAfterARestartRetriesAndDelaysArriveOrTheStallIsReported(t *testing.
 		t.Logf("restart %d: after %v, %d messages are missing and there are %d hazards", restart, time.Since(back).Round(time.Second), missing(), hazards())
 	}
 
+	defer func() {
+		var held map[string]int
+		rig.Node.Eval(t, &held, `maps:from_list([{N, D} || Q <- rabbit_amqqueue:list(), {resource, _, _, N} <- [amqqueue:get_name(Q)],
+			[{messages_dlx, D}] <- [rabbit_amqqueue:info(Q, [messages_dlx])], is_integer(D), D > 0])`)
+		t.Logf("the broker has yet to move on %v", held)
+	}()
 	var fresh []string
 	for range 40 {
 		fresh = append(fresh, send()...)
 	}
 	for _, id := range fresh {
-		testbroker.Eventually(t, "a message that was sent after the restart", func() bool { _, waits := awaited.Load(id); return !waits })
+		testbroker.Eventually(t, "message "+id+", which was sent after the restart", func() bool { _, waits := awaited.Load(id); return !waits })
 	}
 
 	// A change of policy wakes the broker, which spares the test its 3 minutes.

@@ -182,7 +182,7 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 		return err
 	}
 	if queue.delay == 0 && delay > 0 {
-		f.retries().Sent(queue.name, delay, began, time.Now())
+		f.retries().Sent(queue.name, f.uuid, delay, began, time.Now())
 	}
 	r.emit(f, millrace.Event{Kind: millrace.EventRetried, Attempt: past.Failed + 1, Category: classify(r.base, r.classifier, cause), Duration: delay, Err: cause})
 	return nil

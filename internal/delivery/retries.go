@@ -19,28 +19,39 @@ const (
 	// have got them: by chance that happens once in nine million times.
 	evidence = 16
 
-	maxAwaited = 1024
+	// brokerWindow is how many messages the broker moves on at a time, from one queue.
+	brokerWindow = 32
+
+	maxAwaited, maxID = 1024, 64
 )
 
-// Retries notices a retry queue from which nothing comes back to one work queue. AMQP does
+// Retries notices a retry queue whose messages do not come back to one work queue. AMQP does
 // not show what a queue has failed to move on, and a probe would reach the handlers of other
 // consumers. So it goes by the retries that this consumer has sent.
 //
 // Its zero value is ready, and it is safe for concurrent use. A nil one notices nothing.
 type Retries struct {
-	mu                sync.Mutex
-	queues            map[string]*awaited
-	joinedAt, backAt  time.Time
-	afterLoss, shared bool
+	mu                 sync.Mutex
+	queues             map[string]*awaited
+	joinedAt, backAt   time.Time
+	afterLoss, sharded bool
+	others             int // the most other consumers that have been seen lately
+	othersAt           time.Time
 }
 
 type awaited struct {
-	due     []time.Time // ascending
-	others  int         // the most other consumers that were seen meanwhile
-	avoided bool
+	retries []retry // by when they are due
+	backAt  time.Time
+
+	avoided, reported bool
 }
 
-// Stall is a retry queue from which nothing has come back.
+type retry struct {
+	id  string
+	due time.Time
+}
+
+// Stall is a retry queue from which retries have not come back.
 type Stall struct {
 	Queue string
 	Late  time.Duration
@@ -50,11 +61,11 @@ type Stall struct {
 func (r *Retries) Joined(now time.Time, sharded bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.joinedAt, r.afterLoss, r.shared = now, !r.joinedAt.IsZero(), sharded
+	r.joinedAt, r.afterLoss, r.sharded = now, !r.joinedAt.IsZero(), sharded
 }
 
 // Sent says that a retry queue with this delay took a message, between began and now.
-func (r *Retries) Sent(queue string, delay time.Duration, began, now time.Time) {
+func (r *Retries) Sent(queue, id string, delay time.Duration, began, now time.Time) {
 	if r == nil {
 		return
 	}
@@ -66,20 +77,23 @@ func (r *Retries) Sent(queue string, delay time.Duration, began, now time.Time) 
 	if r.queues[queue] == nil {
 		r.queues[queue] = &awaited{}
 	}
-	if a := r.queues[queue]; len(a.due) < maxAwaited && r.backAt.Before(began.Add(delay)) { // or else it may be back already
-		a.due = append(a.due, now.Add(delay))
+	if a := r.queues[queue]; len(a.retries) < maxAwaited && r.backAt.Before(began.Add(delay)) { // or else it may be back already
+		a.retries = append(a.retries, retry{strings.Clone(id[:min(len(id), maxID)]), now.Add(delay)})
 	}
 }
 
 // Back says that a message has come from a retry queue.
-func (r *Retries) Back(queue string, now time.Time) {
+func (r *Retries) Back(queue, id string, now time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.backAt = now
-	if a := r.queues[queue]; a != nil && len(a.due) > 0 {
-		// The broker's clock for it started before the confirm came.
-		a.forget(max(a.dueBy(now), 1))
-		a.avoided = false
+	a := r.queues[queue]
+	if r.backAt = now; a == nil {
+		return
+	}
+	a.backAt = now
+	if i := slices.IndexFunc(a.retries, func(r retry) bool { return r.id == id[:min(len(id), maxID)] }); i >= 0 {
+		copy(a.retries[1:], a.retries[:i]) // mostly it is the first
+		a.retries, a.avoided, a.reported = a.retries[1:], false, a.reported && i > 0
 	}
 }
 
@@ -100,42 +114,54 @@ func (r *Retries) Look(now time.Time, ready, consumers int, consuming bool) (sta
 	if consuming {
 		consumers--
 	}
+	if consumers >= r.others || now.Sub(r.othersAt) > longestStall {
+		r.others, r.othersAt = consumers, now
+	}
+	recent := r.afterLoss && now.Sub(r.joinedAt) < longestStall
 	for queue, a := range r.queues {
-		a.others = max(a.others, consumers)
-		a.forget(a.dueBy(now.Add(-longestStall)))
-		needed, recent := 1, r.afterLoss && now.Sub(r.joinedAt) < longestStall
-		if a.others > 0 || r.shared {
-			// Two consumers can take turns so that one gets every retry, so this needs a reason to look.
-			if needed = evidence * (a.others + 1); consuming && recent {
-				a.forget(a.dueBy(r.joinedAt))
-			} else {
-				a.forget(a.dueBy(now))
-			}
-		}
-		if len(a.due) < needed {
-			a.avoided = false
+		needed := r.sift(a, now, recent && consuming)
+		if len(a.retries) < needed {
+			a.avoided, a.reported = false, false
 			continue
 		}
-		late := min(now.Sub(a.due[needed-1]), now.Sub(r.joinedAt))
-		if ready == 0 && (late > stalledAfter || recent && late > avoidAfter) { // or else they may be among the ready ones
-			a.avoided = true
+		overdue := func(i int, by time.Duration) bool {
+			// With messages ready, it may be among them.
+			return ready == 0 && i >= 0 && i < len(a.retries) && min(now.Sub(a.retries[i].due), now.Sub(r.joinedAt)) > by
 		}
-		if a.avoided && late > stalledAfter {
-			stalls = append(stalls, Stall{queue, now.Sub(a.due[0])})
+		patience := stalledAfter
+		if recent {
+			patience = avoidAfter
+		}
+		// The queue is blocked if its window is full, or nothing has passed a retry that is missing.
+		unpassed := slices.IndexFunc(a.retries[needed-1:], func(one retry) bool { return one.due.After(a.backAt) })
+		a.avoided = a.avoided || overdue(max(needed, brokerWindow)-1, patience) || unpassed >= 0 && overdue(needed-1+unpassed, patience)
+		if a.reported = a.reported || overdue(needed-1, stalledAfter); a.reported {
+			stalls = append(stalls, Stall{queue, now.Sub(a.retries[0].due)})
 		}
 	}
 	slices.SortFunc(stalls, func(a, b Stall) int { return strings.Compare(a.Queue, b.Queue) })
 	return stalls
 }
 
-// dueBy counts the retries that are due by then.
-func (a *awaited) dueBy(then time.Time) int {
-	n, _ := slices.BinarySearchFunc(a.due, then, time.Time.Compare)
-	return n
-}
-
-func (a *awaited) forget(n int) {
-	if a.due = a.due[n:]; len(a.due) == 0 {
-		*a = awaited{}
+// sift forgets the retries whose absence has another explanation, and returns how many
+// must be missing. A stall that does not fill the window lets later ones pass.
+func (r *Retries) sift(a *awaited, now time.Time, afterLoss bool) (needed int) {
+	shared := r.others > 0 || r.sharded
+	a.retries = slices.DeleteFunc(a.retries, func(one retry) bool {
+		switch passed := one.due.Before(a.backAt); {
+		case one.due.After(now):
+			return false
+		case now.Sub(one.due) > longestStall:
+			return true
+		case shared:
+			// Two consumers can take turns so that one gets every retry, so this needs a reason to look.
+			return !afterLoss || passed || one.due.Before(r.joinedAt)
+		default:
+			return passed && (!afterLoss || one.due.After(r.joinedAt))
+		}
+	})
+	if shared {
+		return evidence * (r.others + 1)
 	}
+	return 1
 }

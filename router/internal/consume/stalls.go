@@ -1,6 +1,7 @@
 package consume
 
 import (
+	"cmp"
 	"fmt"
 	"sync/atomic"
 	"time"
@@ -36,7 +37,8 @@ func (s *stalls) arrived(q *queue, raw *amqp.Delivery) {
 	}
 	now := time.Now()
 	if last, ok := deaths[0].(amqp.Table); ok {
-		s.retries.Back(wire.Text(last["queue"]), now)
+		id, _ := raw.Headers[wire.HeaderUUID].(string)
+		s.retries.Back(wire.Text(last["queue"]), cmp.Or(id, raw.MessageId), now)
 	}
 	if _, delayed := raw.Headers[wire.HeaderLadder]; delayed && s.toldAt.Swap(now.Unix()) != now.Unix() {
 		delivery.WatchDelays(q.config.Stack.Publisher, q.report.Shard, q.name, raw.Headers)
