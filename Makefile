@@ -59,7 +59,7 @@ soak: ## Watch memory through failures and reconnects: make soak ARGS='-for 24h'
 test: ## Run the tests, on private servers and with the race detector
 	@$(call testing,test)
 
-test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 3.10
+test-slow: ## Run the TestSlow tests, then the broker tests on RabbitMQ 3.10 and on a strict broker
 	@$(call testing,test-slow)
 
 test-newest: ## Build and run the short tests with the newest version of each library

@@ -42,10 +42,16 @@ func TestStoredFormatsKeepToTheirRecord(t *testing.T) {
 	}
 	plan, err := topology.Ladder{}.Plan(3 * topology.DelayUnit)
 	add("ladder", plan, err)
+	for _, stop := range []wire.Stop{
+		wire.Level("millrace.delay", 0, true), wire.Level("millrace.delay", 1, true), wire.Exit{Queue: "orders"}.Stop("millrace.delay"),
+		wire.Exit{Exchange: "shop", Key: "paid", Keyed: true, Relayed: true, Spare: true}.Stop("millrace.delay"),
+	} {
+		lines = append(lines, fmt.Sprintf("ladder stop %s from %s by %s=%s: %v", stop.Queue, stop.Exchange, stop.Header, stop.Value, stop.Arguments()))
+	}
 
 	for _, header := range []string{
 		wire.HeaderUUID, wire.HeaderDeaths, wire.HeaderPending, wire.HeaderHandlers, wire.HeaderSpilled,
-		wire.HeaderLadder, wire.HeaderLadderQueue, wire.HeaderLadderExchange,
+		wire.HeaderLadder, wire.HeaderLadderQueue, wire.HeaderLadderExchange, wire.HeaderLadderLast, wire.HeaderLadderExit, wire.HeaderLadderProbe,
 	} {
 		lines = append(lines, "header "+header)
 	}

@@ -24,7 +24,7 @@ const (
 	SourceMillrace  Source = "millrace"
 	SourceBroker    Source = "broker"    // its Reason is the broker's: rejected, expired, maxlen or delivery_limit
 	SourceWatermill Source = "watermill" // the PoisonQueue middleware; its Reason is "poisoned"
-	SourceLadder    Source = "ladder"    // a delayed message in the orphans or sent queue; its Reason is "undelivered"
+	SourceLadder    Source = "ladder"    // a delayed message among the orphans or the copies; its Reason is "undelivered"
 	SourceUnknown   Source = "unknown"   // so is its Reason
 )
 
