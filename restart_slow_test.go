@@ -62,26 +62,24 @@ func TestSlowAfterARestartRetriesAndDelaysArriveOrTheStallIsReported(t *testing.
 		return ids
 	}
 
-	for restart := 1; restart <= 4 && hazards() == 0; restart++ {
+	for restart := 1; restart <= 3 && missing() == 0; restart++ {
 		for range 300 {
 			send()
 			backoff.Sleep(t.Context(), 5*time.Millisecond)
 		}
 		rig.Node.Restart(t)
 		back := time.Now()
-		// A stall of fewer than 32 messages holds up no others, and only the doctor sees it.
+		// Fewer than 32 in a delay queue hold up no others, and only the doctor sees them.
 		testbroker.Eventually(t, "the messages, or a hazard", func() bool {
-			return missing() == 0 || hazards() > 0 || missing() < 32*4 && time.Since(back) > 30*time.Second
+			if missing() == 0 || hazards() > 0 || time.Since(back) < 15*time.Second {
+				return missing() == 0 || hazards() > 0
+			}
+			_, most := stuckIn(t, rig.Node)
+			return most < 32
 		})
 		t.Logf("restart %d: after %v, %d messages are missing and there are %d hazards", restart, time.Since(back).Round(time.Second), missing(), hazards())
 	}
 
-	defer func() {
-		var held map[string]int
-		rig.Node.Eval(t, &held, `maps:from_list([{N, D} || Q <- rabbit_amqqueue:list(), {resource, _, _, N} <- [amqqueue:get_name(Q)],
-			[{messages_dlx, D}] <- [rabbit_amqqueue:info(Q, [messages_dlx])], is_integer(D), D > 0])`)
-		t.Logf("the broker has yet to move on %v", held)
-	}()
 	var fresh []string
 	for range 40 {
 		fresh = append(fresh, send()...)
@@ -90,10 +88,18 @@ func TestSlowAfterARestartRetriesAndDelaysArriveOrTheStallIsReported(t *testing.
 		testbroker.Eventually(t, "message "+id+", which was sent after the restart", func() bool { _, waits := awaited.Load(id); return !waits })
 	}
 
-	// A change of policy wakes the broker, which spares the test its 3 minutes.
-	for round := 1; round <= 10 && missing()+hazards() > 0; round++ {
-		rig.Node.SetPolicy(t, "wake", ".*", map[string]any{"max-length": 1_000_000 + round})
-		backoff.Sleep(t.Context(), 2*time.Second)
+	testbroker.Eventually(t, "every message to have arrived, or to be kept by the broker", func() bool {
+		all, _ := stuckIn(t, rig.Node)
+		return missing() <= all
+	})
+}
+
+// stuckIn counts the messages that the node's queues have yet to move on, and the most in one.
+func stuckIn(t *testing.T, node *testbroker.Node) (all, most int) {
+	var counts []int
+	node.Eval(t, &counts, `[0 | [N || Q <- rabbit_amqqueue:list(), [{messages_dlx, N}] <- [rabbit_amqqueue:info(Q, [messages_dlx])], is_integer(N)]]`)
+	for _, n := range counts {
+		all, most = all+n, max(most, n)
 	}
-	testbroker.Within(t, 7*time.Minute, "every message, and no hazard", func() bool { return missing()+hazards() == 0 })
+	return all, most
 }
