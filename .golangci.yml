@@ -94,11 +94,12 @@ linters:
           list-mode: lax
           files: ["${config-path}/*.go", "!$test"]
           allow:
+            - github.com/millrace-go/millrace/internal/address$
             - github.com/millrace-go/millrace/internal/errtype$
             - github.com/millrace-go/millrace/internal/wire$
           deny:
             - pkg: github.com/millrace-go/millrace/
-              desc: everything else builds on the root, which may import only internal/errtype and internal/wire
+              desc: everything else builds on the root, which may import only internal/address, internal/errtype and internal/wire
         topology:
           list-mode: lax
           files: ["${config-path}/topology/*.go", "!$test"]
