@@ -19,7 +19,7 @@ import (
 // Event is something that happened, for whoever listens. Only Exchange is required.
 type Event[T any] struct {
 	// Exchange is declared on first use: as a topic exchange if there is a Key,
-	// else as a fanout.
+	// else as a fanout. One that exists with other settings, or of a plugin's kind, is used as it is.
 	Exchange, Key string
 
 	// Body is encoded as ContentType says. Default: JSON.

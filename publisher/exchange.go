@@ -2,11 +2,13 @@ package publisher
 
 import (
 	"fmt"
+	"strings"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/adoption"
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/probe"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -29,7 +31,12 @@ func (x exchange) declareOn(channel *amqp.Channel) error {
 	if x.format != nil {
 		return x.format.Declare(channel, x.name)
 	}
-	if err := channel.ExchangeDeclare(x.name, string(x.kind), true, false, false, false, nil); err != nil {
+	err := channel.ExchangeDeclare(x.name, string(x.kind), true, false, false, false, nil)
+	// Its owner may have given it other settings, or a plugin's kind, which no Key could stand for.
+	if d, differs := probe.DifferenceIn(err); differs && (d.Name != "type" || strings.HasPrefix(d.Value, "x-")) {
+		return nil
+	}
+	if err != nil {
 		return fmt.Errorf("declaring it as a %s exchange: %w", x.kind, err)
 	}
 	return nil

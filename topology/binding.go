@@ -7,8 +7,8 @@ import (
 )
 
 // Binding routes messages from an exchange to the work queue. The exchange is
-// declared too, as a durable one, unless it is one of the broker's own "amq."
-// exchanges.
+// declared too, as a durable one, unless it is Existing or one of the broker's own
+// "amq." exchanges. One of the same Kind that is there already is used as it is.
 type Binding struct {
 	// Exchange is the exchange's name. Required.
 	Exchange string
@@ -18,7 +18,7 @@ type Binding struct {
 	// for Topic; the other kinds have none.
 	Key string
 
-	// Kind is the exchange's kind. Default: [Topic].
+	// Kind is the exchange's kind. Default: [Topic], or any if it is Existing.
 	Kind ExchangeKind
 
 	// Headers are the values that a message must carry, for Kind [Headers]:
@@ -32,6 +32,15 @@ type Binding struct {
 	// Priority is the level that the messages go to, if the queue has
 	// Priorities. Default: [Normal].
 	Priority Priority
+
+	// Existing is for an exchange that others declare. Millrace never creates it,
+	// and needs only read permission on it. Kind may then be a plugin's, such as
+	// "x-consistent-hash", and Key whatever that takes. Default: it is declared.
+	Existing bool
+
+	// Arguments are the binding's, for an Existing exchange whose kind reads them:
+	// strings, booleans, signed integers or floats. Default: none.
+	Arguments map[string]any
 }
 
 // ExchangeKind is how an exchange routes. The zero value stands for the default
@@ -49,34 +58,45 @@ const (
 	Headers ExchangeKind = "headers"
 )
 
+func (k ExchangeKind) builtIn() bool { return k == Topic || k == Direct || k == Fanout || k == Headers }
+
 func (b Binding) withDefaults() Binding {
-	if b.Kind == "" {
+	if b.Kind == "" && !b.Existing {
 		b.Kind = Topic
 	}
-	b.Headers = maps.Clone(b.Headers)
+	b.Headers, b.Arguments = maps.Clone(b.Headers), maps.Clone(b.Arguments)
 	return b
 }
 
 func (b Binding) arguments() map[string]any {
-	if b.Kind != Headers {
+	if b.Kind != Headers && len(b.Arguments) == 0 {
 		return nil
 	}
-	match, suffix := "all", ""
+	args := map[string]any{}
+	if b.Kind == Headers {
+		maps.Copy(args, b.Headers)
+		args[argMatch] = b.match()
+	}
+	maps.Copy(args, b.Arguments)
+	for name, value := range args {
+		if n, ok := value.(int); ok {
+			args[name] = int64(n) // The client would cut an int to 32 bits.
+		}
+	}
+	return args
+}
+
+func (b Binding) match() string {
+	match := "all"
 	if b.MatchAny {
 		match = "any"
 	}
-	args := make(map[string]any, len(b.Headers)+1)
-	for name, value := range b.Headers {
-		if n, ok := value.(int); ok {
-			value = int64(n) // The client would cut an int to 32 bits.
-		}
+	for name := range b.Headers {
 		if strings.HasPrefix(name, "x-") {
-			suffix = "-with-x" // Otherwise the broker skips this header.
+			return match + "-with-x" // Otherwise the broker skips this header.
 		}
-		args[name] = value
 	}
-	args[argMatch] = match + suffix
-	return args
+	return match
 }
 
 // receives reports whether b may route a message that has this routing key.

@@ -31,8 +31,9 @@ import (
 // Other queues, and the exchanges of publishers, go to inner untouched. The
 // suspects and notes queues are left out, as only Millrace's subscriber uses them.
 //
-// Subscribe fails if a Queue is invalid, is named after the topic instead of the queue
-// or deletes itself, or if the config would lose a retried message or loop on it.
+// Subscribe fails if a Queue is invalid, is named after the topic instead of the queue,
+// deletes itself or is a stream, or if the config would lose a retried message or loop on it.
+// To find out what exists on the broker, it may open a second connection for a moment.
 func Builder(inner wamqp.TopologyBuilder, queues ...Queue) wamqp.TopologyBuilder {
 	if inner == nil {
 		inner = &wamqp.DefaultTopologyBuilder{}
@@ -96,11 +97,17 @@ func (b *builder) BuildTopology(ch *amqp091.Channel, params wamqp.BuildTopologyP
 			return err
 		}
 	}
-	d := &declarer{channel: ch}
-	if err := d.apply(l.plan, mode); err != nil {
+	probes := newProber(l.queue, config.Connection)
+	defer probes.close()
+	plan, err := probes.fit(l.plan, mode)
+	if err != nil {
 		return err
 	}
-	if mode != Everything {
+	d := &declarer{channel: ch}
+	if err := d.apply(plan, mode); err != nil {
+		return err
+	}
+	if probes.noteLimit(l.queue, config) || mode != Everything {
 		l.warning.Do(func() { warnOfBrokerLimits(logger, params.QueueName) })
 	}
 

@@ -11,6 +11,7 @@ import (
 	"github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/adoption"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // checkMisnamed is for a subscription whose queue has no layout here. It refuses one that
@@ -41,6 +42,9 @@ func checkSubscriber(q Queue, config wamqp.Config) error {
 	if config.Queue.AutoDelete || config.Queue.Exclusive {
 		problems = append(problems, fmt.Errorf("topology: queue %q: with Queue.AutoDelete or Queue.Exclusive it ends with its consumer, and its side queues "+
 			"would be left behind: use package router/adopt, or give it no Builder and set InProcess in its stack", q.Name))
+	}
+	if q.Declare == SideQueuesOnly && config.Queue.Arguments[argQueueType] == "stream" {
+		problems = append(problems, fmt.Errorf("topology: queue %q: Queue.Arguments makes it a stream: %s", q.Name, wire.StreamFix))
 	}
 	if config.Consume.NoRequeueOnNack {
 		problems = append(problems, fmt.Errorf("topology: queue %q: with Consume.NoRequeueOnNack a nack would delete "+

@@ -139,11 +139,3 @@ func queueFix(role Role, argument string) string {
 	}
 	return fix
 }
-
-func exchangeFix(argument string) string {
-	if argument == "type" {
-		return "set Kind to the existing type, or use another exchange"
-	}
-	return "Millrace declares plain durable exchanges: use another exchange, delete this one so that it is declared anew, " +
-		"or bind to it outside Millrace"
-}

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // declarer carries out a plan on the broker.
@@ -19,11 +21,14 @@ type declarer struct {
 
 func (d *declarer) apply(plan Plan, mode DeclareMode) error {
 	// Checks come first, so that a misspelt name leaves nothing behind.
-	if err := d.verify(plan, mode); err != nil || mode == VerifyOnly {
+	if err := d.verify(plan, mode); err != nil {
+		return err
+	}
+	if err := d.checkTypes(plan, mode); err != nil || mode == VerifyOnly {
 		return err
 	}
 	for _, exchange := range plan.Exchanges {
-		if err := d.declareExchange(exchange); err != nil {
+		if err := d.declareExchange(exchange, plan.onlyFeedsWork(exchange)); err != nil {
 			return err
 		}
 	}
@@ -64,7 +69,11 @@ func (d *declarer) verify(plan Plan, mode DeclareMode) error {
 
 	var problems []error
 	for _, r := range required {
-		if err := d.check(r, mode); err != nil {
+		err := d.check(r, mode)
+		if r.kind == exchangeResource && mode != VerifyOnly && d.open != nil && refusal(err, amqp091.AccessRefused) != nil {
+			continue // some versions want configure for the check, and binding shows as much
+		}
+		if err != nil {
 			problems = append(problems, err)
 			if d.open == nil || !errors.Is(err, ErrMissing) {
 				break
@@ -72,6 +81,22 @@ func (d *declarer) verify(plan Plan, mode DeclareMode) error {
 		}
 	}
 	return errors.Join(problems...)
+}
+
+// checkTypes looks at what is not declared with a type. A borrowed channel is of no use for that.
+func (d *declarer) checkTypes(plan Plan, mode DeclareMode) error {
+	if d.open == nil {
+		return nil
+	}
+	d.close() // the account may have few channels
+	for _, exchange := range plan.Exchanges {
+		if exchange.Existing {
+			if err := checkKind(d.open, exchange); err != nil {
+				return err
+			}
+		}
+	}
+	return refuseStreams(d.open, plan, mode)
 }
 
 func (d *declarer) check(r resource, mode DeclareMode) error {
@@ -86,31 +111,6 @@ func (d *declarer) check(r resource, mode DeclareMode) error {
 	return explainCheck(r, mode, err)
 }
 
-func (d *declarer) declareExchange(exchange PlannedExchange) error {
-	if exchange.Existing {
-		return nil
-	}
-	var arguments amqp091.Table
-	if exchange.Alternate != "" {
-		arguments = amqp091.Table{"alternate-exchange": exchange.Alternate}
-	}
-	err := d.call(func(ch *amqp091.Channel) error {
-		return ch.ExchangeDeclare(exchange.Name, string(exchange.Kind), true, false, false, false, arguments)
-	})
-	conflict := asConflict(resource{exchangeResource, exchange.Name}, err)
-	switch {
-	case conflict == nil:
-		return explain(fmt.Sprintf("declaring exchange %q", exchange.Name), "configure on it", err)
-	case conflict.Argument == "alternate-exchange" && exchange.Alternate == "" && d.open != nil:
-		// The broker compares this last, so all else agrees, and where the
-		// exchange's owner sends unroutable messages is no concern of ours.
-		return nil
-	default:
-		conflict.Fix = exchangeFix(conflict.Argument)
-		return conflict
-	}
-}
-
 func (d *declarer) declareQueue(queue PlannedQueue) error {
 	if queue.Existing {
 		return nil
@@ -120,7 +120,16 @@ func (d *declarer) declareQueue(queue PlannedQueue) error {
 		return err
 	})
 	if conflict := asConflict(resource{queueResource, queue.Name}, err); conflict != nil {
-		conflict.Fix = queueFix(queue.Role, conflict.Argument)
+		switch {
+		case conflict.Existing == `"stream"`:
+			conflict.Fix = wire.StreamFix
+		case queue.Arguments == nil && conflict.Argument == argQueueType && conflict.Existing != `"quorum"` && d.open != nil:
+			// It was made before the virtual host got a default type.
+			queue.Arguments = map[string]any{argQueueType: Classic.String()}
+			return d.declareQueue(queue)
+		default:
+			conflict.Fix = queueFix(queue.Role, conflict.Argument)
+		}
 		return conflict
 	}
 	needs := "configure on it"

@@ -16,7 +16,7 @@ var (
 	ErrConflict = errors.New("topology: conflict with what is on the broker")
 
 	// ErrMissing means that a queue or exchange which Millrace was told not to
-	// declare, by [VerifyOnly] or [SideQueuesOnly], does not exist.
+	// declare, by [VerifyOnly], [SideQueuesOnly] or [Binding.Existing], does not exist.
 	ErrMissing = errors.New("topology: missing from the broker")
 )
 
@@ -85,7 +85,7 @@ func missingFix(r resource, mode DeclareMode) string {
 		return "only the broker creates such names: check the spelling"
 	case mode == VerifyOnly:
 		return "VerifyOnly creates nothing: run topology.Declare with Everything from an account that may, or create what Queue.Plan lists"
-	case mode == Everything:
+	case mode == Everything, r.kind == exchangeResource:
 		return "it was not to be declared: check its name, or create it from an account that may"
 	default:
 		return "SideQueuesOnly does not create the work queue: check its name, declare it first, or set Declare to Everything"

@@ -25,8 +25,8 @@ type PlannedExchange struct {
 	// Alternate gets the messages that no binding matches.
 	Alternate string `json:"alternate,omitempty"`
 
-	// Existing marks one of the broker's own exchanges, which is checked but
-	// never declared.
+	// Existing marks an exchange that is checked but never declared: the broker's own,
+	// or that of a [Binding] which says so. Its Kind may then be empty.
 	Existing bool `json:"existing,omitempty"`
 }
 
@@ -133,7 +133,7 @@ func (q Queue) plannedQueues() []PlannedQueue {
 }
 
 func (p *Plan) bind(queue string, b Binding) {
-	exchange := PlannedExchange{Name: b.Exchange, Kind: b.Kind, Existing: strings.HasPrefix(b.Exchange, reservedPrefix)}
+	exchange := PlannedExchange{Name: b.Exchange, Kind: b.Kind, Existing: b.Existing || strings.HasPrefix(b.Exchange, reservedPrefix)}
 	if !slices.Contains(p.Exchanges, exchange) {
 		p.Exchanges = append(p.Exchanges, exchange)
 	}
@@ -163,7 +163,7 @@ func planAll(queues []Queue) ([]Plan, error) {
 func (p Plan) disagreement(other Plan) string {
 	for _, a := range p.Exchanges {
 		for _, b := range other.Exchanges {
-			if a.Name == b.Name && a.Kind != b.Kind {
+			if a.Name == b.Name && a.Kind != b.Kind && a.Kind != "" && b.Kind != "" {
 				return fmt.Sprintf("exchange %q, with Kind %s and %s", a.Name, a.Kind, b.Kind)
 			}
 		}

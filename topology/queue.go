@@ -100,8 +100,9 @@ const (
 	// is missing, full or down.
 	Classic
 
-	// Plain is a classic queue that is declared with no arguments at all, as
-	// other libraries that share it do. It dead-letters nothing itself.
+	// Plain is declared with no arguments at all, as other libraries that share it
+	// do. It has the virtual host's default type, classic unless that was changed,
+	// and dead-letters nothing itself.
 	Plain
 )
 
@@ -130,7 +131,7 @@ const (
 	SideQueuesOnly
 
 	// VerifyOnly changes nothing, for accounts that may not declare. It checks
-	// that the queues and exchanges exist. AMQP has no way to read their
-	// arguments or bindings, so those are taken on trust.
+	// that the queues and exchanges exist, and that no queue is a stream.
+	// Their arguments and bindings are taken on trust.
 	VerifyOnly
 )

@@ -53,7 +53,8 @@ type layoutFlags struct {
 func (l *layoutFlags) register(cmd *cobra.Command) {
 	l.sideQueues.register(cmd)
 	flags, q := cmd.Flags(), &l.queue
-	flags.Var(bindingValue(&q.Bindings), "bind", "bind to `[KIND:]EXCHANGE[=KEY]`, a topic exchange by default; can be repeated")
+	flags.Var(bindingValue(&q.Bindings, false), "bind", "bind to `[KIND:]EXCHANGE[=KEY]`, a topic exchange by default; can be repeated")
+	flags.Var(bindingValue(&q.Bindings, true), "bind-existing", "bind to `[KIND:]EXCHANGE[=KEY]`, of any kind by default, without declaring it; can be repeated")
 	flags.Var(positiveValue(&l.attempts), "attempts", "`N` handler calls, the first included (default one more than the delays)")
 	flags.Var(durationValue(&q.TTL), "ttl", "dead-letter what has waited this `DURATION`")
 	flags.Var(positiveValue(&q.MaxLength), "max-length", "refuse messages beyond `N`")
@@ -97,9 +98,9 @@ var levels = map[string]topology.Priority{"low": topology.Low, "normal": topolog
 
 // bindingValue reads [LEVEL:][KIND:]EXCHANGE[=KEY]. The key of a headers exchange
 // is NAME=VALUE,... and the kind "headers-any" makes one of them enough.
-func bindingValue(to *[]topology.Binding) value {
+func bindingValue(to *[]topology.Binding, existing bool) value {
 	return func(text string) error {
-		var b topology.Binding
+		b := topology.Binding{Existing: existing}
 		b.Exchange, b.Key, _ = strings.Cut(text, "=")
 		if word, rest, found := strings.Cut(b.Exchange, ":"); found {
 			if level, ok := levels[word]; ok {

@@ -20,6 +20,7 @@ type Subscriptions struct {
 	mu      sync.Mutex
 	byTopic map[string]map[string]int
 	byQueue map[string]int // only the queues that were given to a Builder
+	limits  sync.Map       // from a queue to an int
 }
 
 // Expect notes a queue that was given to a Builder.
@@ -71,4 +72,14 @@ func (s *Subscriptions) OfQueue(queue string) (n int, expected bool) {
 	defer s.mu.Unlock()
 	n, expected = s.byQueue[queue]
 	return n, expected
+}
+
+// SetLimit notes after how many returns the broker deletes a message of the queue, or 0 for never.
+func (s *Subscriptions) SetLimit(queue string, limit int) { s.limits.Store(queue, limit) }
+
+// Limit is 0 for a queue that it knows nothing of.
+func (s *Subscriptions) Limit(queue string) int {
+	found, _ := s.limits.Load(queue)
+	limit, _ := found.(int)
+	return limit
 }

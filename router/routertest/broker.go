@@ -2,9 +2,11 @@ package routertest
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"maps"
 	"slices"
 	"strings"
@@ -73,10 +75,11 @@ func (b *broker) Declare(layouts ...topology.Queue) error {
 
 func (b *broker) apply(plan topology.Plan) error {
 	for _, x := range plan.Exchanges {
-		if kind, exists := b.exchanges[x.Name]; exists && kind != x.Kind {
+		kind := b.exchanges[x.Name]
+		if kind != "" && x.Kind != "" && kind != x.Kind {
 			return fmt.Errorf("%w: exchange %q is of kind %s, not %s", topology.ErrConflict, x.Name, kind, x.Kind)
 		}
-		b.exchanges[x.Name] = x.Kind
+		b.exchanges[x.Name] = cmp.Or(kind, x.Kind)
 	}
 	for _, planned := range plan.Queues {
 		q, exists := b.queues[planned.Name]
@@ -155,16 +158,25 @@ func (b *broker) targets(raw amqp.Delivery) (targets []*queue) {
 	if raw.Exchange == "" {
 		add(raw.RoutingKey)
 	}
+	kind := b.exchanges[raw.Exchange]
 	for _, binding := range b.bindings {
-		if binding.Exchange == raw.Exchange && matches(b.exchanges[raw.Exchange], binding, raw) {
+		if binding.Exchange == raw.Exchange && matches(kind, binding, raw) {
 			add(binding.Queue)
 		}
+	}
+	if len(targets) > 1 && (kind == "x-consistent-hash" || kind == "x-modulus-hash" || kind == "x-random") {
+		chosen := int(crc32.ChecksumIEEE([]byte(raw.RoutingKey))>>1) % len(targets)
+		return targets[chosen : chosen+1]
 	}
 	return targets
 }
 
+// matches takes an exchange of no stated kind for a topic exchange, or without a key for a
+// fanout. One of a plugin's kind matches every message.
 func matches(kind topology.ExchangeKind, binding topology.PlannedBinding, raw amqp.Delivery) bool {
 	switch kind {
+	case "":
+		return binding.Key == "" || wire.MatchTopic(binding.Key, raw.RoutingKey)
 	case topology.Topic:
 		return wire.MatchTopic(binding.Key, raw.RoutingKey)
 	case topology.Direct:

@@ -8,6 +8,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/probe"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -21,6 +22,9 @@ func (p *pass) begin() (err error) {
 		return err
 	}
 	if err := p.checkLimit(); err != nil {
+		if found, _ := probe.TypeOf(p.conn.Channel, p.name); found == probe.Stream { // a failure shows again below
+			return fmt.Errorf("%w: dead-letter queue %q is a stream: %s", topology.ErrConflict, p.name, wire.StreamFix)
+		}
 		if !p.config.AllowForeign {
 			return err
 		}
@@ -87,6 +91,9 @@ func (p *pass) checkLimit() error {
 			found = difference.FindStringSubmatch(err.Error())
 		}
 		if found == nil {
+			break
+		}
+		if found[1] == kind && found[2] == "stream" {
 			break
 		}
 		if found[1] == kind {

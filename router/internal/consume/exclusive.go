@@ -51,7 +51,9 @@ func ExclusivePlan(layout topology.Queue, name string) (own topology.Plan) {
 	}
 	for _, x := range whole.Exchanges {
 		if slices.ContainsFunc(own.Bindings, func(b topology.PlannedBinding) bool { return b.Exchange == x.Name }) {
-			x.Existing = x.Existing || layout.Declare == topology.VerifyOnly
+			if !x.Existing && layout.Declare == topology.VerifyOnly {
+				x.Existing, x.Kind = true, "" // which is taken on trust
+			}
 			own.Exchanges = append(own.Exchanges, x)
 		}
 	}
