@@ -26,6 +26,7 @@ const (
 	HazardPolicy        HazardKind = "policy"         // a policy undoes what a queue was declared with
 	HazardDeliveryLimit HazardKind = "delivery_limit" // the broker gives a message up after few redeliveries
 	HazardQueueType     HazardKind = "queue_type"
+	HazardBinding       HazardKind = "binding" // a binding or its exchange is missing
 	HazardStalled       HazardKind = "stalled" // retries or delayed messages are due, and the broker does not move them on
 	HazardLimit         HazardKind = "limit"   // on a message's size, or on channels, connections or queues
 )

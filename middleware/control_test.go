@@ -9,6 +9,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
@@ -54,6 +55,8 @@ func (c *control) Suspend(d time.Duration)                { c.suspended.Store(in
 func (c *control) Retries() *delivery.Retries             { return nil }
 func (c *control) Restore()                               { c.suspended.Store(0) }
 
+func (c *control) RejectParks() bool                        { return false }
+func (c *control) Warn(millrace.Hazard) func()              { return func() {} }
 func (c *control) Order() delivery.Order                    { return delivery.Order{} }
 func (c *control) Postpone(time.Duration, delivery.History) {}
 func (c *control) Scratch() *delivery.Scratch               { return c.scratch }

@@ -3,6 +3,7 @@ package middleware
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"os"
 	"runtime/debug"
 	"strconv"
@@ -11,6 +12,8 @@ import (
 	wmiddleware "github.com/ThreeDotsLabs/watermill/message/router/middleware"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/adoption"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 )
@@ -54,6 +57,9 @@ func DeadLetter(c Config) (message.HandlerMiddleware, error) {
 		if f.past().Pending == pendingPark {
 			return nil, p.send(f, f.original(), nil)
 		}
+		if cause := p.nearLimit(f); cause != nil {
+			return nil, p.park(f, cause, f.attempt()-1)
+		}
 		ctx := msg.Context()
 		out, err := next(msg)
 		switch {
@@ -86,6 +92,15 @@ func newParker(c Config) (*parker, error) {
 		p.Version = cmp.Or(p.Version, build.Main.Version)
 	}
 	return p, nil
+}
+
+// nearLimit is for watermill-amqp's subscriber, on a queue in which topology.Builder has found a
+// delivery limit. Millrace's subscriber sees to that itself.
+func (p *parker) nearLimit(f *flight) error {
+	if f.control != nil || f.unsure.Load() || f.arrived.Metadata[wire.MetadataRedelivered] != "true" {
+		return nil
+	}
+	return delivery.NearLimit(wire.Count(f.arrived.Metadata["x-delivery-count"]), adoption.Built.Limit(p.queue))
 }
 
 func (p *parker) park(f *flight, cause error, attempts int) error {
@@ -133,12 +148,22 @@ func (p *parker) park(f *flight, cause error, attempts int) error {
 
 // send has no cause for a dead letter that is back from a detour.
 func (p *parker) send(f *flight, msg *message.Message, cause error) error {
-	if arrived, err := p.divert(f, msg); !arrived {
-		return err
+	arrived, refusal := p.divert(f, msg)
+	if !arrived && !isTooLarge(refusal) {
+		return refusal
 	}
 	failure, _ := millrace.FailureOf(msg)
 	if cause == nil {
 		cause = errors.New(failure.Error)
+	}
+	if !arrived {
+		rejected, err := p.parkUncopied(f, msg, refusal)
+		if err != nil {
+			return err
+		}
+		if f.diverted.Store(true); rejected {
+			cause = fmt.Errorf("%w; it was rejected, and its dead letter lacks this cause: %w", cause, refusal)
+		}
 	}
 	p.emit(f, millrace.Event{Kind: millrace.EventParked, Attempt: failure.Attempts, Reason: failure.Reason, Category: failure.Category, Err: cause})
 	if p.OnParked != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -34,15 +35,18 @@ type destination struct {
 	delay         time.Duration // in the ladder, on the way there
 	pending       string        // how a copy on a detour names this destination
 	turn          chan struct{} // held by the one message that offers itself again
+	sizeLimit     *atomic.Pointer[tooLargeError]
 }
 
 func newDestination(c Config, name, exchange, key, pending string) *destination {
 	if _, plain := c.Publisher.(adapter); plain {
 		exchange, key = "", name
 	}
+	layout := c.Queue.WithDefaults()
+	layout.Bindings = nil // a repair is not to create their exchanges, or to wait for them
 	return &destination{
-		base: c.base(), layout: c.Queue.WithDefaults(), publisher: c.Publisher,
-		name: name, exchange: exchange, key: key, pending: pending, turn: make(chan struct{}, 1),
+		base: c.base(), layout: layout, publisher: c.Publisher,
+		name: name, exchange: exchange, key: key, pending: pending, turn: make(chan struct{}, 1), sizeLimit: new(atomic.Pointer[tooLargeError]),
 	}
 }
 
@@ -64,7 +68,8 @@ func (d *destination) copyFor(f *flight, failed int) *message.Message {
 }
 
 // divert sends msg in place of the flight's own message, which may be acked if
-// the error is nil. Then arrived says whether msg is here, or on a detour.
+// the error is nil. Then arrived says whether msg is here, or on a detour. It leaves a
+// [*tooLargeError] to the caller.
 func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err error) {
 	delete(msg.Metadata, wire.HeaderPending)
 	ctx, cancel := f.sendContext()
@@ -74,7 +79,10 @@ func (d *destination) divert(f *flight, msg *message.Message) (arrived bool, err
 		defer time.AfterFunc(slowSend, f.control.Hold).Stop()
 	}
 
-	refusal := d.offer(ctx, msg)
+	refusal := d.offerIfSmall(ctx, msg)
+	if isTooLarge(refusal) {
+		return false, refusal
+	}
 	arrived = refusal == nil
 	if refusal != nil && ctx.Err() == nil {
 		refusal = fmt.Errorf("queue %q did not take the message: %w", d.name, refusal)

@@ -19,6 +19,7 @@ import (
 // middleware waits, and begins a new flight, so that each attempt has its span.
 type inPlace struct {
 	holds     atomic.Bool                   // the subscriber's order depends on its not returning early
+	uncopied  atomic.Bool                   // it is too large for a retry queue
 	retry     atomic.Pointer[postponed]     // for the outermost middleware
 	abandoned atomic.Pointer[chan struct{}] // closed when that handler has returned
 }
@@ -37,7 +38,7 @@ func (b *base) postpone(f *flight, failed int, e millrace.Event) {
 	if failed < e.Attempt && (e.Duration < topology.DelayUnit || !isSnooze(e.Err)) {
 		e.Duration = max(e.Duration, backoff.Pause) // nothing bounds such rounds
 	}
-	if past := f.past().Failing(failed, f.now()); f.order().Kept {
+	if past := f.past().Failing(failed, f.now()); f.order().Kept || f.control != nil && f.inPlace.uncopied.Load() {
 		f.control.Postpone(e.Duration, past)
 	} else {
 		f.inPlace.retry.Store(&postponed{e.Duration, b.workQueue(f), past, e.Err})

@@ -100,8 +100,9 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 	if pending := f.past().Pending; pending != "" && !r.inPlace(f) {
 		if delay, err := time.ParseDuration(pending); err == nil && delay >= 0 && delay <= topology.MaxDelay {
 			queue, _ := r.ways[r.workQueue(f)].after(delay)
-			_, err := queue.divert(f, f.original())
-			return nil, err
+			if _, err := queue.divert(f, f.original()); !isTooLarge(err) {
+				return nil, err
+			}
 		}
 	}
 
@@ -178,7 +179,9 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 	// A reject changes no header, so it serves only when there is nothing to record.
 	if r.rejects && queue.delay == 0 && delay == r.policy.Delay(1) && spent == 1 && past.Handlers == "" && f.control.Reject() {
 		f.diverted.Store(true)
-	} else if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); err != nil {
+	} else if _, err := queue.divert(f, queue.copyFor(f, past.Failed+spent)); isTooLarge(err) {
+		return r.retryUncopied(f, past.Failed+spent, millrace.Event{Duration: delay, Category: classify(r.base, r.classifier, cause), Err: cause}, err)
+	} else if err != nil {
 		return err
 	}
 	if queue.delay == 0 && delay > 0 {

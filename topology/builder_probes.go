@@ -70,9 +70,9 @@ func (p prober) noteLimit(q Queue, config wamqp.Config) (quorum bool) {
 	if p.conn == nil || q.Declare == Everything && q.Type != Plain {
 		return false
 	}
-	guess := probe.Queue{Arguments: q.plan().work().Arguments}
+	guess := q.plan().work().Arguments
 	if q.Declare == SideQueuesOnly {
-		guess.Arguments = config.Queue.Arguments
+		guess = config.Queue.Arguments
 	}
 	found, err := probe.Describe(p.conn.Channel, q.Name, guess)
 	if err != nil {

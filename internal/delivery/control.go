@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace"
 )
 
 // Control is what Millrace's subscriber lets a middleware do with a delivery.
@@ -38,14 +40,18 @@ type Control interface {
 	// Reject turns the coming ack into a reject without requeue. It reports
 	// false if the broker has been answered already.
 	Reject() bool
+	// RejectParks reports whether a reject is known to take the message to the dead-letter queue.
+	RejectParks() bool
+	// Warn reports a hazard, and shows it in the consumer's status until over is called.
+	Warn(h millrace.Hazard) (over func())
 
 	// Retries watches the retry queues of the delivery's queue. It is nil in the test kit.
 	Retries() *Retries
 
 	// Order says how the delivery is kept in order.
 	Order() Order
-	// Postpone, for an order that is kept, turns the coming ack into another run after
-	// d, with this history. Its key waits meanwhile.
+	// Postpone turns the coming ack into another run after d, with this history. Its key,
+	// if any, waits meanwhile. The test kit has it only for an order that is kept.
 	Postpone(d time.Duration, past History)
 
 	// Begin says that an attempt, or a wait for one that keeps the worker, starts. It

@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"cmp"
 	"maps"
 	"strconv"
 	"strings"
@@ -21,7 +22,8 @@ const (
 )
 
 const (
-	argType = "x-queue-type"
+	argType  = "x-queue-type"
+	argLimit = "x-delivery-limit"
 
 	// No queue can be created with this argument: it is for streams alone, which refuse
 	// the value. On a queue of another type that exists, it is not compared.
@@ -70,45 +72,41 @@ type Queue struct {
 	// Arguments are those that the broker compares, as far as they are known.
 	Arguments amqp.Table
 
-	// Confirmed says that the broker has agreed to AutoDelete and Arguments. That takes
-	// configure on the queue.
+	// Confirmed says that nothing is left unknown. That takes configure on the queue.
 	Confirmed bool
 }
 
-// Describe corrects a guess at a queue that exists. It declares the queue, and adopts each
-// difference that the broker names, so a good guess saves requests.
-func Describe(open Opener, name string, guess Queue) (Queue, error) {
-	q := Queue{AutoDelete: guess.AutoDelete, Arguments: amqp.Table{}}
-	maps.Copy(q.Arguments, guess.Arguments)
-	var err error
+// Describe is for a queue that exists. It declares it with the arguments that are guessed, and
+// adopts each difference that the broker names, so a good guess saves requests.
+func Describe(open Opener, name string, guess amqp.Table) (q Queue, err error) {
 	if q.Type, err = TypeOf(open, name); err != nil || q.Type == Stream {
 		return q, err
 	}
-	if q.Type != "" {
-		q.Arguments[argType] = string(q.Type)
+	q.Arguments = amqp.Table{}
+	durable, tried := true, amqp.Table{}
+	maps.Copy(tried, guess)
+	if tried[argMaxAge] = noAge; q.Type != "" {
+		tried[argType] = string(q.Type)
 	}
-	durable := true
 	for range maxDifferences {
 		refusal, err := open.ask(func(ch *amqp.Channel) error {
-			arguments := maps.Clone(q.Arguments)
-			arguments[argMaxAge] = noAge
-			_, err := ch.QueueDeclare(name, durable, q.AutoDelete, false, false, arguments)
+			_, err := ch.QueueDeclare(name, durable, q.AutoDelete, false, false, tried)
 			return err
 		})
 		switch d, differs := DifferenceIn(refusal); {
-		case !differs:
-			q.Confirmed = refusal == nil && err == nil
-			return q, err
+		case refusal == nil && err == nil:
+			delete(tried, argMaxAge)
+			return Queue{Type: cmp.Or(q.Type, Type(wire.Text(tried[argType]))), AutoDelete: q.AutoDelete, Arguments: tried, Confirmed: true}, nil
 		case d.Name == "durable":
 			durable = !durable
 		case d.Name == "auto_delete":
 			q.AutoDelete = !q.AutoDelete
-		case d.Cut:
-			return q, nil
+		case !differs, d.Cut:
+			return q, err
 		case d.Absent:
-			delete(q.Arguments, d.Name)
+			delete(tried, d.Name)
 		default:
-			q.Arguments[d.Name] = d.argument()
+			tried[d.Name], q.Arguments[d.Name] = d.argument(), d.argument()
 		}
 	}
 	return q, nil
@@ -134,10 +132,13 @@ func (q Queue) DeadLetters() (exchange, key string, ok bool) {
 	return exchange, wire.Text(q.Arguments["x-dead-letter-routing-key"]), ok
 }
 
+// HasOwnLimit reports whether its arguments give a delivery limit.
+func (q Queue) HasOwnLimit() bool { return q.Arguments[argLimit] != nil }
+
 // DeliveryLimit is how often the queue takes a message back before it gives it up, on a broker
 // of this version, or 0 for no limit worth minding. A policy, which AMQP does not show, may change it.
 func (q Queue) DeliveryLimit(version string) int {
-	own, has := q.Arguments["x-delivery-limit"]
+	own, has := q.Arguments[argLimit]
 	limit, _ := strconv.Atoi(wire.Text(own))
 	switch {
 	case q.Type == Classic, limit < 0, int64(limit) >= wire.DeliveryLimit, !has && strings.HasPrefix(version, "3."):

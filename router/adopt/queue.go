@@ -17,6 +17,7 @@ import (
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/router/internal/consume"
 )
 
 // The arguments of a queue that matter here.
@@ -38,8 +39,7 @@ type queue struct {
 	// These are the config's, unless its own builder has made the queue otherwise.
 	durable, autoDelete, exclusive bool
 
-	builtOn      *link.Conn
-	hasLimitOf20 bool // the broker gives a quorum queue that delivery limit by default
+	builtOn *link.Conn
 }
 
 // declare builds the topology for a topic. Only a lost connection is tried again.
@@ -61,11 +61,11 @@ func (s *Subscriber) declare(ctx context.Context, topic string) (*queue, error) 
 		if err != nil {
 			return nil, err
 		}
-		if err = q.build(conn); err == nil && q.hasOwnBuilder() {
+		if err = q.build(conn, q.logger); err == nil && q.hasOwnBuilder() {
 			err = q.probe(conn)
 		}
 		if err == nil {
-			q.builtOn, q.hasLimitOf20 = conn, !strings.HasPrefix(wire.Text(conn.Properties["version"]), "3.")
+			q.builtOn = conn
 			return q, nil
 		}
 		if e, ok := errtype.As[*amqp.Error](err); !conn.IsClosed() || ok && e.Server && e.Code != amqp.ConnectionForced || !backoff.Sleep(ctx, backoff.Pause) {
@@ -102,16 +102,37 @@ func (q *queue) routes(msg *message.Message) bool {
 	}
 }
 
-func (q *queue) build(conn *link.Conn) error {
+func (q *queue) build(conn *link.Conn, logger watermill.LoggerAdapter) error {
 	channel, err := conn.Channel()
 	if err != nil {
 		return fmt.Errorf("opening a channel for queue %q: %w", q.name(), err)
 	}
 	defer channel.Close()
-	if err := protect("TopologyBuilder", func() error { return q.cfg.TopologyBuilder.BuildTopology(channel, q.params, q.cfg, q.logger) }); err != nil {
+	if err := protect("TopologyBuilder", func() error { return q.cfg.TopologyBuilder.BuildTopology(channel, q.params, q.cfg, logger) }); err != nil {
 		return fmt.Errorf("declaring queue %q as the config says: %w", q.name(), err)
 	}
 	return nil
+}
+
+// rebind restores the config's binding, and its exchange. Only a builder of the service's own knows
+// what it binds, so that one is run again.
+func (q *queue) rebind(conn *link.Conn) error {
+	if q.hasOwnBuilder() {
+		return q.build(conn, watermill.NopLogger{})
+	}
+	if q.params.ExchangeName == "" {
+		return nil
+	}
+	channel, err := conn.Channel()
+	if err != nil {
+		return err
+	}
+	err = channel.QueueBind(q.name(), q.params.RoutingKey, q.params.ExchangeName, false, q.cfg.QueueBind.Arguments)
+	_ = channel.Close() // a refusal has closed it already
+	if consume.IsMissingExchange(err) {
+		return q.build(conn, q.logger)
+	}
+	return err
 }
 
 // probe finds out how long the queue lasts. AMQP has no way to ask, but the broker names what

@@ -13,7 +13,6 @@ import (
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/consume"
-	"github.com/millrace-go/millrace/router/internal/machine"
 )
 
 // relay is one delivery, from the worker that takes it until it is settled.
@@ -68,12 +67,6 @@ func (r *relay) handle() (acked bool) {
 // relayAttempt is the handler at the end of the stack.
 func relayAttempt(msg *message.Message) ([]*message.Message, error) {
 	r := relayOf(msg.Context())
-	raw, q := consume.RawOf(r.Control), r.sub.queue
-	if q.hasLimitOf20 && !q.has(argDeliveryLimit) && !q.has(argDeadLetterExchange) {
-		if err := machine.NearDeliveryLimit(raw); err != nil {
-			return nil, err
-		}
-	}
 	own, err := r.forHandler(msg)
 	if err != nil {
 		return nil, unreadable(err)

@@ -106,9 +106,10 @@ func (s *subscription) prepare() (consume.Config, error) {
 		side = sideQueues{}
 	}
 	pool.Adopted = &consume.Adopted{
-		Declare: s.declarer(side), SideQueues: side.plan.Queues, Read: s.readForKey, Handler: s.handlerName,
+		Declare: s.declarer(side), Side: side.plan, Rebind: q.rebind, QueueArguments: q.cfg.Queue.Arguments,
+		Read: s.readForKey, Handler: s.handlerName,
 		Tag: q.cfg.Consume.Consumer, Exclusive: q.cfg.Consume.Exclusive, Arguments: q.cfg.Consume.Arguments,
-		SingleActive: q.isSingleActive() && !q.autoDelete, KeepConsumer: q.autoDelete || q.hasOwnBuilder() && pool.Workers == 1,
+		SingleActive: q.isSingleActive() && !q.autoDelete, KeepConsumer: q.autoDelete || q.has(argExpires) || q.hasOwnBuilder() && pool.Workers == 1,
 		OwnLimit: q.has(argDeliveryLimit), Unmeasured: s.temporary,
 	}
 	return pool, nil
@@ -120,7 +121,7 @@ func (s *subscription) declarer(side sideQueues) func(*link.Conn) error {
 	built.Store(s.queue.builtOn)
 	return func(conn *link.Conn) error {
 		if built.Swap(nil) != conn {
-			if err := s.queue.build(conn); err != nil {
+			if err := s.queue.build(conn, s.queue.logger); err != nil {
 				return err
 			}
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
@@ -162,6 +163,10 @@ func (p *parcel) Release()                   { p.locked(func() { p.released = tr
 func (p *parcel) Hold()                      { p.Release() }
 func (p *parcel) Retries() *delivery.Retries { return nil }
 func (p *parcel) Restore()                   { p.locked(func() { p.feed.suspendedUntil = time.Time{} }) }
+
+// The kit's broker takes a copy of any size, so nothing asks for these two.
+func (p *parcel) RejectParks() bool                  { return false }
+func (p *parcel) Warn(millrace.Hazard) (over func()) { return func() {} }
 
 func (p *parcel) Queue() string {
 	if p.feed.config.Exclusive {

@@ -72,7 +72,7 @@ func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (total
 				break
 			}
 		}
-		if err != nil && visited && !errors.Is(err, publisher.ErrUnroutable) || ctx.Err() != nil {
+		if err != nil && visited && !errors.Is(err, publisher.ErrUnroutable) && !isTooLarge(err) || ctx.Err() != nil {
 			break
 		}
 	}

@@ -22,6 +22,9 @@ import (
 // maxUnconfirmed bounds the duplicates that a crash can cause.
 const maxUnconfirmed = 100
 
+// alwaysFits is a body that no broker is set to refuse.
+const alwaysFits = 1024
+
 // ErrReturning means that a replay stopped because of [Pace.MaxReturns].
 var ErrReturning = errors.New("deadletter: replayed messages keep coming back")
 
@@ -46,7 +49,8 @@ func (p Pace) check() error {
 // to no other, with fresh attempts. Each is removed once the broker has confirmed
 // its copy. Those that fail again are left for another replay.
 //
-// One whose queue is missing stays, and the error says so; the rest go on.
+// One whose queue is missing stays, as does one that is larger than the broker now
+// takes. The error says so, and the rest go on.
 func (q *Queue) Replay(ctx context.Context, f Filter, pace Pace) (Pass, error) {
 	if err := pace.check(); err != nil {
 		return Pass{}, err
@@ -60,8 +64,8 @@ func (q *Queue) Replay(ctx context.Context, f Filter, pace Pace) (Pass, error) {
 		r := &replay{pass: p, Pace: pace, publisher: pub}
 		err = p.each(r.send)
 		err = errors.Join(err, r.settle(0))
-		if r.unroutable != nil {
-			err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.unroutable))
+		if r.obstacle != nil {
+			err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.obstacle))
 		}
 		return err
 	})
@@ -75,11 +79,13 @@ type replay struct {
 	sent          []sent
 	nextAt, asked time.Time
 	stranded      int
-	unroutable    error
+	obstacle      error // of the first that is stranded
+	largest       int   // of the bodies that the broker has taken
 }
 
 type sent struct {
 	tag  uint64
+	size int
 	wait func(context.Context) error
 }
 
@@ -102,16 +108,24 @@ func (r *replay) send(l *Letter) error {
 	if err := r.checkReturns(); err != nil {
 		return err
 	}
+	room := maxUnconfirmed
+	// The broker closes the channel on one that is too large, and those before it would be sent twice.
+	if len(l.raw.Body) > max(r.largest, alwaysFits) {
+		room = 0
+		if err := r.settle(0); err != nil {
+			return err
+		}
+	}
 	if l.Source == SourceLadder {
 		// It has not failed anywhere, so it goes where it was bound, as it is.
 		msg, _ := millrace.Marshaler{}.Unmarshal(l.raw)
 		exchange, key := wire.BeforeLadder(l.raw.Exchange, l.raw.RoutingKey, l.raw.Headers)
 		err := r.publisher.PublishTo(context.WithoutCancel(r.ctx), exchange, key, msg)
-		r.sent = append(r.sent, sent{l.raw.DeliveryTag, func(context.Context) error { return err }})
+		r.sent = append(r.sent, sent{l.raw.DeliveryTag, len(l.raw.Body), func(context.Context) error { return err }})
 		return r.settle(0)
 	}
-	r.sent = append(r.sent, sent{l.raw.DeliveryTag, r.publisher.PublishAsync(l.Queue, replayOf(l)).Wait})
-	return r.settle(maxUnconfirmed)
+	r.sent = append(r.sent, sent{l.raw.DeliveryTag, len(l.raw.Body), r.publisher.PublishAsync(l.Queue, replayOf(l)).Wait})
+	return r.settle(room)
 }
 
 // settle waits until at most n copies are unconfirmed. After a failure it goes on
@@ -122,14 +136,21 @@ func (r *replay) settle(n int) (first error) {
 		r.sent[0], r.sent = sent{}, r.sent[1:]
 		switch err := s.wait(context.Background()); { // bounded by the publisher's MaxAge
 		case err == nil:
-			first = cmp.Or(first, r.remove(s.tag))
+			first, r.largest = cmp.Or(first, r.remove(s.tag)), max(r.largest, s.size)
+		case isTooLarge(err):
+			r.stranded, r.obstacle = r.stranded+1, cmp.Or(r.obstacle, fmt.Errorf("%w: to replay it, %s", err, wire.SizeLimitFix(s.size)))
 		case errors.Is(err, publisher.ErrUnroutable):
-			r.stranded, r.unroutable = r.stranded+1, cmp.Or(r.unroutable, err)
+			r.stranded, r.obstacle = r.stranded+1, cmp.Or(r.obstacle, err)
 		default:
 			first, n = cmp.Or(first, fmt.Errorf("deadletter: the replay stopped, and the rest stay in %q: %w", r.name, err)), 0
 		}
 	}
 	return first
+}
+
+func isTooLarge(err error) bool {
+	_, is := wire.SizeLimitIn(err)
+	return is
 }
 
 func (r *replay) checkReturns() error {

@@ -19,8 +19,11 @@ import (
 type Adopted struct {
 	// Declare takes the place of the layout's, on each new channel.
 	Declare func(*link.Conn) error
-	// SideQueues are those that Declare makes.
-	SideQueues []topology.PlannedQueue
+	// Side is what Declare adds to the config's own topology, and Rebind restores the config's bindings.
+	Side   topology.Plan
+	Rebind func(*link.Conn) error
+	// QueueArguments are the config's, which its own builder may not have used.
+	QueueArguments amqp.Table
 
 	// Read makes the message that Order.Key is given.
 	Read func(raw *amqp.Delivery, ours *message.Message) (*message.Message, error)

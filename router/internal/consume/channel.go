@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
 	"strconv"
 	"sync"
@@ -16,7 +17,6 @@ import (
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/router/internal/machine"
-	"github.com/millrace-go/millrace/topology"
 )
 
 // maxBatch is how many deliveries the machine is told of at once.
@@ -34,6 +34,9 @@ type channel struct {
 	ctx     context.Context // ends with the channel
 	end     context.CancelCauseFunc
 
+	counted     bool // it is a quorum queue
+	rejectParks bool // see delivery.Control
+
 	makeHandlers sync.Once
 	handlers     context.Context // see run.handlerContext
 
@@ -47,7 +50,10 @@ type channel struct {
 	closed     chan *amqp.Error
 	name       string // of the queue, as the broker knows it
 	consumed   func() // is called after each change of consumer
-	consumer   int    // counts them, and is the present one's tag
+	heard      func([]amqp.Delivery)
+	closing    func() // nil, or is called before the machine has it closed
+	lastTag    uint64
+	consumer   int // counts them, and is the present one's tag
 	window     int
 	deliveries <-chan amqp.Delivery
 	batch      []amqp.Delivery
@@ -104,7 +110,9 @@ func (c *channel) serve() error {
 	err := c.loop()
 	if err == nil {
 		c.end(amqp.ErrClosed)
-		c.awaitAnswers()
+		if c.awaitAnswers(); c.closing != nil {
+			c.closing()
+		}
 		_ = c.amqp.Close() // if the answers are lost, the messages come again
 		c.report(nil)
 		return nil
@@ -169,7 +177,14 @@ func (c *channel) receive(raw amqp.Delivery, open bool) bool {
 			ready = false
 		}
 	}
+	c.tellBatch()
+	return open
+}
+
+func (c *channel) tellBatch() {
+	c.heard(c.batch)
 	for i := range c.batch {
+		c.lastTag = c.batch[i].DeliveryTag
 		c.keys[i] = c.queue.keyOf(&c.batch[i])
 		c.queue.stalls.arrived(c.queue, &c.batch[i])
 	}
@@ -181,7 +196,6 @@ func (c *channel) receive(raw amqp.Delivery, open bool) bool {
 	clear(c.keys[:len(c.batch)])
 	clear(c.batch)
 	c.batch = c.batch[:0]
-	return open
 }
 
 func (c *channel) performAll(actions []machine.Action) (closing bool, err error) {
@@ -194,7 +208,7 @@ func (c *channel) performAll(actions []machine.Action) (closing bool, err error)
 		case machine.Close:
 			return true, nil
 		case machine.Consume:
-			err = c.consume(a.Window)
+			err = c.consume(a.Window, a.Overlap && c.window > 0)
 		case machine.Sync:
 			if err = c.sync(); err == nil {
 				c.stepper.tell(func(m *machine.Machine) { m.Replied(c.id) })
@@ -223,8 +237,9 @@ func (c *channel) answer(actions []machine.Action) (rest []machine.Action, err e
 	return actions, err
 }
 
-func (c *channel) consume(window int) (err error) {
-	if c.window > 0 {
+func (c *channel) consume(window int, overlap bool) (err error) {
+	oldTag, old := c.tag(), c.deliveries
+	if c.window > 0 && !overlap {
 		if err = c.amqp.Cancel(c.tag(), false); err == nil {
 			for raw := range c.deliveries {
 				c.receive(raw, true)
@@ -234,8 +249,11 @@ func (c *channel) consume(window int) (err error) {
 	c.consumer, c.window, c.deliveries = c.consumer+1, window, nil
 	if err == nil && window > 0 {
 		if err = c.sync(); err == nil {
-			c.deliveries, err = c.amqp.Consume(c.name, c.tag(), false, c.options.Exclusive, false, false, c.options.Arguments)
+			c.deliveries, err = c.amqp.Consume(c.name, c.tag(), false, c.options.Exclusive, false, false, c.arguments())
 		}
+	}
+	if err == nil && overlap {
+		err = c.overlap(oldTag, old)
 	}
 	if err != nil {
 		return fmt.Errorf("consuming queue %q: %w", c.queue.name, err)
@@ -244,6 +262,14 @@ func (c *channel) consume(window int) (err error) {
 	c.queue.stalls.consumes(c.queue, c.conn, window > 0)
 	c.consumed()
 	return nil
+}
+
+// arguments add the default priority, which a stream refuses. One may have taken the queue's
+// place during a pause.
+func (c *channel) arguments() amqp.Table {
+	arguments := amqp.Table{"x-priority": 0}
+	maps.Copy(arguments, c.options.Arguments)
+	return arguments
 }
 
 func (c *channel) tag() string { return cmp.Or(c.options.Tag, strconv.Itoa(c.consumer)) }
@@ -270,8 +296,8 @@ func (c *channel) fetch() error {
 func (c *channel) awaitAnswers() {
 	q := c.queue
 	switch {
-	case q.layout.Type != topology.Quorum || c.answers <= 32 || q.config.Prefetch <= 32 || time.Since(c.answeredAt) > 5*time.Second:
-	case q.config.Order != nil && q.layout.Declare == topology.Everything && c.window > 0:
+	case !c.counted || c.answers <= 32 || q.config.Prefetch <= 32 || time.Since(c.answeredAt) > 5*time.Second:
+	case q.config.Order != nil && !q.config.ofOthers() && c.window > 0:
 		// A standby is sent nothing, and the queue answers it only after what went before.
 		if _, err := c.amqp.Consume(c.name, "standby", false, false, false, false, nil); err == nil {
 			_ = c.amqp.Cancel("standby", false)

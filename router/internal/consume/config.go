@@ -141,16 +141,16 @@ func (c *Config) machine(shards int) machine.Config {
 	m := machine.Config{
 		Workers: c.Workers, Prefetch: c.Prefetch, NackDelay: c.NackDelay, AtMostOnce: c.AtMostOnce,
 		Serial: c.Workers == 1 && !c.DeadLetters, SingleActive: c.Stack.Queue.SingleActiveConsumer && !c.DeadLetters,
-		Patient: c.DeadLetters, Counted: c.counted(), Foreign: c.foreign(),
+		Patient: c.DeadLetters, Foreign: c.foreign(),
 		Tracing: c.hasSideQueues() && !c.AtMostOnce && !c.CrashTracing.Off, HasSuspects: c.hasSuspects(),
 		Solitude:        cmp.Or(c.CrashTracing.Solitude, machine.DefaultSolitude),
 		ConsumerTimeout: c.consumerTimeout(), BodyCopies: 1,
 	}
 	if a := c.Adopted; a != nil {
-		m.SingleActive, m.KeepConsumer = a.SingleActive, a.KeepConsumer
+		m.SingleActive, m.OneConsumer = a.SingleActive, a.Tag != "" || a.Exclusive
 	}
 	if c.Order != nil {
-		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block, Limited: c.Stack.Queue.Declare == topology.SideQueuesOnly && c.limited()}, false
+		m.Order, m.Serial = &machine.Order{OneKey: c.Order.Key == nil, Block: c.Order.Block}, false
 		m.SingleActive = !c.shared()
 	}
 	// Narrowing again hands messages back, which these queues cannot do for free.

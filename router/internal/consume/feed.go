@@ -13,6 +13,7 @@ import (
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/router/internal/machine"
 )
 
@@ -58,7 +59,8 @@ func newFeed(ctx context.Context, config Config, connection millrace.Connection,
 	f.workers = workers{stepper: f.stepper, outlet: &f.outlet, keep: config.Workers, all: map[*worker]struct{}{}}
 	f.startup = startup{shards: len(shards), changed: make(chan struct{}, 1)}
 	for _, s := range f.sources {
-		s.stepper, s.watcher = f.stepper, watcher{queue: s.queue, stepper: f.stepper, source: s.index}
+		s.binder.queue = s.queue
+		s.stepper, s.watcher = f.stepper, watcher{queue: s.queue, binder: &s.binder, stepper: f.stepper, source: s.index}
 	}
 	return f, nil
 }
@@ -74,7 +76,7 @@ func (f *feed) start(links link.Pool, tasks *sync.WaitGroup) {
 		s.link = links[i%len(links)]
 		s.trouble.Store(&errStarting)
 		tasks.Go(func() { s.run(f.stopping) })
-		if f.config.hasSideQueues() {
+		if !f.config.DeadLetters {
 			tasks.Go(func() { s.watch(f.stopping) })
 		}
 	}
@@ -90,7 +92,7 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 	case machine.Open:
 		f.tasks.Go(s.openSuspects(id))
 	case machine.Run, machine.Park:
-		r := &run{scope: &f.scope, channel: s.channel(id), delivery: d, worker: d.Worker, park: a.Cause}
+		r := &run{scope: &f.scope, channel: s.channel(id), delivery: d, worker: d.Worker, park: a.Cause, resumed: d.Past}
 		if p := d.Place; p != nil {
 			r.place = &place{Order: delivery.Order{Kept: true, Block: f.config.Order.Block && a.Cause == nil, Key: p.Key.Name, Sole: p.Sole}, past: p.Past}
 		}
@@ -113,7 +115,12 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 		action := *a
 		f.tasks.Go(func() {
 			err := s.copy(f.aborted, action)
-			f.stepper.tell(func(m *machine.Machine) { m.Copied(action.Delivery, err == nil) })
+			f.stepper.tell(func(m *machine.Machine) {
+				if limit, tooLarge := wire.SizeLimitIn(err); tooLarge {
+					m.TooLarge(action.Delivery, limit)
+				}
+				m.Copied(action.Delivery, err == nil)
+			})
 		})
 	case machine.Suspected:
 		return announce(s.queue, d, millrace.EventSuspected, nil)

@@ -6,6 +6,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/wire"
@@ -30,7 +31,11 @@ func returnSuspects(stopping context.Context, q *queue, conn *link.Conn) (again 
 			break
 		}
 		msg := message.NewMessage("", nil)
-		if wire.Unmarshal(&raw, msg); q.send(stopping, q.name, msg) != nil || raw.Ack(false) != nil {
+		wire.Unmarshal(&raw, msg)
+		err = q.send(stopping, q.name, msg)
+		if _, tooLarge := wire.SizeLimitIn(err); tooLarge && raw.Reject(false) == nil { // the suspects queue dead-letters it
+			q.emit(millrace.Event{Kind: millrace.EventRejected, MessageID: msg.UUID, Category: millrace.CategoryConfiguration, Err: err})
+		} else if err != nil || raw.Ack(false) != nil {
 			break
 		}
 	}

@@ -49,7 +49,7 @@ func (o *outlet) deliver(r *run, scratch *delivery.Scratch) machine.Outcome {
 		if r.started.Store(true); r.channel.queue.park(r.msg, r.park) != nil {
 			return machine.Nacked
 		}
-		return machine.Acked
+		return r.acked()
 	}
 	giveUp := o.scope.stopping.Done()
 	if r.delivery.AckedAhead {

@@ -53,11 +53,14 @@ func (q *queue) setHazards(finder string, found ...millrace.Hazard) {
 	q.hazards.Set(q.report, finder+" "+q.name+" "+q.report.Shard, found...)
 }
 
-func (q *queue) declare(conn *link.Conn) error {
-	if q.config.Adopted != nil {
-		return q.config.Adopted.Declare(conn)
+// declarer returns what declares the queue, given its layout.
+func (q *queue) declarer(conn *link.Conn) func(topology.Queue) error {
+	return func(layout topology.Queue) error {
+		if q.config.Adopted != nil {
+			return q.config.Adopted.Declare(conn)
+		}
+		return layout.DeclareOn(conn.Channel)
 	}
-	return q.layout.DeclareOn(conn.Channel)
 }
 
 // message returns a new message for d, which shares its body.

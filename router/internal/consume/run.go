@@ -2,11 +2,13 @@ package consume
 
 import (
 	"context"
+	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/router/internal/machine"
@@ -27,8 +29,9 @@ type run struct {
 	channel  *channel
 	delivery *machine.Delivery
 	worker   int
-	park     error  // the cause, if it is to be parked instead of handled
-	place    *place // nil without an order
+	park     error             // the cause, if it is to be parked instead of handled
+	place    *place            // nil without an order
+	resumed  *delivery.History // without an order, if it has been postponed
 	msg      *message.Message
 	scratch  *delivery.Scratch
 	ctx      runContext
@@ -37,14 +40,14 @@ type run struct {
 	over bool // under the stepper's lock: whatever an abandoned handler says now is ignored
 
 	started, released, held, rejected, declined atomic.Bool
-	deadline                                    atomic.Int64 // of its attempt, in Unix nanoseconds, or 0
+	deadline                                    atomic.Int64          // of its attempt, in Unix nanoseconds, or 0
+	retry                                       atomic.Pointer[retry] // nil unless it is postponed
 }
 
 // place is a run's part in an order.
 type place struct {
 	delivery.Order
-	past  delivery.History
-	retry atomic.Pointer[retry] // nil unless it is postponed
+	past delivery.History
 }
 
 type retry struct {
@@ -98,6 +101,8 @@ func (r *run) handlerContext(ctx context.Context) context.Context {
 func (r *run) fill(msg *message.Message) *message.Message {
 	if r.channel.queue.fill(msg, r.delivery); r.place != nil {
 		r.place.past.Resume(msg.Metadata, r.Queue())
+	} else if r.resumed != nil {
+		r.resumed.Resume(msg.Metadata, r.Queue())
 	}
 	return msg
 }
@@ -105,7 +110,7 @@ func (r *run) fill(msg *message.Message) *message.Message {
 // acked is the outcome for a message that was acked.
 func (r *run) acked() machine.Outcome {
 	switch {
-	case r.place != nil && r.place.retry.Load() != nil:
+	case r.retry.Load() != nil:
 		return machine.Postponed
 	case r.rejected.Load() && !r.delivery.AckedAhead:
 		return machine.Rejected
@@ -132,7 +137,7 @@ func (r *run) finish(m *machine.Machine, outcome machine.Outcome) {
 		return
 	}
 	if r.over = true; outcome == machine.Postponed {
-		next := r.place.retry.Load()
+		next := r.retry.Load()
 		m.Postpone(r.delivery, next.wait, next.past)
 	}
 	m.Finished(r.delivery, outcome)
@@ -194,7 +199,7 @@ func (r *run) Order() delivery.Order {
 }
 
 func (r *run) Postpone(wait time.Duration, past delivery.History) {
-	r.place.retry.Store(&retry{wait, past})
+	r.retry.Store(&retry{wait, past})
 }
 
 func (r *run) Release() {
@@ -213,6 +218,14 @@ func (r *run) Hold() {
 func (r *run) Reject() bool {
 	r.rejected.Store(true)
 	return !r.delivery.AckedAhead
+}
+
+func (r *run) RejectParks() bool { return r.channel.rejectParks && !r.delivery.AckedAhead }
+
+func (r *run) Warn(h millrace.Hazard) (over func()) {
+	q, finder := r.channel.queue, fmt.Sprintf("run %p", r)
+	q.setHazards(finder, h)
+	return func() { q.setHazards(finder) }
 }
 
 // Suspend and Restore cover every level and shard, since they share the handler.

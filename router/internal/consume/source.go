@@ -11,6 +11,7 @@ import (
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/router/internal/machine"
+	"github.com/millrace-go/millrace/topology"
 )
 
 const firstRetry, lastRetry = 100 * time.Millisecond, time.Second
@@ -23,11 +24,14 @@ type source struct {
 	startup   *startup
 	link      *link.Link
 	watcher   watcher
+	binder    binder
 	exclusive exclusiveQueue
+	stopgap   stopgap
 	notebook  notebook
 	joined    chan struct{} // has the watcher look at once
 
 	work     atomic.Pointer[channel] // nil while there is none; set under the stepper's lock
+	facts    atomic.Pointer[facts]   // nil before the first channel
 	suspects *channel                // the last that was opened; under that lock
 	trouble  atomic.Pointer[error]   // nil while it works
 	waiting  atomic.Bool             // for another's exclusive consumer to end, which is no trouble
@@ -36,6 +40,7 @@ type source struct {
 
 // run ends with stopping, or with a refusal during the start-up.
 func (s *source) run(stopping context.Context) {
+	defer s.stopgap.end(s.queue)
 	for failures := 0; ; failures++ {
 		conn, err := s.link.Conn(stopping)
 		if err != nil {
@@ -48,7 +53,7 @@ func (s *source) run(stopping context.Context) {
 		c, err := s.open(conn)
 		if c != nil {
 			opened := time.Now()
-			if c.consumed = s.working; s.ready() {
+			if s.attend(stopping, c); s.ready() {
 				s.working()
 			}
 			err = c.serve()
@@ -74,14 +79,47 @@ func (s *source) run(stopping context.Context) {
 	}
 }
 
-// open returns no channel and no error if the feed is stopping.
-func (s *source) open(conn *link.Conn) (_ *channel, err error) {
-	name := s.name
-	if s.config.Exclusive {
-		name, err = s.exclusive.declare(conn, s.layout)
-	} else {
-		err = s.declare(conn)
+// attend has c call back.
+func (s *source) attend(stopping context.Context, c *channel) {
+	c.heard = s.binder.heard
+	c.consumed = func() {
+		s.stopgap.end(s.queue)
+		s.working()
 	}
+	c.closing = func() {
+		if s.facts.Load().KeepConsumer && stopping.Err() == nil {
+			s.stopgap.start(c)
+		}
+	}
+}
+
+// prepare declares the queue, finds out what it is like, and returns its name on the broker.
+func (s *source) prepare(conn *link.Conn) (name string, _ error) {
+	name, declare := s.name, s.declarer(conn)
+	if s.config.Exclusive {
+		declare = func(layout topology.Queue) (err error) {
+			name, err = s.exclusive.declare(conn, layout)
+			return err
+		}
+	}
+	var found facts
+	err := s.binder.declare(conn, declare)
+	if err == nil {
+		found, err = s.inspect(conn)
+	}
+	if hazards := s.hazardsOf(found, err); err == nil || len(hazards) > 0 {
+		s.setHazards("type", hazards...)
+	}
+	if err == nil {
+		s.facts.Store(&found)
+		s.stepper.read(func(m *machine.Machine) { m.Learn(s.index, found.Traits) })
+	}
+	return name, err
+}
+
+// open returns no channel and no error if the feed is stopping.
+func (s *source) open(conn *link.Conn) (*channel, error) {
+	name, err := s.prepare(conn)
 	if err != nil {
 		return nil, err
 	}
@@ -89,6 +127,7 @@ func (s *source) open(conn *link.Conn) (_ *channel, err error) {
 		_, _ = s.watcher.look(conn) // it looks again soon
 	}
 	c := newChannel(s.queue, s.stepper)
+	c.counted, c.rejectParks = s.facts.Load().Counted, s.facts.Load().rejectParks
 	if err := c.open(conn, name); err != nil {
 		return nil, err
 	}
@@ -147,7 +186,11 @@ func (s *source) watch(stopping context.Context) {
 		case <-time.After(machine.LookEvery):
 		case <-s.joined:
 		}
-		if c := s.work.Load(); c != nil {
+		c := s.work.Load()
+		if c != nil {
+			s.binder.restore(c)
+		}
+		if c != nil && s.config.hasSideQueues() {
 			s.watcher.check(c)
 			leftovers = leftovers && returnSuspects(stopping, s.queue, c.conn)
 		}
@@ -158,6 +201,8 @@ func (s *source) watch(stopping context.Context) {
 func (s *source) openSuspects(id *machine.Channel) func() {
 	c := newChannel(s.queue, s.stepper)
 	c.id, s.suspects = id, c
+	// It is as the layout says, unless that was taken on trust.
+	c.counted, c.rejectParks = true, s.facts.Load().rejectParks || s.layout.Declare != topology.VerifyOnly && s.layout.Retry.Layout != topology.RetryByReject
 	return func() {
 		if err := c.open(s.link.Current(), s.layout.SuspectsQueue()); err != nil {
 			c.report(err)

@@ -10,8 +10,14 @@ import (
 
 // warnOfLimits names, at start-up, the broker's limits that the settings may run into.
 func warnOfLimits(f *feed) {
-	for i, s := range f.sources {
-		if i%f.startup.shards == 0 && f.config.foreign() && f.config.counted() && f.config.hasSideQueues() && f.config.limited() {
+	warned := map[string]bool{}
+	for _, s := range f.sources {
+		quorum, ownLimit := f.config.counted(), !f.config.limited()
+		if found := s.facts.Load(); found != nil { // else its shard is down
+			quorum, ownLimit = found.Counted, ownLimit || found.HasOwnLimit()
+		}
+		if quorum && !ownLimit && !warned[s.name] && s.config.ofOthers() && f.config.hasSideQueues() {
+			warned[s.name] = true
 			s.report.Log().Warn(wire.BrokerLimitsWarning, "queue", s.name, "policy", wire.DeliveryLimitPolicy(s.name))
 		}
 	}

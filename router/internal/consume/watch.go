@@ -27,6 +27,7 @@ var errForgotten = errors.New("the broker no longer lists any consumer on the qu
 // forgotten.
 type watcher struct {
 	queue   *queue
+	binder  *binder
 	stepper *stepper
 	source  int
 
@@ -45,7 +46,7 @@ func (w *watcher) check(c *channel) {
 	if e, ok := errtype.As[*amqp.Error](err); !ok || e.Code != amqp.NotFound {
 		return
 	}
-	if err := w.queue.declare(c.conn); err != nil && err.Error() != w.complaint && c.ctx.Err() == nil {
+	if err := w.binder.declare(c.conn, w.queue.declarer(c.conn)); err != nil && err.Error() != w.complaint && c.ctx.Err() == nil {
 		w.complaint = err.Error()
 		w.queue.report.Log().Error("millrace: a side queue is missing", "queue", w.queue.name, "error", err)
 	}
@@ -101,7 +102,7 @@ func (w *watcher) watched() []millrace.QueueDepth {
 	queues := []millrace.QueueDepth{{Queue: w.queue.name, Role: string(topology.RoleWork)}}
 	plan, _ := w.queue.layout.Plan() // it was validated
 	if a := w.queue.config.Adopted; a != nil {
-		plan.Queues = a.SideQueues
+		plan.Queues = a.Side.Queues
 	}
 	for _, q := range plan.Queues {
 		if q.Role != topology.RoleWork {

@@ -33,6 +33,7 @@ type Action struct {
 	Kind     Kind
 	Multiple bool
 	ToWork   bool
+	Overlap  bool // of a Consume: the new consumer starts before the old one ends
 	Window   int
 	Tag      uint64
 	Channel  *Channel
@@ -65,6 +66,7 @@ type base struct {
 	actions []Action
 	process *Process
 	load    load
+	traits  []Traits // by source
 }
 
 // load is the deliveries that have not been answered, on all channels.

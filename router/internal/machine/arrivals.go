@@ -46,10 +46,10 @@ func (a *arrivals) note(raw *amqp.Delivery, key Key, repairable bool) (returns i
 			a.warn("shuffled", errShuffled)
 		}
 	}
-	if b.Counted && a.carriesCount && a.count > 0 && raw.Priority != a.priority {
+	if b.traits[0].Counted && a.carriesCount && a.count > 0 && raw.Priority != a.priority {
 		a.warn("priorities", errPriorities)
 	}
-	if b.Foreign && a.carriesCount && returns >= brokerLimit/2 && returns <= brokerLimit {
+	if (b.Foreign || b.traits[0].Limit == brokerLimit) && a.carriesCount && returns >= brokerLimit/2 && returns <= brokerLimit {
 		a.warn("limit", fmt.Errorf("a message has gone back to the queue %d times, at restarts or to renew the broker's consumer timeout, "+
 			"and RabbitMQ 4 drops it after %d unless the queue has another limit: %s", returns, brokerLimit, wire.DeliveryLimitPolicy(b.Sources[0].Queue)))
 	}
@@ -74,7 +74,7 @@ func (a *arrivals) returnsOf(raw *amqp.Delivery) int {
 		}
 	}
 	switch {
-	case !a.channel.base.Counted:
+	case !a.channel.base.traits[0].Counted:
 		return 1
 	case count == carried && carried > 0:
 		return 0

@@ -8,14 +8,15 @@ import (
 
 // backlog is a work channel's deliveries that wait for a worker.
 type backlog struct {
-	line    fifo        // in the order in which they start
-	nacked  fifo        // they join the line at their notBefore
-	pacedTo time.Time   // and not before this
-	twins   []*Delivery // they join it when another run of the same message has ended
-	seen    uint64      // how many repeats had ended when the twins were last let in
+	line      fifo        // in the order in which they start
+	nacked    fifo        // they join the line at their notBefore
+	pacedTo   time.Time   // and not before this
+	twins     []*Delivery // they join it when another run of the same message has ended
+	postponed []*Delivery // they join it at their notBefore; only those that cannot be copied
+	seen      uint64      // how many repeats had ended when the twins were last let in
 }
 
-func (b *backlog) len() int { return b.line.len() + b.nacked.len() + len(b.twins) }
+func (b *backlog) len() int { return b.line.len() + b.nacked.len() + len(b.twins) + len(b.postponed) }
 
 // delay keeps d out of the line for a while.
 func (b *backlog) delay(d *Delivery, c *base) {
@@ -42,6 +43,17 @@ func (b *backlog) recovered(c *base) { b.pacedTo = b.pacedTo.Add(-2 * nackGap(c)
 
 func nackGap(c *base) time.Duration { return c.NackDelay / time.Duration(c.Prefetch) }
 
+// admitPostponed puts those whose wait is over at the end of the line.
+func (b *backlog) admitPostponed(c *clock) {
+	b.postponed = slices.DeleteFunc(b.postponed, func(d *Delivery) bool {
+		due := c.reached(d.notBefore)
+		if due {
+			b.line.push(d)
+		}
+		return due
+	})
+}
+
 // holdBack makes the head of the line a twin, when so many runs had ended.
 func (b *backlog) holdBack(ended uint64) {
 	if len(b.twins) == 0 {
@@ -62,7 +74,9 @@ func (b *backlog) admitTwins(ended uint64) {
 	b.twins, b.seen = nil, ended
 }
 
-func (b *backlog) all() []*Delivery { return slices.Concat(b.line.all(), b.nacked.all(), b.twins) }
+func (b *backlog) all() []*Delivery {
+	return slices.Concat(b.line.all(), b.nacked.all(), b.twins, b.postponed)
+}
 
 // takeAll empties the backlog, and returns it in the order of arrival.
 func (b *backlog) takeAll() []*Delivery {

@@ -5,6 +5,7 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -28,9 +29,10 @@ type Channel struct {
 type Delivery struct {
 	Raw        amqp.Delivery // never changes
 	Channel    *Channel
-	Worker     int    // of its present run, from 1; or 0 for a park that needs none
-	AckedAhead bool   // for at-most-once
-	Place      *Place // nil without an Order
+	Worker     int               // of its present run, from 1; or 0 for a park that needs none
+	AckedAhead bool              // for at-most-once
+	Place      *Place            // nil without an Order
+	Past       *delivery.History // without an Order, once it has been postponed; its runs only read it
 
 	tag        uint64 // 0 once it is answered
 	arrived    time.Time

@@ -22,7 +22,7 @@ type company struct {
 // looked may tell of a second consumer, on c. A classic queue lists its standbys too.
 func (o *company) looked(consumers int, c *Channel) {
 	switch {
-	case consumers == Unknown || o.SingleActive && (!o.Foreign || !o.Counted):
+	case consumers == Unknown || o.SingleActive && (!o.Foreign || !o.traits[0].Counted):
 	case !o.ghostUntil.IsZero() && consumers <= o.others:
 		o.ghostUntil = time.Time{}
 	case c != nil && consumers > 0:

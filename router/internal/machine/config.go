@@ -34,7 +34,8 @@ type Config struct {
 	AtMostOnce   bool
 	Serial       bool // a message starts only when the one before it has been settled
 	SingleActive bool // the queue has a single active consumer
-	KeepConsumer bool // it is never cancelled: what it is sent during a pause waits here
+	KeepConsumer bool // the queue is never left without one: what it is sent during a pause waits here
+	OneConsumer  bool // a channel cannot have two, even for a moment
 	Patient      bool // a nacked message makes way for others at once
 	Counted      bool // the queue counts redeliveries: it is a quorum queue
 	Foreign      bool // others declared the queue, so it may drop what is handed back too often

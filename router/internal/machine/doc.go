@@ -8,6 +8,7 @@
 //
 //	clock, Action, Config   the time, the output and the settings
 //	acks                    which answers are due, and which can share a frame
+//	Traits                  what a source's queue is really like
 //	pace, window            the prefetch that the broker is given
 //	scheduler               which priority level or shard gets the next worker
 //	intake                  paused, suspended or stopping
@@ -19,6 +20,8 @@
 //	bidder                  the suspects that wait to run alone
 //	mover, suspects, turn   crash tracing: setting aside, fetching, running alone
 //	tracer                  those three together
+//	rescuer                 setting aside what the broker's delivery limit would drop
+//	keeper                  a consumer for a queue that is deleted without one
 //	plainSource             one queue on one broker
 //	lines                   with an Order: the deliveries of each key
 //	Note, notes             what one consumer of an ordered queue tells the next

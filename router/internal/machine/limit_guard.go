@@ -1,22 +1,15 @@
 package machine
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
-const (
-	// brokerLimit is how often RabbitMQ 4 takes a message back, unless the queue says otherwise.
-	brokerLimit = 20
-
-	parkAtReturns  = brokerLimit - 3 // one fault can add 3 to the count
-	hurryAtReturns = brokerLimit - 1 // a key's dead letters may now lose their order
-)
+const brokerLimit = wire.DefaultDeliveryLimit
 
 // limitGuard parks the messages of an ordered queue that the broker might drop at their
 // next return. All that wait together go back as often, and none can be set aside.
@@ -35,27 +28,12 @@ type limitGuard struct {
 	quietUntil time.Time   // zero unless it keeps the gate closed
 }
 
-// cause says why raw is to be parked, or is nil.
-func (g *limitGuard) cause(raw *amqp.Delivery) error {
-	if !g.Order.Limited {
-		return nil
+// cause says why raw is to be parked, or is nil. RabbitMQ 3 has no default limit.
+func (g *limitGuard) cause(raw *amqp.Delivery, hasDefault bool) error {
+	if t := &g.traits[0]; hasDefault || t.Limit != brokerLimit {
+		return t.nearLimit(raw)
 	}
-	return NearDeliveryLimit(raw)
-}
-
-// NearDeliveryLimit returns the cause for parking a delivery that RabbitMQ 4 is about to
-// drop from a queue with its default limit, or nil.
-func NearDeliveryLimit(raw *amqp.Delivery) error {
-	if !raw.Redelivered {
-		return nil
-	}
-	count := deliveryCount(raw)
-	if count < parkAtReturns || count > brokerLimit { // above it, the limit has been lifted
-		return nil
-	}
-	return &millrace.PermanentError{Reason: millrace.ReasonDeliveryLimit, Err: fmt.Errorf(
-		"it has gone back to the queue %d times, at restarts or handovers, and RabbitMQ 4 drops it after %d from a queue that others declared: "+
-			"lift that limit and use VerifyOnly, or let Millrace declare the queue", count, brokerLimit)}
+	return nil
 }
 
 // looked closes the gate before any machine of a new process begins.
@@ -68,7 +46,7 @@ func (g *limitGuard) looked(l Look) {
 
 // begin keeps the gate closed until the first delivery, if that will come at once.
 func (g *limitGuard) begin() {
-	if in := &g.runner.intake; g.unattended && g.Order.Limited && g.Counted && !in.paused && !in.stopping {
+	if in := &g.runner.intake; g.unattended && g.traits[0].Limit > 0 && g.traits[0].Counted && !in.paused && !in.stopping {
 		g.expecting = true
 		g.closeGate()
 	}
@@ -89,7 +67,7 @@ func (g *limitGuard) step(allowed bool) {
 	if allowed && len(g.deliveries) > 0 {
 		behind := map[*line]bool{}
 		for _, d := range g.deliveries {
-			if d.run.stage == idle && (!behind[d.Place.line] || deliveryCount(&d.Raw) >= hurryAtReturns) && g.reached(d.notBefore) {
+			if d.run.stage == idle && (!behind[d.Place.line] || g.traits[0].lastChance(d)) && g.reached(d.notBefore) {
 				g.runner.parkWithoutWorker(d, d.Place.Key.Err)
 			}
 			behind[d.Place.line] = true
@@ -102,13 +80,17 @@ func (g *limitGuard) step(allowed bool) {
 
 // finished is for the end of d's run, and reports whether it is parked.
 func (g *limitGuard) finished(d *Delivery, outcome Outcome) bool {
-	if g.runner.end(d, outcome); outcome != Acked || gone(d) {
+	if g.runner.end(d, outcome); !outcome.settles() || gone(d) {
 		d.notBefore = g.after(g.NackDelay)
 		return false
 	}
 	g.deliveries = slices.DeleteFunc(g.deliveries, func(other *Delivery) bool { return other == d })
 	g.unsynced++
-	d.Channel.answer(d, Ack)
+	if outcome == Rejected {
+		d.Channel.answer(d, Reject)
+	} else {
+		d.Channel.answer(d, Ack)
+	}
 	d.Channel.afterSync(func(bool) { g.unsynced-- })
 	return true
 }

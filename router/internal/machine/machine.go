@@ -2,6 +2,7 @@ package machine
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -42,6 +43,7 @@ func New(config Config, p *Process, wake func()) *Machine {
 	m := &Machine{base: base{Config: config, process: p}, unfinished: map[string]int{}, leave: p.join(wake)}
 	m.runner = runner{base: &m.base, scheduler: newScheduler(config.Workers, config.Sources)}
 	m.watchers = make([]watcher, len(config.Sources))
+	m.base.traits = slices.Repeat([]Traits{config.traits()}, len(config.Sources))
 	if config.Order != nil {
 		m.ordered = newOrderedSource(&m.runner)
 		m.sources = []source{m.ordered}

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"fmt"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -15,6 +16,9 @@ const (
 	// A queue that keeps no count shows only the first.
 	moveAfter = 2
 
+	// parkUntracedAfter is how many redeliveries park a message that cannot be set aside.
+	parkUntracedAfter = 5
+
 	// trustFor is how long redeliveries are put down to this process itself, after
 	// it has lost a channel or handed messages back.
 	trustFor = 2 * time.Minute
@@ -24,6 +28,7 @@ const (
 // counts only what happens while they run.
 type mover struct {
 	*base
+	source       int
 	carriesCount bool // the broker counts a rejection as a redelivery, in the next queue too
 
 	trustUntil, brokenUntil time.Time
@@ -55,7 +60,7 @@ func (m *mover) markOf(raw *amqp.Delivery, queue string) (mark Mark) {
 	}
 	count := deliveryCount(raw)
 	_, nacksApart := raw.Headers["x-acquired-count"]
-	counted := m.Counted && (count > 0 || nacksApart)
+	counted := m.traits[m.source].Counted && (count > 0 || nacksApart)
 	// Before 4.3 what a rejection carries along shows only until the next return.
 	if m.carriesCount && (count == rejections || nacksApart) {
 		count -= rejections
@@ -67,9 +72,21 @@ func (m *mover) markOf(raw *amqp.Delivery, queue string) (mark Mark) {
 }
 
 // wants reports whether d is to be set aside instead of being run.
-func (m *mover) wants(d *Delivery) bool {
-	return d.mark.role != "" && m.Tracing && d.nacks == 0 && !m.now.Before(m.brokenUntil) &&
+func (m *mover) wants(d *Delivery) bool { return m.suspects(d) && !d.tooLarge() }
+
+func (m *mover) suspects(d *Delivery) bool {
+	return d.mark.role != "" && m.Tracing && d.nacks == 0 && d.Past == nil && !m.now.Before(m.brokenUntil) &&
 		(d.mark.role != beside || !m.now.Before(m.trustUntil))
+}
+
+// untraceable returns the cause for parking a message that keeps coming back, and is too large to
+// be set aside. Nothing else would end the crash loop that it may cause.
+func (m *mover) untraceable(d *Delivery) error {
+	if !m.Tracing || !d.tooLarge() || deliveryCount(&d.Raw) < parkUntracedAfter {
+		return nil
+	}
+	return &millrace.PermanentError{Reason: millrace.ReasonCrash, Err: fmt.Errorf(
+		"it has come back %d times, and may kill the process; it is too large for the broker to take a copy, so it cannot be run alone", deliveryCount(&d.Raw))}
 }
 
 func (m *mover) trust() { m.trustUntil = m.after(trustFor) }
@@ -78,7 +95,7 @@ func (m *mover) trust() { m.trustUntil = m.after(trustFor) }
 // would double it.
 func (m *mover) busy() bool { return m.moving > 0 && !m.reached(m.deadline) }
 
-// move copies d, which has a pass, and acks it. If the copy fails, d is still unanswered.
+// move copies d and acks it, and then gives up its pass. If the copy fails, d is still unanswered.
 func (m *mover) move(d *Delivery, then func(copied bool)) {
 	m.moving++
 	m.deadline = m.after(2 * CopyTimeout)
@@ -89,7 +106,9 @@ func (m *mover) move(d *Delivery, then func(copied bool)) {
 	}
 	d.Channel.copy(d, d.mark, false, func(ok bool) {
 		if !ok {
-			m.brokenUntil = m.after(trustFor)
+			if !d.tooLarge() {
+				m.brokenUntil = m.after(trustFor)
+			}
 			end(false)
 			return
 		}

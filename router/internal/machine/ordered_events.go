@@ -8,7 +8,11 @@ import (
 
 // Postpone comes before a run ends as [Postponed].
 func (m *Machine) Postpone(d *Delivery, wait time.Duration, past delivery.History) {
-	if d.run.stage != idle {
+	switch {
+	case d.run.stage == idle:
+	case d.Place == nil:
+		d.Past, d.notBefore = &past, m.base.after(wait)
+	default:
 		d.Place.Past, d.notBefore = past, m.base.after(wait)
 	}
 }

@@ -58,8 +58,8 @@ func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
 	if !s.takeover.underWay && (first && raw.Redelivered || d.Place.returns > 0 && s.takeover.stale()) {
 		s.takeover.begin(d, first)
 	}
-	switch cause := s.guard.cause(raw); {
-	case cause != nil && s.arrivals.carriesCount:
+	switch cause := s.guard.cause(raw, s.arrivals.carriesCount); {
+	case cause != nil:
 		d.Place.Key.Err, d.Place.guarded = cmp.Or(key.Err, cause), true
 		s.lines.add(d)
 		s.guard.add(d)
@@ -112,7 +112,7 @@ func (s *orderedSource) prepare() {
 		s.handover.review(s.lines.all())
 	}
 	in, h := &s.runner.intake, &s.handover
-	h.begun = h.overdue || h.final || in.stopping || in.paused && s.window.size > 0
+	h.begun = h.overdue || h.final || in.stopping || in.paused && s.window.size > 0 && !s.traits[0].KeepConsumer
 	s.guard.step(!h.final && !h.forced)
 	if d := s.turn.step(s.dispatching() && s.runner.mayStart()); d != nil {
 		s.start(d, nil)
@@ -221,7 +221,7 @@ func (s *orderedSource) conclude() {
 	if c == nil || c.closing {
 		return
 	}
-	if in := &s.runner.intake; in.begun && !in.paused && !h.begun && s.window.size == 0 && s.company.mayConsume() {
+	if in := &s.runner.intake; in.begun && (!in.paused || s.traits[0].KeepConsumer) && !h.begun && s.window.size == 0 && s.company.mayConsume() {
 		s.window.change(c, s.Prefetch)
 	}
 	if h.begun && !h.final && c.active == 0 && !s.window.changing {

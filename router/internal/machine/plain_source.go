@@ -23,6 +23,8 @@ type plainSource struct {
 	index   int
 	runner  *runner
 	tracer  tracer
+	rescuer rescuer
+	keeper  keeper
 	channel *Channel // nil while there is none
 	window  window
 	backlog backlog
@@ -34,6 +36,8 @@ type plainSource struct {
 func newPlainSource(r *runner, index int) *plainSource {
 	s := &plainSource{base: r.base, index: index, runner: r}
 	s.tracer.init(r, index)
+	s.rescuer = rescuer{base: r.base, traits: &r.traits[index], runner: r, tracer: &s.tracer}
+	s.keeper = keeper{base: r.base, traits: &r.traits[index], intake: &r.intake}
 	return s
 }
 
@@ -91,13 +95,17 @@ func (s *plainSource) receive(raw *amqp.Delivery, _ Key) {
 	}
 	d := s.channel.receive(raw)
 	d.generation, d.mark = s.window.generation, s.tracer.mover.markOf(raw, s.Sources[s.index].Queue)
-	s.backlog.line.push(d)
+	if !s.rescuer.take(d) {
+		s.backlog.line.push(d)
+	}
 }
 
 // prepare begins a step.
 func (s *plainSource) prepare() {
 	s.refused, s.tracer.refused, s.tracer.allowed = false, false, s.consuming() && !s.standby()
+	s.rescuer.step()
 	s.tracer.step()
+	s.backlog.admitPostponed(&s.clock)
 	if len(s.backlog.twins) > 0 {
 		s.backlog.admitTwins(s.process.repeats.ended.Load())
 	}
@@ -113,12 +121,15 @@ func (s *plainSource) prepare() {
 
 // next returns the delivery that is to get a worker now, or nil.
 func (s *plainSource) next() (d *Delivery, park error) {
-	if s.backlog.line.len() == 0 || s.refused || !s.consuming() || !s.runner.mayStart() || s.tracer.goesFirst() || s.Serial && s.window.yielding {
+	if s.backlog.line.len() == 0 || s.refused || !s.consuming() || !s.runner.mayStart() || s.tracer.goesFirst() || s.rescuer.busy() || s.Serial && s.window.yielding {
 		return nil, nil
 	}
 	for d = s.backlog.line.head(); d != nil; d = s.backlog.line.head() {
 		ended := s.process.repeats.ended.Load()
 		twin, park := s.runner.past(d)
+		if park == nil && s.tracer.mover.suspects(d) {
+			park = s.tracer.mover.untraceable(d)
+		}
 		switch {
 		case twin && !s.Serial:
 			s.backlog.holdBack(ended)
@@ -234,6 +245,9 @@ func (s *plainSource) finished(d *Delivery, outcome Outcome) {
 	case d.Channel != s.channel:
 	case outcome == Declined:
 		s.handBack(d)
+	case outcome == Postponed:
+		s.backlog.postponed = append(s.backlog.postponed, d)
+		s.linger(d)
 	case outcome != Nacked:
 		s.requeue(d) // to go back with the rest, in order
 	case s.Serial:
@@ -264,6 +278,10 @@ func (s *plainSource) conclude() {
 		s.keepFresh()
 	}
 	s.adjustWindow(open)
+	if surplus := s.keeper.surplus(&s.backlog, &s.window, open); len(surplus) > 0 {
+		s.handBack(surplus...)
+		s.tracer.mover.trust()
+	}
 
 	// A running message may yet come back, and must go ahead of these.
 	if s.window.closed() && s.backlog.len() > 0 && (!s.Serial || c.active == 0) {
@@ -274,7 +292,7 @@ func (s *plainSource) conclude() {
 	}
 	// The next single active consumer starts when this one cancels, so it closes
 	// instead. That returns the backlog in order, after all that was begun here.
-	handOver := s.SingleActive && !open && s.window.size > 0
+	handOver := s.SingleActive && !open && s.window.size > 0 && !s.keeper.fixed()
 	if (handOver || s.runner.intake.stopping) && c.runs == 0 && !s.window.changing && s.tracer.settled() {
 		c.close()
 		return
@@ -287,10 +305,10 @@ func (s *plainSource) adjustWindow(open bool) {
 	if open {
 		size = w.wanted(&s.Config, s.runner.intake.probing())
 	}
-	if s.Serial && w.size == 0 && s.backlog.len()+s.channel.active > 0 {
+	if size = s.keeper.size(w, size); s.Serial && w.size == 0 && s.backlog.len()+s.channel.active > 0 {
 		return // more than a prefetch could not come back in order
 	}
-	if w.changing || s.SingleActive && w.size > 0 || s.KeepConsumer && w.size > 0 || size == w.size && !w.clogged(&s.Config, s.load) {
+	if w.changing || s.SingleActive && w.size > 0 || s.keeper.fixed() && w.size > 0 || size == w.size && !w.clogged(&s.Config, s.load) {
 		return
 	}
 	w.change(s.channel, size)
@@ -340,7 +358,7 @@ func (s *plainSource) closed(c *Channel) {
 		return
 	}
 	s.channel, s.window, s.backlog, s.tracer.bouncing, s.reviewAt = nil, window{}, backlog{}, false, time.Time{}
-	if c.acks.last > 0 {
+	if s.rescuer.drop(); c.acks.last > 0 {
 		s.tracer.mover.trust()
 	}
 	c.end()

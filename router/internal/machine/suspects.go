@@ -4,6 +4,8 @@ import (
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 // suspects is a source's access to its suspects queue. The broker would count a
@@ -24,6 +26,10 @@ type suspects struct {
 
 	// Until then a redelivery is no death: this process has lost suspects itself.
 	forgiveUntil time.Time
+
+	// The last suspect that failed an attempt, and went back without a record of that.
+	postponed fingerprint
+	past      *delivery.History
 }
 
 // relabel changes the mark of a suspect that this process keeps: it is copied,
@@ -172,6 +178,13 @@ func (q *suspects) replace(d *Delivery, mark Mark, toWork bool, then func()) {
 			then()
 		})
 	})
+}
+
+// resume gives a suspect that was postponed its attempts so far.
+func (q *suspects) resume(d *Delivery) {
+	if q.postponed == d.identity() {
+		d.Past = q.past
+	}
 }
 
 func (q *suspects) rest(d time.Duration) {

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -45,7 +46,7 @@ type tracer struct {
 
 func (t *tracer) init(r *runner, source int) {
 	t.base, t.runner = r.base, r
-	t.mover.base = r.base
+	t.mover.base, t.mover.source = r.base, source
 	t.queue = suspects{base: r.base, source: source}
 	t.turn = turn{bidder: bidder{base: r.base}, runner: r, queue: &t.queue}
 }
@@ -79,6 +80,10 @@ func (t *tracer) endSorting() {
 // move sets d aside, and keeps the worker for it. If that fails, it calls back.
 func (t *tracer) move(d *Delivery, worker int, back func()) {
 	t.workers = append(t.workers, worker)
+	t.setAside(d, back)
+}
+
+func (t *tracer) setAside(d *Delivery, back func()) {
 	t.mover.move(d, func(copied bool) {
 		if !copied {
 			back()
@@ -223,6 +228,9 @@ func (t *tracer) fetched(raw *amqp.Delivery) {
 	switch {
 	case t.bouncing:
 		q.replace(d, mark, true, func() {})
+	case d.tooLarge() && !twin && d.pass != 0 && len(t.workers) > 0 && t.allowed: // its mark cannot be changed
+		q.resume(d)
+		t.runner.start(d, t.takeWorker(), cmp.Or(cause, t.mover.untraceable(d)))
 	case t.Tracing && (raw.Redelivered || mark.role == alone || mark.role == leading):
 		// Only the mark may say what has happened, or the next death could not be told from the last.
 		t.sortLeft++

@@ -157,6 +157,9 @@ func (t *turn) settle(d *Delivery, outcome Outcome, mark Mark) {
 		t.queue.answer(d, Ack, then)
 	case Rejected:
 		t.queue.answer(d, Reject, then)
+	case Postponed:
+		t.queue.postponed, t.queue.past = d.identity(), d.Past
+		fallthrough
 	default:
 		t.queue.rest(t.NackDelay)
 		t.queue.putBack(d, mark, then)

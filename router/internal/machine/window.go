@@ -36,7 +36,7 @@ type window struct {
 // wanted is the size for an intake that is open.
 func (w *window) wanted(c *Config, probing bool) int {
 	switch {
-	case c.SingleActive, c.KeepConsumer: // it would lose its place
+	case c.SingleActive: // it would lose its place
 		return c.Prefetch
 	case w.yielding:
 		return 0
@@ -66,7 +66,7 @@ func (w *window) clogged(c *Config, l load) bool {
 // change replaces the channel's consumer.
 func (w *window) change(c *Channel, size int) {
 	w.size, w.changing = size, true
-	c.request(Action{Kind: Consume, Window: size}, func(ok bool) {
+	c.request(Action{Kind: Consume, Window: size, Overlap: c.base.traits[c.Source].KeepConsumer}, func(ok bool) {
 		if ok {
 			w.changing, w.lingering = false, 0
 			w.generation++
