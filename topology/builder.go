@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ThreeDotsLabs/watermill"
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
@@ -65,6 +66,7 @@ type layout struct {
 	queue   Queue
 	plan    Plan
 	warning sync.Once
+	fitted  atomic.Pointer[Plan] // to what was last found on the broker
 }
 
 // ExchangeDeclare is all that watermill-amqp's publisher calls.
@@ -97,18 +99,9 @@ func (b *builder) BuildTopology(ch *amqp091.Channel, params wamqp.BuildTopologyP
 			return err
 		}
 	}
-	probes := newProber(l.queue, config.Connection)
-	defer probes.close()
-	plan, err := probes.fit(l.plan, mode)
-	if err != nil {
-		return err
-	}
 	d := &declarer{channel: ch}
-	if err := d.apply(plan, mode); err != nil {
+	if err := l.apply(d, config, logger); err != nil {
 		return err
-	}
-	if probes.noteLimit(l.queue, config) || mode != Everything {
-		l.warning.Do(func() { warnOfBrokerLimits(logger, params.QueueName) })
 	}
 
 	switch {
@@ -119,6 +112,26 @@ func (b *builder) BuildTopology(ch *amqp091.Channel, params wamqp.BuildTopologyP
 	default:
 		return b.bindAsConfigured(d, params, config)
 	}
+}
+
+func (l *layout) apply(d *declarer, config wamqp.Config, logger watermill.LoggerAdapter) error {
+	mode := l.queue.Declare
+	if _, again := logger.(adoption.Rebinding); again && l.fitted.Load() != nil {
+		return d.apply(*l.fitted.Load(), mode)
+	}
+	probes := newProber(l.queue, config.Connection)
+	defer probes.close()
+	plan, err := probes.fit(l.plan, mode)
+	if err == nil {
+		err = d.apply(plan, mode)
+	}
+	if err != nil {
+		return err
+	}
+	if l.fitted.Store(&plan); probes.noteLimit(l.queue, config) || mode != Everything {
+		l.warning.Do(func() { warnOfBrokerLimits(logger, l.queue.Name) })
+	}
+	return nil
 }
 
 // bindAsConfigured does what the default builder does after declaring its queue.

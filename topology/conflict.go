@@ -98,7 +98,7 @@ func parseValue(text string) string {
 	if len(text) < 2 || text[0] != '\'' || text[len(text)-1] != '\'' {
 		return ""
 	}
-	return fmt.Sprintf("%q", text[1:len(text)-1])
+	return fmt.Sprintf("%q", strings.Trim(text, "'"))
 }
 
 // queueFields maps a queue's argument to the field that sets it.

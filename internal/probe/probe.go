@@ -9,6 +9,7 @@ package probe
 import (
 	"fmt"
 	"regexp"
+	"strings"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
@@ -64,7 +65,11 @@ func DifferenceIn(err error) (Difference, bool) {
 	if value == nil {
 		return Difference{Name: name[1], Cut: true}, true
 	}
-	return Difference{Name: name[1], Value: value[2] + value[3], Absent: value[1] != ""}, true
+	d := Difference{Name: name[1], Value: value[2] + value[3], Absent: value[1] != ""}
+	if d.Name == "type" {
+		d.Value = strings.Trim(d.Value, "'") // Erlang quotes a plugin's kind once more
+	}
+	return d, true
 }
 
 // Exchange compares an exchange with a plain, durable one of a kind that the broker has.

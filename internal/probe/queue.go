@@ -26,8 +26,9 @@ const (
 	argLimit = "x-delivery-limit"
 
 	// No queue can be created with this argument: it is for streams alone, which refuse
-	// the value. On a queue of another type that exists, it is not compared.
-	argMaxAge, noAge = "x-max-age", "probe"
+	// the value (and crash the channel on one without digits). On a queue of another type
+	// that exists, it is not compared.
+	argMaxAge, noAge = "x-max-age", "0s"
 
 	maxDifferences = 20 // the broker compares fewer arguments
 )

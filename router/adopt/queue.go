@@ -13,6 +13,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/adoption"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
@@ -118,7 +119,7 @@ func (q *queue) build(conn *link.Conn, logger watermill.LoggerAdapter) error {
 // what it binds, so that one is run again.
 func (q *queue) rebind(conn *link.Conn) error {
 	if q.hasOwnBuilder() {
-		return q.build(conn, watermill.NopLogger{})
+		return q.build(conn, adoption.Rebinding{})
 	}
 	if q.params.ExchangeName == "" {
 		return nil
