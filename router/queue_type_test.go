@@ -6,7 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
@@ -39,6 +38,16 @@ func replaceQueue(rig *testrig.Rig, name string, autoDelete bool, arguments amqp
 	must(rig.T, err)
 	_, err = ch.QueueDeclare(name, true, autoDelete, false, false, arguments)
 	must(rig.T, err)
+}
+
+// giveBack returns the work queue's one message so many times, as crashes or restarts do.
+func giveBack(rig *testrig.Rig, times int) {
+	ch := rig.Node.Channel(rig.T)
+	for range times {
+		var d amqp.Delivery
+		testbroker.Eventually(rig.T, "the message", func() (ok bool) { d, ok, _ = ch.Get(rig.Queue.Name, false); return ok })
+		must(rig.T, d.Reject(true))
+	}
 }
 
 func startError(t *testing.T, rig *testrig.Rig) error {
@@ -133,13 +142,9 @@ func TestQueuesOfTheVhostsDefaultType(t *testing.T) {
 		rig.Declare()
 		verifyOnly(rig)
 		rig.Send("waiting")
-		ch := node.Channel(t)
-		for range 20 { // as a crash or a restart does
-			var d amqp.Delivery
-			testbroker.Eventually(t, "the message", func() (ok bool) { d, ok, _ = ch.Get(rig.Queue.Name, false); return ok })
-			must(t, d.Reject(true))
-		}
+		giveBack(rig, 20)
 		gate, c := testrig.NewGate(t), router.Consumer{CrashTracing: millrace.CrashTracing{Off: true}}
+		defer gate.Open()
 		proxy := node.Proxy(t)
 		rig.Config.Connection.URLs[0] = strings.Replace(rig.Config.Connection.URLs[0], node.Addr(), proxy.Addr(), 1)
 		rig.Start(c, gate.Handle)
@@ -160,14 +165,8 @@ func TestQueuesOfTheVhostsDefaultType(t *testing.T) {
 		rig.Queue.Ordered = true
 		rig.Declare()
 		rig.Send("a-0")
-		for len(rig.Events.Of(millrace.EventParked)) == 0 {
-			before := len(rig.Events.Of(millrace.EventRetried))
-			r := rig.Start(router.Consumer{}, func(*message.Message) error { return millrace.Snooze(testrig.Delay) })
-			testbroker.Eventually(t, "a run", func() bool {
-				return len(rig.Events.Of(millrace.EventRetried)) > before || len(rig.Events.Of(millrace.EventParked)) > 0
-			})
-			must(t, r.Close())
-		}
+		giveBack(rig, 17)
+		rig.Start(router.Consumer{}, recording(new(ids)))
 		if _, failure := rig.DeadLetter(); failure.Reason != millrace.ReasonDeliveryLimit {
 			t.Errorf("%+v", failure)
 		}

@@ -43,14 +43,6 @@ func TestMessagesAboveALoweredSizeLimit(t *testing.T) {
 		}
 		rig.Finish(r)
 	}
-	bounce := func(t *testing.T, queue string, times int) {
-		ch := node.Channel(t)
-		for range times {
-			var d amqp.Delivery
-			testbroker.Eventually(t, "the message", func() (ok bool) { d, ok, _ = ch.Get(queue, false); return ok })
-			must(t, d.Reject(true))
-		}
-	}
 
 	for name, change := range map[string]func(*topology.Queue) string{
 		"a quorum queue":   usual,
@@ -81,7 +73,7 @@ func TestMessagesAboveALoweredSizeLimit(t *testing.T) {
 
 	t.Run("one that keeps coming back is parked, since it cannot be traced", func(t *testing.T) {
 		rig := queued(t, usual)
-		bounce(t, rig.Queue.Name, 5)
+		giveBack(rig, 5)
 		var seen ids
 		wantParked(t, rig, rig.Start(router.Consumer{}, recording(&seen)), "may kill the process")
 		equal(t, "calls", seen.All())
