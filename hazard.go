@@ -2,7 +2,7 @@ package millrace
 
 // Hazard is something about the broker that can lose messages or hold them up, and
 // that Millrace cannot put right. It is an error, so that an event can carry it.
-type Hazard struct {
+type Hazard struct { //nolint:errname // it is mostly a finding in a report, and only at times an error
 	Kind     HazardKind `json:"kind"`
 	Severity Severity   `json:"severity"`
 
