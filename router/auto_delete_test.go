@@ -105,3 +105,28 @@ func TestReplacingTheConsumerOfAnAutoDeleteQueueInAFloodLosesAndRepeatsNothing(t
 	}
 	rig.Events.WantNone(t, millrace.EventInterrupted)
 }
+
+func TestWhatAPausedConsumerKeepsGoesBackBeforeTheConsumerTimeoutAndTheQueueStays(t *testing.T) {
+	t.Parallel()
+	for name, order := range map[string]*router.Order{"without an order": nil, "with one": byKey()} {
+		t.Run(name, func(t *testing.T) {
+			rig := autoDeleteRig(t)
+			rig.Queue.Ordered = order != nil
+			verifyOnly(rig)
+			rig.Config.Connection.URLs = []string{rig.Node.URL()}
+			rig.Queue.ConsumerTimeout = 900 * time.Millisecond // which only the consumer goes by
+			var seen ids
+			r := rig.Start(router.Consumer{Order: order, Timeout: 100 * time.Millisecond}, recording(&seen))
+			r.Pause()
+			sent := keyed("m", 10, 2)
+			rig.Send(sent...)
+			testbroker.Throughout(t, 2*time.Second, func() { rig.Node.Depth(t, rig.Queue.Name) })
+			if order != nil {
+				rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)
+			}
+			r.Resume()
+			waitForAll(t, &seen, sent)
+			rig.Events.WantNone(t, millrace.EventInterrupted)
+		})
+	}
+}

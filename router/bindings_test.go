@@ -48,6 +48,19 @@ func TestBindingsComeBack(t *testing.T) {
 		recreate(t, rig, exchange)
 		awaitBound(t, rig, exchange, &seen)
 	})
+	t.Run("on each shard", func(t *testing.T) {
+		rig, exchange := boundRig(t)
+		rig.Queue.Retry = topology.Retry{Attempts: 1}
+		rig.Shards(2)
+		rig.Start(router.Consumer{}, recording(new(ids)))
+		conn, err := amqp.Dial(rig.Config.Connection.Shards[1].URLs[0])
+		must(t, err)
+		defer conn.Close()
+		ch, err := conn.Channel()
+		must(t, err)
+		must(t, ch.ExchangeDelete(exchange, false, false))
+		equal(t, "shard", []string{rig.Events.Wait(t, millrace.EventHazardGone, 1)[0].Shard}, "s1")
+	})
 	t.Run("for a listener", func(t *testing.T) {
 		rig, exchange := boundRig(t)
 		var seen ids

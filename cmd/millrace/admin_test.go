@@ -19,6 +19,7 @@ func TestTopologyDeclaresWhatAServiceWould(t *testing.T) {
 	q, exchange := testbroker.Name(t), testbroker.Name(t)
 	apply := []string{"topology", "apply", q, "--delays", "2s,1d", "--priorities", "--bind", "high:direct:" + exchange + "=rush", "--max-length", "9"}
 	w.run(0, "topology", "print", q, "--consumer-timeout", "2h").says("x-consumer-timeout", "7200000")
+	w.run(0, "topology", "print", q, "--bind-existing", "ring=10", "--json").says(`"name":"ring","kind":"","existing":true`)
 	apply = append(apply, "--consumer-timeout", "2h")
 	w.run(exitUnconfirmed, apply...).says(q + ".retry.2s")
 	w.run(0, append(apply, "--dry-run")...)

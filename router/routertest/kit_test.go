@@ -276,6 +276,17 @@ func TestAHandlerThatFeedsItselfIsAnError(t *testing.T) {
 	mentions(t, b.Deliver("orders", note("a")), "still coming after 100 deliveries")
 }
 
+func TestAnExistingExchangeRoutesByItsKeyOrAsAPluginWould(t *testing.T) {
+	b := newBench(t, router.Consumer{Queue: topology.Queue{Bindings: []topology.Binding{
+		{Exchange: "theirs", Key: "order.*", Existing: true},
+		{Exchange: "ring", Key: "10", Kind: "x-consistent-hash", Existing: true},
+	}}}, succeeds)
+	if err := errors.Join(b.DeliverTo("theirs", "order.created", note("a")), b.DeliverTo("ring", "account-7", note("b"))); err != nil {
+		t.Error(err)
+	}
+	mentions(t, b.DeliverTo("theirs", "user.created", note("c")), "no queue takes it")
+}
+
 func TestWrongUseIsAClearError(t *testing.T) {
 	b := newBench(t, router.Consumer{Queue: topology.Queue{Bindings: []topology.Binding{
 		{Exchange: "topic", Key: "order.*"},

@@ -68,7 +68,7 @@ func (s *plainSource) consumer() *window { return &s.window }
 func (s *plainSource) connected() bool   { return s.channel != nil }
 
 func (s *plainSource) hasWork(inBroker bool) bool {
-	return s.backlog.len() > 0 || inBroker && !s.standby()
+	return s.backlog.len() > len(s.backlog.postponed) || inBroker && !s.standby()
 }
 
 func (s *plainSource) waitsForTracing() bool {
