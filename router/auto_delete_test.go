@@ -125,6 +125,7 @@ func TestWhatAPausedConsumerKeepsGoesBackBeforeTheConsumerTimeoutAndTheQueueStay
 				rig.Events.Wait(t, millrace.EventOrderAtRisk, 1)
 			}
 			r.Resume()
+			testbroker.Within(t, testbroker.Patience/2, "every message", func() bool { return seen.Len() >= len(sent) })
 			waitForAll(t, &seen, sent)
 			rig.Events.WantNone(t, millrace.EventInterrupted)
 		})
