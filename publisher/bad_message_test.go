@@ -177,7 +177,7 @@ func TestAnExchangeThatIsDeletedFailsItsMessagesUntilItIsBack(t *testing.T) {
 
 func TestAFloodToARefusingDestinationDisturbsNoOther(t *testing.T) {
 	node := testbroker.Shared(t)
-	full := newQueue(t, node, amqp.Table{"x-max-length": 0, "x-overflow": "reject-publish"})
+	full := newQueue(t, node, amqp.Table{"x-queue-type": "classic", "x-max-length": 0, "x-overflow": "reject-publish"})
 	for name, c := range map[string]struct {
 		exchange, key string
 		want          error

@@ -78,7 +78,7 @@ func (r *relay) run() {
 			return
 		}
 		if ch, err := conn.LastingChannel(1); err == nil {
-			r.serve(ch)
+			r.serve(conn, ch)
 		}
 		if !backoff.Sleep(r.ctx, backoff.Pause) {
 			return
@@ -87,7 +87,7 @@ func (r *relay) run() {
 }
 
 // serve is the life of one channel.
-func (r *relay) serve(ch *amqp.Channel) {
+func (r *relay) serve(conn *link.Conn, ch *amqp.Channel) {
 	defer ch.Close()
 	var work sync.WaitGroup
 	defer work.Wait()
@@ -101,6 +101,9 @@ func (r *relay) serve(ch *amqp.Channel) {
 		exits := slices.Collect(maps.Keys(r.exits))
 		r.mu.Unlock()
 		for _, exit := range slices.DeleteFunc(exits, func(exit string) bool { return consumed[exit] }) {
+			if !conn.AllowsConsumers(len(consumed) + 1) {
+				break // their messages leave by themselves, to this shard alone
+			}
 			deliveries, err := ch.Consume(exit, exit, false, false, false, false, nil)
 			if err != nil {
 				r.drop(exit, err)

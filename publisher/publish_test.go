@@ -117,7 +117,7 @@ func TestAFullQueueRefusesExactlyWhatItDoesNotKeep(t *testing.T) {
 func TestEachMessageOfABatchHasItsOwnOutcome(t *testing.T) {
 	node := testbroker.Shared(t)
 	open := newQueue(t, node, quorum())
-	full := newQueue(t, node, amqp.Table{"x-max-length": 0, "x-overflow": "reject-publish"})
+	full := newQueue(t, node, amqp.Table{"x-queue-type": "classic", "x-max-length": 0, "x-overflow": "reject-publish"})
 	keys := []string{open, full, testbroker.Name(t)}
 	want := []error{nil, publisher.ErrRefused, publisher.ErrUnroutable}
 	p := start(t, node.URL(), publisher.Config{})

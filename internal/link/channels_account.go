@@ -40,6 +40,8 @@ type account struct {
 	refusal   channelRefusal
 	refusals  int
 	refusedAt time.Time
+
+	consumers int // on one channel
 }
 
 var accounts = struct {
@@ -54,7 +56,7 @@ func accountOf(address, user string) *account {
 	if accounts.known[key] == nil {
 		// Rotating credentials bring a new user each time.
 		maps.DeleteFunc(accounts.known, func(_ [2]string, a *account) bool { return a.forsaken() })
-		accounts.known[key] = &account{wanted: make(chan struct{}, 1), limit: math.MaxInt, grantedAt: time.Now()}
+		accounts.known[key] = &account{wanted: make(chan struct{}, 1), limit: math.MaxInt, consumers: math.MaxInt, grantedAt: time.Now()}
 	}
 	return accounts.known[key]
 }
@@ -65,14 +67,17 @@ func (a *account) forsaken() bool {
 	return a.used == 0 && time.Since(a.grantedAt) > time.Hour
 }
 
-// learn lowers the limit if err is the broker's refusal of a channel on c.
+// learn lowers a limit if err is the broker's refusal of a channel or a consumer on c.
 func (a *account) learn(c *Conn, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if limit, ok := consumerLimitIn(err); ok {
+		a.consumers = limit
+	}
 	refusal, ok := channelRefusalIn(err)
 	if !ok {
 		return
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	repeated := c.channels.refused || time.Since(a.refusedAt) < connectionLag
 	if c.channels.refused = true; repeated {
 		return

@@ -54,6 +54,27 @@ func channelRefusalIn(err error) (channelRefusal, bool) {
 	return r, true
 }
 
+var consumerLimit = regexp.MustCompile(`reached maximum \((\d{1,9})\) of consumers per channel`)
+
+func consumerLimitIn(err error) (limit int, ok bool) {
+	if e, ok := errtype.As[*amqp.Error](err); ok && e.Code == amqp.NotAllowed {
+		if match := consumerLimit.FindStringSubmatch(e.Reason); match != nil {
+			limit, _ = strconv.Atoi(match[1]) // the pattern bounds it
+			return limit, true
+		}
+	}
+	return 0, false
+}
+
+// AllowsConsumers reports whether a channel may have n consumers. The broker tells of
+// consumer_max_per_channel only by closing a connection, so until then it is true.
+func (c *Conn) AllowsConsumers(n int) bool {
+	a := c.channels.account
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return n <= a.consumers
+}
+
 // Rationed reports whether the broker has refused the account a channel. Other
 // processes may then need those that this one leaves idle.
 func (c *Conn) Rationed() bool {

@@ -297,7 +297,7 @@ func (c *channel) awaitAnswers() {
 	q := c.queue
 	switch {
 	case !c.counted || c.answers <= 32 || q.config.Prefetch <= 32 || time.Since(c.answeredAt) > 5*time.Second:
-	case q.config.Order != nil && !q.config.ofOthers() && c.window > 0:
+	case q.config.Order != nil && !q.config.ofOthers() && c.window > 0 && c.conn.AllowsConsumers(2):
 		// A standby is sent nothing, and the queue answers it only after what went before.
 		if _, err := c.amqp.Consume(c.name, "standby", false, false, false, false, nil); err == nil {
 			_ = c.amqp.Cancel("standby", false)
