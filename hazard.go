@@ -29,6 +29,13 @@ const (
 	HazardBinding       HazardKind = "binding" // a binding or its exchange is missing
 	HazardStalled       HazardKind = "stalled" // retries or delayed messages are due, and the broker does not move them on
 	HazardLimit         HazardKind = "limit"   // on a message's size, or on channels, connections or queues
+
+	HazardMissing         HazardKind = "missing"  // a queue, an exchange or a binding
+	HazardReplicas        HazardKind = "replicas" // too few, or some are down
+	HazardConsumerTimeout HazardKind = "consumer_timeout"
+	HazardAlarm           HazardKind = "alarm" // a node is short of memory or disk, or cut off from the others
+	HazardVersion         HazardKind = "version"
+	HazardUnchecked       HazardKind = "unchecked" // a router's doctor cannot read the management API
 )
 
 // Severity is how bad a [Hazard] is.
