@@ -140,9 +140,10 @@ linters:
             - github.com/millrace-go/millrace/router/internal/
             - github.com/millrace-go/millrace/router/subscriber$
             - github.com/millrace-go/millrace/topology$
+            - github.com/millrace-go/millrace/topology/doctor$
           deny:
             - pkg: github.com/millrace-go/millrace/
-              desc: router may import only the root, internal packages, the other rooms and router/subscriber
+              desc: router may import only the root, internal packages, the other rooms, router/subscriber and topology/doctor
 
         # All that a program links by importing the root and the four rooms.
         core:
@@ -153,6 +154,7 @@ linters:
             - "${config-path}/{topology,publisher,middleware,router}/*.go"
             - "${config-path}/{topology,publisher,middleware,router}/internal/**"
             - "${config-path}/router/subscriber/**"
+            - "${config-path}/topology/doctor/**"
             - "!${config-path}/internal/{e2e,test*}/**"
             - "!${config-path}/internal/pgschema/**"
             - "!$test"

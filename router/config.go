@@ -7,6 +7,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/topology"
+	"github.com/millrace-go/millrace/topology/doctor"
 )
 
 // Config sets up a [Router]. Only Connection is required.
@@ -29,6 +30,12 @@ type Config struct {
 	// Ladder holds that publisher's delayed messages, and retries whose delay has
 	// no retry queue. Default: the one that the vhost's services share.
 	Ladder topology.Ladder
+
+	// Doctor has the broker's set-up examined through its management API, once the queues
+	// are declared and then every 5 minutes. That neither delays nor fails the start: the
+	// findings are events, and in [Status.Hazards]. Give it a URL, or leave it empty to
+	// derive one from the Connection. Default: off.
+	Doctor *doctor.Config
 
 	// Version is the application's, for dead letters. Default: the main
 	// module's, from the build.

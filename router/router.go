@@ -25,6 +25,7 @@ type Router struct {
 	publisher *publisher.Publisher
 	group     consume.Group
 	observers report.Observers
+	examiner  examiner
 
 	running chan struct{}
 
@@ -54,6 +55,9 @@ func New(config Config) (*Router, error) {
 	r.config, r.group = config, consume.NewGroup(config.Connection, reporter)
 	if r.watermill, err = message.NewRouter(message.RouterConfig{CloseTimeout: config.DrainTimeout + time.Second}, reporter.Watermill()); err != nil {
 		return nil, fmt.Errorf("router: %w", err)
+	}
+	if err := r.examiner.configure(config, reporter); err != nil {
+		return nil, err
 	}
 	r.bridge.attach(r.watermill, reporter)
 	r.publisher, err = publisher.New(publisher.Config{

@@ -37,6 +37,7 @@ func (r *Router) Run(ctx context.Context) error {
 	err := r.open(life)
 	switch {
 	case err == nil:
+		r.examiner.start(life, r.handlers)
 		stopped = make(chan struct{})
 		err = r.serve(life, stopped)
 	case errors.Is(err, consume.ErrStopped):
@@ -119,6 +120,7 @@ func (r *Router) drain(stopped <-chan struct{}) {
 		}
 	}
 	r.closeErr = errors.Join(err, r.publisher.Shutdown(r.forced))
+	r.examiner.running.Wait()
 }
 
 // Close shuts down in stages: it stops the intake, lets running handlers finish

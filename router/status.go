@@ -1,6 +1,8 @@
 package router
 
 import (
+	"slices"
+
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
 )
@@ -17,7 +19,7 @@ type Status struct {
 	Shards    map[string]millrace.ConnectionState `json:"shards,omitempty"`
 	Consumers []millrace.ConsumerStatus           `json:"consumers"`
 
-	// Hazards are those that are no single consumer's.
+	// Hazards are those that are no single consumer's, and those that [Config.Doctor] has found.
 	Hazards []millrace.Hazard `json:"hazards,omitempty"`
 }
 
@@ -26,7 +28,7 @@ func (r *Router) Status() Status {
 	return Status{
 		Running: chans.IsClosed(r.running) && r.closing.Err() == nil, Closed: chans.IsClosed(r.closed),
 		Publisher: r.publisher.State(), Shards: r.publisher.ShardStates(), Consumers: r.group.Status(),
-		Hazards: r.publisher.Hazards(),
+		Hazards: slices.Concat(r.publisher.Hazards(), r.examiner.findings.All()),
 	}
 }
 

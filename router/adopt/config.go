@@ -7,6 +7,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology/doctor"
 )
 
 // defaultDrain is within the 30 s that Watermill's router and Kubernetes wait by default.
@@ -31,6 +32,11 @@ type Config struct {
 	// DrainTimeout is how long a subscription that ends waits for its running handlers,
 	// before it cancels them. Give the router a longer CloseTimeout. Default: 20 s.
 	DrainTimeout time.Duration
+
+	// Doctor is as [router.Config.Doctor], for the queues that are subscribed to and that
+	// outlast their consumer. Its URL is for the broker of the first subscription; for any
+	// other broker one is derived. Default: off.
+	Doctor *doctor.Config
 
 	// Telemetry says where spans and metrics go. Default: the global providers.
 	Telemetry millrace.Telemetry

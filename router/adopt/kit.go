@@ -25,6 +25,7 @@ type Kit struct {
 	config    Config
 	telemetry *telemetry.Telemetry
 	observers report.Observers
+	examiner  *examiner
 
 	consumers pool[consumerLink]
 	senders   pool[senderLink]
@@ -45,12 +46,16 @@ func New(config Config) (*Kit, error) {
 		return nil, fmt.Errorf("adopt: Config: %w", err)
 	}
 	k := &Kit{config: config, telemetry: telemetry.New(config.Telemetry)}
+	if k.examiner, err = newExaminer(config.Doctor); err != nil {
+		return nil, err
+	}
 	if k.observers.Logger = config.Logger; config.OnEvent != nil {
 		k.OnEvent(config.OnEvent)
 	}
 	k.closing, k.close = context.WithCancel(context.Background())
 	k.closed = sync.OnceValue(func() error {
 		k.subscriptions.close()
+		k.examiner.wait()
 		return errors.Join(k.consumers.close(), k.senders.close())
 	})
 	return k, nil

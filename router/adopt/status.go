@@ -10,7 +10,7 @@ import (
 // handlers, while a publisher is open.
 func (k *Kit) Status() router.Status {
 	senders := k.senders.all()
-	status := router.Status{Closed: k.consumers.isClosed(), Publisher: millrace.Connected}
+	status := router.Status{Closed: k.consumers.isClosed(), Publisher: millrace.Connected, Hazards: k.examiner.hazards()}
 	for _, s := range senders {
 		if state := s.State(); state != millrace.Connected {
 			status.Publisher = state

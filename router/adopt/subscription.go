@@ -72,6 +72,7 @@ func (s *subscription) open() (err error) {
 	s.server, _ = s.feed.(consume.Server) // a real broker's is one
 	s.outlet = chans.NewOutlet[*message.Message]()
 	s.subscriber.kit.subscriptions.add(s)
+	s.subscriber.kit.examiner.add(s, pool)
 	return nil
 }
 
