@@ -19,6 +19,7 @@ const (
 	exitUsage       = 2
 	exitUnconfirmed = 3
 	exitUnhealthy   = 4
+	exitUnchecked   = 5
 	exitInterrupted = 130
 	exitClosedPipe  = 141
 )
@@ -37,10 +38,10 @@ func usagef(format string, args ...any) error {
 
 var (
 	// password finds one in a URL that was put in the wrong place, and is quoted back.
-	password = regexp.MustCompile(`(?i)(amqps?://[^:/\s]*:).*@`)
+	password = regexp.MustCompile(`(?i)((?:amqp|http)s?://[^:/\s]*:).*@`)
 
 	// These two say nothing to an operator that the rest of the error does not.
-	packagePrefix = regexp.MustCompile(`(?m)(^|: )(?:millrace|deadletter|topology|publisher|ui): `)
+	packagePrefix = regexp.MustCompile(`(?m)(^|: )(?:millrace|deadletter|doctor|topology|publisher|ui): `)
 	brokerEcho    = regexp.MustCompile(`(?m): Exception \((?:404|312)\) Reason: "(?:NOT_FOUND - no queue '.*' in vhost '.*'|NO_ROUTE)"$`)
 )
 

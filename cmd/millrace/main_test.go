@@ -50,7 +50,7 @@ func (s shell) command(args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(s.t.Context(), testbroker.Patience)
 	s.t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, binary, args...)
-	cmd.Env = append(os.Environ(), "AMQP_URL="+s.url, tokenVariable+"=")
+	cmd.Env = append(os.Environ(), "AMQP_URL="+s.url, tokenVariable+"=", managementVariable+"=")
 	return cmd
 }
 

@@ -33,6 +33,7 @@ func TestCommandsFlagsAndJSONKeepToTheirRecord(t *testing.T) {
 	for name, output := range map[string]reflect.Type{
 		"a change": reflect.TypeFor[outcome](), "dlq list": reflect.TypeFor[listed](), "dlq show": reflect.TypeFor[shown](),
 		"publish": reflect.TypeFor[published](), "status": reflect.TypeFor[health](), "topology": reflect.TypeFor[planned](),
+		"doctor": reflect.TypeFor[diagnosis](),
 	} {
 		for _, field := range reflect.VisibleFields(output) {
 			if key, _, _ := strings.Cut(field.Tag.Get("json"), ","); key != "" && key != "-" {

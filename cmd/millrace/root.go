@@ -29,14 +29,15 @@ type app struct {
 
 func (a *app) rootCommand() *cobra.Command {
 	root := group("millrace", "See why messages died on RabbitMQ, and replay the right ones",
-		a.dlqCommand(), a.statusCommand(), a.publishCommand(), a.topologyCommand(), a.uiCommand())
+		a.dlqCommand(), a.statusCommand(), a.doctorCommand(), a.publishCommand(), a.topologyCommand(), a.uiCommand())
 	root.Long = root.Short + `.
 
 The broker's address comes from --url or AMQP_URL. QUEUE is always the work
 queue's name: "orders", not "orders.dlq".
 
-Exit codes: 0 done, 1 failed, 2 wrong use, 3 not confirmed, 4 status found a
-problem, 130 interrupted, 141 the output was closed.`
+Exit codes: 0 done, 1 failed, 2 wrong use, 3 not confirmed, 4 status or doctor
+found a problem, 5 doctor could not read the management API, 130 interrupted,
+141 the output was closed.`
 	root.Example = `  export AMQP_URL=amqp://USER:PASSWORD@HOST:5672/VHOST
   millrace status orders
   millrace dlq stats orders
@@ -92,9 +93,8 @@ func arguments(least, most int) cobra.PositionalArgs {
 	}
 }
 
-// reach returns the connection's settings once the broker has accepted them. The
-// library would wait for a broker that is down; a person wants to be told.
-func (a *app) reach(ctx context.Context) (millrace.Connection, error) {
+// connection returns the settings that the flags give.
+func (a *app) connection() (millrace.Connection, error) {
 	conn := millrace.Connection{URLs: a.urls, Name: "millrace command"}
 	for _, shard := range a.shards {
 		name, url, _ := strings.Cut(shard, "=")
@@ -122,9 +122,18 @@ func (a *app) reach(ctx context.Context) (millrace.Connection, error) {
 	if a.connectTimeout > 4*time.Second { // the library's bound on one attempt
 		conn.ConnectTimeout = a.connectTimeout
 	}
+	return conn, nil
+}
+
+// reach returns the connection's settings once the broker has accepted them. The
+// library would wait for a broker that is down; a person wants to be told.
+func (a *app) reach(ctx context.Context) (millrace.Connection, error) {
+	conn, err := a.connection()
+	if err != nil {
+		return conn, err
+	}
 	// One shard is enough to begin; the work itself reports the others.
 	var probe *link.Conn
-	var err error
 	_, each := link.Split(conn)
 	for _, one := range each {
 		ctx, cancel := context.WithTimeoutCause(ctx, a.connectTimeout, fmt.Errorf("gave up after %v", a.connectTimeout))
