@@ -144,12 +144,12 @@ func TestQueuesOfTheVhostsDefaultType(t *testing.T) {
 		rig.Send("waiting")
 		giveBack(rig, 20)
 		gate, c := testrig.NewGate(t), router.Consumer{CrashTracing: millrace.CrashTracing{Off: true}}
-		defer gate.Open()
 		proxy := node.Proxy(t)
 		rig.Config.Connection.URLs[0] = strings.Replace(rig.Config.Connection.URLs[0], node.Addr(), proxy.Addr(), 1)
 		rig.Start(c, gate.Handle)
 		gate.Started.Wait(t, 1)
 		proxy.Cut()
+		gate.Open()
 
 		var seen ids
 		rig.Config.Connection.URLs = []string{node.URL()}
