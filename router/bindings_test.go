@@ -127,7 +127,7 @@ func TestWithVerifyOnlyALostExchangeIsReportedUntilItBringsAMessage(t *testing.T
 	r := rig.Start(router.Consumer{}, recording(&seen))
 	ch := rig.Node.Channel(t)
 	must(t, ch.ExchangeDelete(exchange, false, false))
-	awaitHazard(t, r, millrace.HazardBinding)
+	mentions(t, awaitHazard(t, r, millrace.HazardBinding), exchange)
 	must(t, ch.ExchangeDeclare(exchange, "topic", true, false, false, false, nil))
 	mentions(t, rig.Events.Wait(t, millrace.EventHazard, 2)[1].Err, "VerifyOnly")
 

@@ -66,6 +66,13 @@ func TestALimitThatTheConfigDoesNotShowDeletesNothing(t *testing.T) {
 	equal(t, "reason", failure.Reason, millrace.ReasonDeliveryLimit)
 }
 
+func TestAnExclusiveConsumerThatAQuorumQueueIgnoresIsNamed(t *testing.T) {
+	s := newService(t)
+	s.cfg.Consume.Exclusive, s.cfg.Queue.Arguments = true, amqp.Table{"x-queue-type": "quorum"}
+	s.start(succeed)
+	says(t, s.events.Wait(t, millrace.EventHazard, 1)[0].Err, "Consume.Exclusive")
+}
+
 func TestAMessageThatIsTooLargeToParkStopsNoOther(t *testing.T) {
 	t.Parallel()
 	node := testbroker.Private(t)

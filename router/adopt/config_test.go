@@ -91,7 +91,7 @@ func TestABuilderAndItsArgumentsAreKeptAndRunAgainAfterADeletion(t *testing.T) {
 	s := newService(t)
 	s.cfg = presets["durable pubsub"](s.node.URL(), "")
 	s.cfg.Exchange.Type, s.cfg.QueueBind.Arguments = "headers", amqp.Table{"x-match": "all", "wanted": "yes"}
-	s.cfg.TopologyBuilder = &builder{change: func(c *wamqp.Config) { c.Queue.Arguments = amqp.Table{"x-max-priority": 3} }}
+	s.cfg.TopologyBuilder = &builder{change: func(c *wamqp.Config) { c.Queue.Arguments = amqp.Table{"x-queue-type": "classic", "x-max-priority": 3} }}
 	s.start(succeed)
 	same(t, "queues", s.exists(), "Q", "Q.dlq")
 	_, err := s.node.Channel(t).QueueDelete(s.queue(), false, false, false)
@@ -182,7 +182,9 @@ func TestNoRequeueOnNackStillLeadsToTheServicesOwnDeadLetters(t *testing.T) {
 
 func TestOnlyOneReplicaConsumesWhereTheConfigSaysSo(t *testing.T) {
 	for name, change := range map[string]func(*wamqp.Config){
-		"an exclusive consumer":    func(c *wamqp.Config) { c.Consume.Exclusive, c.Consume.Consumer = true, "tag" },
+		"an exclusive consumer": func(c *wamqp.Config) {
+			c.Consume.Exclusive, c.Consume.Consumer, c.Queue.Arguments = true, "tag", amqp.Table{"x-queue-type": "classic"}
+		},
 		"a single active consumer": func(c *wamqp.Config) { c.Queue.Arguments = amqp.Table{"x-single-active-consumer": true} },
 		"the same by a builder": func(c *wamqp.Config) {
 			c.TopologyBuilder = &builder{change: func(c *wamqp.Config) { c.Queue.Arguments = amqp.Table{"x-single-active-consumer": true} }}

@@ -56,6 +56,7 @@ func TestAShutdownWaitsForNoRetryAndNoLongerThanTheDrain(t *testing.T) {
 			s.start(handle)
 			s.send("a", "b", "c")
 			s.calls.Wait(t, 1)
+			s.node.WaitDepth(t, s.queue(), 0) // a quorum queue takes back first what is on its way at a cancel
 			must(t, s.router.Close())
 			_ = s.kit().Close() // it may be the one to say what was interrupted
 			next := s.replica()
@@ -103,7 +104,7 @@ func (f *fleet) startOld() *message.Router {
 
 func TestOldAndNewReplicasRunSideBySideAndRollBackWithNothingLost(t *testing.T) {
 	for name, change := range map[string]func(*wamqp.Config){
-		"classic": func(*wamqp.Config) {},
+		"classic": func(c *wamqp.Config) { c.Queue.Arguments = amqp.Table{"x-queue-type": "classic"} },
 		"quorum": func(c *wamqp.Config) { // whose redeliveries the default marshaler cannot read, with or without the kit
 			c.Queue.Arguments, c.Marshaler = amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": 1_000_000}, millrace.Marshaler{}
 		},

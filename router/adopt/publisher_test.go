@@ -69,7 +69,7 @@ func TestAnExchangeThatHasGoneIsDeclaredAgain(t *testing.T) {
 
 func TestWhatTheBrokerOrTheMarshalerRefusesIsAnErrorAndCostsNoConnection(t *testing.T) {
 	s := newService(t)
-	s.cfg.Queue.Arguments = amqp.Table{"x-max-length": 1, "x-overflow": "reject-publish"}
+	s.cfg.Queue.Arguments = amqp.Table{"x-queue-type": "classic", "x-max-length": 1, "x-overflow": "reject-publish"}
 	s.cfg.Marshaler = wamqp.DefaultMarshaler{PostprocessPublishing: func(p amqp.Publishing) amqp.Publishing {
 		switch string(p.Body) {
 		case "type":
@@ -168,7 +168,7 @@ func TestAFullQueueCostsTheOthersOnItsExchangeOneMoreCopyAtMost(t *testing.T) {
 	s := newService(t)
 	s.cfg = presets["durable pubsub"](s.node.URL(), "")
 	full := s.replica()
-	full.cfg.Queue.GenerateName, full.cfg.Queue.Arguments = wamqp.GenerateQueueNameTopicName, amqp.Table{"x-max-length": 0, "x-overflow": "reject-publish"}
+	full.cfg.Queue.GenerateName, full.cfg.Queue.Arguments = wamqp.GenerateQueueNameTopicName, amqp.Table{"x-queue-type": "classic", "x-max-length": 0, "x-overflow": "reject-publish"}
 	must(t, errors.Join(s.subscriber().SubscribeInitialize(s.topic), full.subscriber().SubscribeInitialize(s.topic)))
 	pub := s.publisher()
 	for range 5 {

@@ -107,6 +107,13 @@ func (q *queue) hazardsOf(f facts, err error) (found []millrace.Hazard) {
 			Fix: wire.DeliveryLimitPolicy(q.name) + ", and then set Queue.Type to Quorum and Declare to SideQueuesOnly",
 		})
 	}
+	if a := q.config.Adopted; a != nil && a.Exclusive && f.Type == probe.Quorum && f.Arguments["x-single-active-consumer"] != true {
+		found = append(found, millrace.Hazard{
+			Kind: millrace.HazardQueueType, Severity: millrace.SeverityWarning,
+			Text: fmt.Sprintf("queue %q is a quorum queue, which ignores Consume.Exclusive, so several replicas consume at once", q.name),
+			Fix:  "declare it anew with x-single-active-consumer, or with x-queue-type classic",
+		})
+	}
 	if f.AutoDelete && q.config.Adopted == nil {
 		found = append(found, millrace.Hazard{
 			Kind: millrace.HazardQueueType, Severity: millrace.SeverityWarning,

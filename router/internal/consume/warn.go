@@ -14,7 +14,7 @@ func warnOfLimits(f *feed) {
 	for _, s := range f.sources {
 		quorum, ownLimit := f.config.counted(), !f.config.limited()
 		if found := s.facts.Load(); found != nil { // else its shard is down
-			quorum, ownLimit = found.Counted, ownLimit || found.HasOwnLimit()
+			quorum, ownLimit = found.Counted, ownLimit || found.HasOwnLimit() && !quorum
 		}
 		if quorum && !ownLimit && !warned[s.name] && s.config.ofOthers() && f.config.hasSideQueues() {
 			warned[s.name] = true

@@ -36,7 +36,7 @@ func (o *company) looked(consumers int, c *Channel) {
 
 // closed comes before the channel's end. An exclusive queue is never looked at.
 func (o *company) closed(c *Channel) {
-	kept := c.closing && o.traits[0].KeepConsumer // the driver leaves a consumer there, which is no ghost
+	kept := c.closing && o.traits[0].KeepConsumer                                                         // the driver leaves a consumer there, which is no ghost
 	if !kept && !o.SingleActive && o.HasSuspects && (c.load.count > 0 || !c.closing && c.acks.last > 0) { // its last acks may be lost
 		o.ghostUntil, o.others = o.after(ghostWait), max(o.consumers-1, 0)
 	}
