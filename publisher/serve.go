@@ -105,6 +105,9 @@ func (l *lane) await(ctx context.Context, ch *channel, timer *time.Timer, held b
 	}
 	if ch.leaving.as == serving && !l.stalled {
 		wantedOnConn, wantedOnAccount = ch.conn.Wanted()
+		if n > 0 && len(wantedOnConn)+len(wantedOnAccount) == 0 {
+			wantedOnConn, wantedOnAccount = nil, nil // a busy lane takes only what idle ones have left
+		}
 	}
 	select {
 	case <-l.queue.wake:

@@ -12,6 +12,7 @@ import (
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology"
 )
 
 // withQueues returns a router for n queues, whose handlers fail each message once.
@@ -21,6 +22,7 @@ func withQueues(t *testing.T, rig *testrig.Rig, n int) (_ *router.Router, queues
 	for i := range n {
 		q := rig.Queue
 		q.Name = fmt.Sprint(q.Name, "-", i)
+		q.Bindings = []topology.Binding{{Exchange: q.Name, Key: "key"}}
 		queues = append(queues, q.Name)
 		must(t, r.Handle(router.Consumer{Queue: q}, func(msg *message.Message) error {
 			if msg.Metadata[millrace.HeaderWorkQueue] == "" {
