@@ -30,7 +30,7 @@ const (
 	HazardStalled       HazardKind = "stalled" // retries or delayed messages are due, and the broker does not move them on
 	HazardLimit         HazardKind = "limit"   // on a message's size, or on channels, connections or queues
 
-	HazardMissing         HazardKind = "missing"  // a queue, an exchange or a binding
+	HazardMissing         HazardKind = "missing"  // a queue
 	HazardReplicas        HazardKind = "replicas" // too few, or some are down
 	HazardConsumerTimeout HazardKind = "consumer_timeout"
 	HazardAlarm           HazardKind = "alarm" // a node is short of memory or disk, or cut off from the others

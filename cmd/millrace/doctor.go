@@ -64,7 +64,7 @@ management API could not be read; 1 the broker could not be asked; 2 wrong use.`
 
 var hazardKinds = []string{
 	string(millrace.HazardPolicy), string(millrace.HazardDeliveryLimit), string(millrace.HazardQueueType), string(millrace.HazardMissing),
-	string(millrace.HazardReplicas), string(millrace.HazardConsumerTimeout), string(millrace.HazardStalled), string(millrace.HazardAlarm),
+	string(millrace.HazardBinding), string(millrace.HazardReplicas), string(millrace.HazardConsumerTimeout), string(millrace.HazardStalled), string(millrace.HazardAlarm),
 	string(millrace.HazardLimit), string(millrace.HazardVersion),
 }
 

@@ -34,6 +34,9 @@ func TestTheDoctorExaminesTheKitsQueues(t *testing.T) {
 	s.events.Wait(t, millrace.EventHazard, 1)
 	node.ClearPolicy(t, "ttl")
 	awaitKinds()
-	must(t, node.Channel(t).QueueUnbind(s.queue(), "", "orders", nil))
-	awaitKinds(millrace.HazardMissing)
+	ch := node.Channel(t)
+	testbroker.Eventually(t, "the missing binding", func() bool {
+		must(t, ch.QueueUnbind(s.queue(), "", "orders", nil)) // each time, since the consumer binds again
+		return slices.ContainsFunc(s.kit().Status().Hazards, func(h millrace.Hazard) bool { return h.Kind == millrace.HazardBinding })
+	})
 }

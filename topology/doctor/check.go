@@ -15,6 +15,7 @@ import (
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/management"
+	"github.com/millrace-go/millrace/topology"
 )
 
 // declaring is how long a service that has just started may need to finish a layout.
@@ -52,7 +53,7 @@ func Check(ctx context.Context, config Config) (Report, error) {
 			}
 		}
 	}
-	slices.SortStableFunc(report.Hazards, func(a, b millrace.Hazard) int { return cmp.Compare(a.Severity, b.Severity) }) // "critical" < "warning"
+	slices.SortStableFunc(report.Hazards, bySeverity)
 	return report, nil
 }
 
@@ -113,6 +114,9 @@ func checkByAPI(ctx context.Context, config Config, b *Broker) ([]millrace.Hazar
 	timeouts := readConsumerTimeouts(ctx, api, v.version)
 	for _, l := range layouts {
 		b.Queues = append(b.Queues, namesOf(l.queues)...)
+		if len(l.queues) == 1 && l.queues[0].role == topology.RoleWork && sideSuffix.MatchString(l.name) {
+			b.note("%q was taken for a work queue: to examine side queues, name %q", l.name, sideSuffix.ReplaceAllString(l.name, ""))
+		}
 		hazards = slices.Concat(hazards, checkMissing(v, l), checkTypes(v, l), checkReplicas(v, l, nodes), checkSizes(l, b),
 			withFixes(v, l, slices.Concat(checkPolicies(v, l, b), checkDeliveryLimits(v, l), checkConsumerTimeout(v, l, timeouts, b))),
 			checkExchangePolicies(v, l))

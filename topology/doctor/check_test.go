@@ -155,11 +155,13 @@ func oddNames(t *testing.T, w *world) {
 }
 
 func missingByName(_ *testing.T, w *world) {
+	w.byName("orders.dlq")
+	wantAmong(w.t, w.wantClean().Brokers[0].Notes, `name "orders"`)
 	w.byName("orders")
 	w.delete("orders.retry.1s") // which may be a delay that is no longer in use
 	w.wantClean()
 	must(w.t, w.channel().QueueUnbind("orders.dlq", "", "orders.dlq", nil))
-	w.wantOne(millrace.HazardMissing, "dead letters have nowhere to go")
+	w.wantOne(millrace.HazardBinding, "dead letters have nowhere to go")
 	w.delete("orders.dlq")
 	w.wantOne(millrace.HazardMissing, `queue "orders.dlq"`)
 	w.byName("ordres")

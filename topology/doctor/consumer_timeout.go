@@ -58,7 +58,7 @@ func checkConsumerTimeout(v *vhost, l *layout, seen map[string]time.Duration, b 
 			continue
 		}
 		short, lowest, needed = append(short, q.Name), min(cmp.Or(lowest, limit), limit), max(need, wire.ConsumerTimeout)
-		f.Severity = min(f.Severity, criticalIf(known && limit <= holds))
+		f.Severity = criticalIf(f.Severity == critical || known && limit <= holds)
 		f.changes = append(f.changes, change{queue: q, key: keyConsumerTimeout, value: needed.Milliseconds()})
 		if own, ok := q.Arguments.Number("x-" + keyConsumerTimeout); ok && millis(own) < need {
 			fixed = true

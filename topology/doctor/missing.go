@@ -12,8 +12,8 @@ import (
 
 // checkMissing makes one finding of what the plan can put back, and one of each part that others must.
 func checkMissing(v *vhost, l *layout) (hazards []millrace.Hazard) {
-	report := func(severity millrace.Severity, fix, format string, args ...any) {
-		hazards = append(hazards, millrace.Hazard{Kind: millrace.HazardMissing, Severity: severity, Queue: l.name, Fix: fix, Text: fmt.Sprintf(format, args...)})
+	report := func(kind millrace.HazardKind, severity millrace.Severity, fix, format string, args ...any) {
+		hazards = append(hazards, millrace.Hazard{Kind: kind, Severity: severity, Queue: l.name, Fix: fix, Text: fmt.Sprintf(format, args...)})
 	}
 	var absent topology.Plan
 	var foreignExchanges []string
@@ -21,7 +21,7 @@ func checkMissing(v *vhost, l *layout) (hazards []millrace.Hazard) {
 		switch {
 		case v.queues[q.Name] != nil:
 		case q.Existing:
-			report(critical, "check the name and the vhost, or start the service that declares it",
+			report(millrace.HazardMissing, critical, "check the name and the vhost, or start the service that declares it",
 				"queue %q is missing from vhost %q, so messages and retries for it cannot be delivered", q.Name, v.name)
 			return hazards
 		default:
@@ -33,7 +33,8 @@ func checkMissing(v *vhost, l *layout) (hazards []millrace.Hazard) {
 		case v.exchanges[e.Name].Name != "":
 		case e.Existing:
 			foreignExchanges = append(foreignExchanges, e.Name)
-			report(critical, "have its owner declare it, and bind the queue again", "exchange %q is missing, so %q gets nothing from it", e.Name, l.name)
+			report(millrace.HazardBinding, critical, "have its owner declare it; a running consumer then binds its queue again",
+				"exchange %q is missing, so %q gets nothing from it", e.Name, l.name)
 		default:
 			absent.Exchanges = append(absent.Exchanges, e)
 		}
@@ -46,14 +47,18 @@ func checkMissing(v *vhost, l *layout) (hazards []millrace.Hazard) {
 		}
 	}
 	if parts := describe(absent); parts != "" {
-		report(criticalIf(!healsItself(absent)), importCommand(v.name, absent), "the broker lacks %s: %s", parts, consequence(l, absent))
+		kind := millrace.HazardBinding
+		if len(absent.Queues) > 0 {
+			kind = millrace.HazardMissing
+		}
+		report(kind, criticalIf(!healsItself(absent)), importCommand(v.name, absent), "the broker lacks %s: %s", parts, consequence(l, absent))
 		return hazards
 	}
 
 	for _, q := range l.queues {
 		exchange, _ := q.Arguments["x-"+keyDeadLetterExchange].(string)
 		if q.role == topology.RoleWork && exchange != "" && v.bindings != nil && !leadsAnywhere(v, q, exchange) {
-			report(criticalIf(q.isOurs()), "declare the exchange and bind a queue to it; a service does so for its own when it starts",
+			report(millrace.HazardBinding, criticalIf(q.isOurs()), "declare the exchange and bind a queue to it; a service does so for its own when it starts",
 				"%q dead-letters to exchange %q, which leads to no queue, so what the broker takes out of it is stuck or lost", q.Name, exchange)
 		}
 	}

@@ -48,7 +48,7 @@ func checkPolicy(v *vhost, l *layout, p *management.Policy, operator bool) findi
 			if h.severity == "" {
 				continue
 			}
-			f.Severity = min(f.Severity, h.severity) // "critical" < "warning"
+			f.Severity = criticalIf(f.Severity == critical || h.severity == critical)
 			addOnce(&effects, h.text)
 			affected[h.text] = append(affected[h.text], q.Name)
 			if h.key == "" {

@@ -52,6 +52,12 @@ const (
 	critical = millrace.SeverityCritical
 )
 
+// bySeverity puts the critical first.
+func bySeverity(a, b millrace.Hazard) int {
+	rank := map[millrace.Severity]int{critical: 0, warning: 1}
+	return rank[a.Severity] - rank[b.Severity]
+}
+
 func criticalIf(grave bool) millrace.Severity {
 	if grave {
 		return critical
