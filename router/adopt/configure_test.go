@@ -141,7 +141,7 @@ func TestWhatCannotBeHonouredIsRefusedByName(t *testing.T) {
 	base := s.cfg
 	for field, change := range map[string]func(*wamqp.Config){
 		"Connection.AmqpURI is empty": func(c *wamqp.Config) { c.Connection.AmqpURI = "" },
-		"Connection.AmqpURI: ":        func(c *wamqp.Config) { c.Connection.AmqpURI = "amqp://u:se/cret@localhost/" },
+		"Connection.AmqpURI: ":        func(c *wamqp.Config) { c.Connection.AmqpURI = "http://u:se/cret@" + s.node.Addr() },
 		"Consume.Qos.PrefetchSize":    func(c *wamqp.Config) { c.Consume.Qos.PrefetchSize = 1 },
 		"Consume.Qos.PrefetchCount":   func(c *wamqp.Config) { c.Consume.Qos.PrefetchCount = 1 << 16 },
 		"Consume.Arguments":           func(c *wamqp.Config) { c.Consume.Arguments = amqp.Table{"x": struct{}{}} },

@@ -155,6 +155,9 @@ func (sc scenario) onRabbitMQ(t *testing.T, rig testrig.Rig) (lines, details []s
 	must(t, s.r.Close())
 	take := func(queue string) (msgs []*message.Message) {
 		for _, d := range s.Node.Take(t, queue, s.Node.Depth(t, queue)) {
+			if d.RoutingKey == testbroker.StrictKey { // the kit has no policies
+				d.RoutingKey = s.Queue.Name
+			}
 			msg, _ := millrace.Marshaler{}.Unmarshal(d)
 			msgs = append(msgs, msg)
 		}

@@ -95,7 +95,7 @@ func TestOnlyAQueueThatCouldDeleteWhatIsLookedAtIsRefused(t *testing.T) {
 	}{
 		"default": {amqp.Table{"x-queue-type": "quorum"}, true},
 		"limited": {amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(5), "x-max-length": int64(9)}, true},
-		"classic": {amqp.Table{"x-message-ttl": int64(600_000)}, false},
+		"classic": {amqp.Table{"x-queue-type": "classic", "x-message-ttl": int64(600_000)}, false},
 		"lifted":  {amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(5e6), "x-dead-letter-exchange": "x"}, false},
 	} {
 		name = w.Queue.Name + name
