@@ -191,6 +191,23 @@ func TestDelayedMessagesForAFullQueueHoldUpNoOthersAndAreReported(t *testing.T) 
 	}
 }
 
+func TestAnExitWithNoLeaderHoldsUpNoOtherDestination(t *testing.T) {
+	rig := testrig.New(t)
+	other := testrig.On(t, rig.Node)
+	other.Declare()
+	shop, first := bindShop(rig), rig.Publisher()
+	testrig.Must(t, first.PublishAfter(t.Context(), testrig.Delay, "", other.Queue.Name, empty("")))
+	rig.Node.Take(t, other.Queue.Name, 1)
+	rig.Node.SuspendLeader(t, wire.Exit{Queue: other.Queue.Name}.Stop(rig.Config.Ladder.Name).Queue)
+
+	pub := rig.Publisher()
+	pub.PublishAfterAsync(t.Context(), time.Hour, "", other.Queue.Name, empty(""))
+	for range 3 {
+		testrig.Must(t, pub.PublishAfter(t.Context(), testrig.Delay, shop, "order.paid", empty("")))
+	}
+	rig.Node.Take(t, rig.Queue.Name, 3)
+}
+
 func TestNewDelaysKeepOutOfAStalledLevelAndHealthNamesTheCure(t *testing.T) {
 	rig := testrig.New(t)
 	rig.Declare()

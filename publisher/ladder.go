@@ -124,7 +124,7 @@ func (s *shardLadder) wayFor(conn *link.Conn, d *delayed, longest time.Duration)
 	exit := wire.Exit{Queue: d.to.queue, Exchange: d.to.exchange}
 	keys := keysKept
 	if exit.Exchange != "" {
-		keys, exit.Relayed = s.prober.keys(conn, w.level(s.name, 0)), s.relay != nil
+		keys, exit.Relayed = s.prober.keys(w.level(s.name, 0)), s.relay != nil
 	}
 	if exit.Keyed = keys != keysKept; exit.Keyed {
 		exit.Key = d.key

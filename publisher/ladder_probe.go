@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -21,6 +22,9 @@ import (
 const (
 	probeEvery = 20 * time.Second
 	probeKey   = "millrace.probe"
+
+	// longestLook is how long a message waits for the probes of its way.
+	longestLook = 3 * time.Second
 
 	// trustKeys is how long a probe's word on routing keys counts.
 	trustKeys = 5 * time.Second
@@ -49,15 +53,19 @@ type prober struct {
 	ladder    string
 	start     sync.Once
 
-	// A look takes its turn, and the state is behind a lock of its own, for those who may not wait.
-	turn  sync.Mutex
+	// Only run talks to the broker, since a queue with no leader can jam its channel for a minute.
+	asked chan chan struct{}        // for a patient look, and closed after it
+	began atomic.Pointer[time.Time] // the look that is under way, if any
+
+	// These two are run's.
 	conn  *link.Conn
 	queue string // exclusive to conn; "" if the account may not have it
+
 	state probes
 }
 
 func newProber(p *Publisher, l *link.Link) *prober {
-	return &prober{publisher: p, link: l, ladder: p.config.Ladder.Name}
+	return &prober{publisher: p, link: l, ladder: p.config.Ladder.Name, asked: make(chan chan struct{})}
 }
 
 // add has the stops probed for a while. It does not wait, and reports whether any is new.
@@ -70,7 +78,7 @@ func (p *prober) add(wait time.Duration, leadsTo string, stops ...wire.Stop) (fr
 // watch is add that returns once a stop which is new, or is on a new connection, has been probed.
 func (p *prober) watch(conn *link.Conn, wait time.Duration, leadsTo string, stops ...wire.Stop) {
 	if p.add(wait, leadsTo, stops...) || !p.state.probedOn(conn) {
-		p.look(conn, true)
+		p.await()
 	}
 }
 
@@ -78,17 +86,53 @@ func (p *prober) watch(conn *link.Conn, wait time.Duration, leadsTo string, stop
 func (p *prober) doubts(queue string) bool { return p.state.doubts(queue, time.Now()) }
 
 // keys says what the levels do to a routing key. If it has to ask, it does so through level.
-func (p *prober) keys(conn *link.Conn, level wire.Stop) keyVerdict {
+func (p *prober) keys(level wire.Stop) keyVerdict {
 	if p.state.askAboutKeys(level.Queue, time.Now()) {
-		p.look(conn, true)
+		p.await()
 	}
 	return p.state.keyVerdict()
 }
 
+// await asks for a look, and waits for it unless the broker is holding one up.
+func (p *prober) await() {
+	if began := p.began.Load(); began != nil && time.Since(*began) > longestLook {
+		return
+	}
+	ctx, cancel := context.WithTimeout(p.publisher.life, longestLook)
+	defer cancel()
+	done := make(chan struct{})
+	select {
+	case p.asked <- done:
+	case <-ctx.Done():
+	}
+	select {
+	case <-done:
+	case <-ctx.Done():
+	}
+}
+
 func (p *prober) run(ctx context.Context) {
-	for backoff.Sleep(ctx, backoff.Pause) {
-		if conn := p.link.Current(); conn != nil && !p.link.Blocked() && p.state.needsLook(conn, time.Now()) {
-			p.look(conn, false)
+	tick := time.NewTicker(backoff.Pause)
+	defer tick.Stop()
+	for {
+		var done chan struct{}
+		select {
+		case done = <-p.asked:
+		case <-tick.C:
+		case <-ctx.Done():
+			return
+		}
+		now, conn := time.Now(), p.link.Current()
+		wanted := conn != nil && !p.link.Blocked() && (done != nil || p.state.needsLook(conn, now))
+		if wanted {
+			p.began.Store(&now)
+			p.look(conn, done != nil)
+			p.began.Store(nil)
+		}
+		if done != nil {
+			close(done)
+		}
+		if wanted && !conn.IsClosed() && !p.link.Blocked() { // or else the probes are late for that reason
 			p.report(time.Now())
 		}
 	}
@@ -111,8 +155,6 @@ func (p *prober) report(now time.Time) {
 // look sends the probes that are due and takes those that are back. If patient, it
 // waits for those that should not be long. Whatever fails is left to a later look.
 func (p *prober) look(conn *link.Conn, patient bool) {
-	p.turn.Lock()
-	defer p.turn.Unlock()
 	defer func() { p.state.looked(conn, time.Now()) }()
 	if conn.IsClosed() || p.conn == conn && p.queue == "" {
 		return

@@ -65,8 +65,16 @@ func TestHealthShowsAConsumerThatIsConnectedButCannotConsume(t *testing.T) {
 	testbroker.Eventually(t, "the queue to be replaced by one that conflicts", func() bool {
 		_, err := channel.QueueDelete(rig.Queue.Name, false, false, false)
 		must(t, err)
-		_, err = rig.Node.Channel(t).QueueDeclare(rig.Queue.Name, true, false, false, false, nil)
-		return err == nil
+		if _, err = rig.Node.Channel(t).QueueDeclare(rig.Queue.Name, true, false, false, false, nil); err != nil {
+			return false
+		}
+		// A consumer that had just declared its queue may have come to this one.
+		consumed := false
+		testbroker.Eventually(t, "the consumer to try it", func() bool {
+			consumed = rig.Node.Consumers(t, rig.Queue.Name) > 0
+			return consumed || slices.ContainsFunc(m.Report().Reasons, func(f health.Finding) bool { return strings.Contains(f.Text, "is wanted") })
+		})
+		return !consumed
 	})
 
 	testbroker.Eventually(t, "the conflict in the report", func() bool {

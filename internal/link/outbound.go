@@ -1,13 +1,17 @@
 package link
 
-import "bufio"
+import (
+	"bufio"
+	"sync/atomic"
+)
 
 // outbound passes amqp091-go's frames on to the broker, but for those of closed
 // channels. The library's writes may begin and end anywhere in a frame.
 type outbound struct {
-	out    *bufio.Writer
-	tuner  *tuner
-	closed closedChannels
+	out     *bufio.Writer
+	tuner   *tuner
+	closed  closedChannels
+	effects atomic.Uint64 // see Conn.Effects
 
 	head []byte // of the next frame, while it is incomplete
 	rest int    // what is left of a frame after its head
@@ -34,6 +38,9 @@ func (o *outbound) Write(p []byte) (n int, err error) {
 			}
 			part, o.head = o.head, o.head[:0]
 			o.rest, o.late = frameSize(part)-len(part), o.closed.late(part)
+			if hasEffect(part) {
+				o.effects.Add(1)
+			}
 		}
 		if !o.late {
 			_, err = o.out.Write(part)

@@ -13,12 +13,10 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/adoption"
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/wire"
-	"github.com/millrace-go/millrace/router/internal/consume"
 )
 
 // The arguments of a queue that matter here.
@@ -41,6 +39,7 @@ type queue struct {
 	durable, autoDelete, exclusive bool
 
 	builtOn *link.Conn
+	rebinding
 }
 
 // declare builds the topology for a topic. Only a lost connection is tried again.
@@ -109,31 +108,11 @@ func (q *queue) build(conn *link.Conn, logger watermill.LoggerAdapter) error {
 		return fmt.Errorf("opening a channel for queue %q: %w", q.name(), err)
 	}
 	defer channel.Close()
+	defer q.watchEffects(conn)()
 	if err := protect("TopologyBuilder", func() error { return q.cfg.TopologyBuilder.BuildTopology(channel, q.params, q.cfg, logger) }); err != nil {
 		return fmt.Errorf("declaring queue %q as the config says: %w", q.name(), err)
 	}
 	return nil
-}
-
-// rebind restores the config's binding, and its exchange. Only a builder of the service's own knows
-// what it binds, so that one is run again.
-func (q *queue) rebind(conn *link.Conn) error {
-	if q.hasOwnBuilder() {
-		return q.build(conn, adoption.Rebinding{})
-	}
-	if q.params.ExchangeName == "" {
-		return nil
-	}
-	channel, err := conn.Channel()
-	if err != nil {
-		return err
-	}
-	err = channel.QueueBind(q.name(), q.params.RoutingKey, q.params.ExchangeName, false, q.cfg.QueueBind.Arguments)
-	_ = channel.Close() // a refusal has closed it already
-	if consume.IsMissingExchange(err) {
-		return q.build(conn, q.logger)
-	}
-	return err
 }
 
 // probe finds out how long the queue lasts. AMQP has no way to ask, but the broker names what
