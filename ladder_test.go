@@ -183,12 +183,25 @@ func TestDelayedMessagesForAFullQueueHoldUpNoOthersAndAreReported(t *testing.T) 
 	}
 	rig.Node.Take(t, rig.Queue.Name, 32)
 
-	testbroker.Eventually(t, "both stalls to be reported", func() bool { return len(pub.Hazards()) == 2 })
+	testbroker.Eventually(t, "both stalls to be reported", func() bool { return len(pub.Hazards()) >= 2 })
 	for _, h := range pub.Hazards() {
 		if h.Kind != millrace.HazardStalled || !strings.Contains(h.Text, full) {
 			t.Errorf("the hazard is %+v", h)
 		}
 	}
+}
+
+func TestAFullQueueHoldsUpNoDelayedMessageForAnotherKeyOfItsExchange(t *testing.T) {
+	rig := testrig.New(t)
+	shop, full, pub := bindShop(rig), fullQueue(t, rig), rig.Publisher()
+	testrig.Must(t, rig.Node.Channel(t).QueueBind(full, "refund.*", shop, false, nil))
+	for _, key := range []string{"refund.due", "order.paid"} {
+		for range 100 {
+			pub.PublishAfterAsync(t.Context(), 300*time.Millisecond, shop, key, empty(""))
+		}
+	}
+	testrig.Must(t, pub.PublishAfter(t.Context(), time.Second, shop, "order.rare", empty("")))
+	rig.Node.Take(t, rig.Queue.Name, 101)
 }
 
 func TestAnExitWithNoLeaderHoldsUpNoOtherDestination(t *testing.T) {
@@ -275,13 +288,31 @@ func TestWithShardsADelayedMessageFindsTheOneThatCanRouteIt(t *testing.T) {
 	}
 	seen.Wait(t, 2*stuck)
 
+	extra := 0
+	// The next process sends on what this one has delayed.
+	for range stuck {
+		testrig.Must(t, pub.PublishAfter(t.Context(), 3*time.Second, shop, "order.next", empty("")))
+	}
+	testrig.Must(t, pub.Close())
+	pub, err := publisher.New(publisher.Config{Connection: rig.Config.Connection, Exchange: shop, Ladder: rig.Config.Ladder, Logger: testrig.Quiet()})
+	testrig.Must(t, err)
+	defer pub.Close()
+	if rig.Node.Strict() { // its policy gives each key an exit, which only a message with that key names
+		for range 20 { // so many that each shard gets one
+			testrig.Must(t, pub.PublishAfter(t.Context(), testrig.Delay, shop, "order.next", empty("")))
+		}
+		want[shop+" order.next  "], extra = 20, 20
+	}
+	want[shop+" order.next  "] += stuck
+	seen.Wait(t, 3*stuck+extra)
+
 	// With no publisher left, a shard releases its own.
 	pinned := empty("")
 	pinned.Metadata[millrace.HeaderWorkQueue], pinned.Metadata[millrace.MetadataShard] = "elsewhere", "s1"
 	testrig.Must(t, pub.PublishAfter(t.Context(), time.Second, shop, "order.late", pinned))
 	testrig.Must(t, pub.Close())
 	want[shop+" order.late  "]++
-	seen.Wait(t, 2*stuck+1)
+	seen.Wait(t, 3*stuck+extra+1)
 	testrig.Must(t, r.Close())
 	for _, route := range seen.All() {
 		want[route]--

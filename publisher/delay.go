@@ -50,7 +50,8 @@ type delayed struct {
 	wait   time.Duration // at the time of the call
 	to     destination
 	key    string
-	way    way // the lane's, which sets it for each sending
+	common bool // see commonKeys
+	way    way  // the lane's, which sets it for each sending
 }
 
 // enter turns an entry that has been filled towards the ladder.
@@ -70,6 +71,8 @@ func (e *entry) enter(ladder *ladder) error {
 		headers[wire.HeaderLadderExchange], headers[wire.HeaderLadderCopy] = e.exchange, wire.CopyDiscard
 	}
 	headers[wire.HeaderLadder] = ladder.Name
+	// With shards, the relay keeps the keys apart.
+	d.common = e.exchange != "" && len(ladder.shards) == 1 && ladder.keys.count(e.exchange, e.key)
 	// Each level adds a header here, and an entry to x-death on the way.
 	if err := wire.Fit(&e.publishing, wire.DefaultFrameMax-wire.LadderRoom); err != nil {
 		return err

@@ -29,10 +29,14 @@ const (
 type ladder struct {
 	topology.Ladder
 	shards map[*link.Link]*shardLadder
+	keys   commonKeys
+
+	mu      sync.Mutex
+	relayed map[string]bool // the exchanges whose exits have been offered to the relays
 }
 
 func newLadder(p *Publisher) *ladder {
-	l := &ladder{Ladder: p.config.Ladder, shards: map[*link.Link]*shardLadder{}}
+	l := &ladder{Ladder: p.config.Ladder, shards: map[*link.Link]*shardLadder{}, relayed: map[string]bool{}}
 	for _, shard := range p.links {
 		s := &shardLadder{name: l.Name, prober: newProber(p, shard), exits: map[wire.Exit]bool{}}
 		if len(p.links) > 1 {
@@ -41,6 +45,24 @@ func newLadder(p *Publisher) *ladder {
 		l.shards[shard] = s
 	}
 	return l
+}
+
+// relayFor has the relays take over what an earlier process delayed for an exchange, if anything.
+func (l *ladder) relayFor(exchange string) {
+	if len(l.shards) < 2 || exchange == "" || l.Existing {
+		return
+	}
+	l.mu.Lock()
+	known := l.relayed[exchange] || len(l.relayed) == maxExits
+	if !known {
+		l.relayed[exchange] = true
+	}
+	l.mu.Unlock()
+	for _, s := range l.shards {
+		if !known {
+			s.relay.add(wire.Exit{Exchange: exchange, Relayed: true}.Stop(l.Name).Queue)
+		}
+	}
 }
 
 func init() {
@@ -60,12 +82,17 @@ func (l *ladder) watchWayOf(shard, queue string, headers amqp.Table) {
 	for top > 0 && headers[wire.HeaderLevel(top)] == nil {
 		top--
 	}
+	exit, _ := headers[wire.HeaderLadderExit].(string)
+	hasExit := strings.HasPrefix(exit, l.Name+".exit.") && len(exit) <= wire.MaxShortString
 	for link, s := range l.shards {
+		if hasExit && s.relay != nil && headers[wire.HeaderLadderExchange] != nil { // no relay took it
+			s.relay.add(exit)
+		}
 		if link.Shard != shard {
 			continue
 		}
 		s.prober.add(0, "", probedLevels(l.Name, top)...)
-		if exit, _ := headers[wire.HeaderLadderExit].(string); strings.HasPrefix(exit, l.Name+".exit.") && len(exit) <= wire.MaxShortString {
+		if hasExit {
 			s.prober.add(0, fmt.Sprintf("queue %q", queue), wire.ExitNamed(l.Name, exit))
 		}
 	}
@@ -126,21 +153,35 @@ func (s *shardLadder) wayFor(conn *link.Conn, d *delayed, longest time.Duration)
 	if exit.Exchange != "" {
 		keys, exit.Relayed = s.prober.keys(w.level(s.name, 0)), s.relay != nil
 	}
+	if keys == keysKept && exit.Exchange != "" {
+		own := exit
+		if own.Key, own.Keyed = d.key, true; d.common || s.isStuck(exit) {
+			if w.exit, err = s.exitFor(own, d.wait); err == nil || isLinkFault(err) {
+				return w, true, err
+			}
+		}
+		s.prober.state.trustKeysUntil(time.Now().Add(longest))
+	}
 	if exit.Keyed = keys != keysKept; exit.Keyed {
 		exit.Key = d.key
-	} else if exit.Exchange != "" {
-		s.prober.state.trustKeysUntil(time.Now().Add(longest))
 	}
 	w.exit, err = s.exitFor(exit, d.wait)
 	switch {
 	case err == nil, isLinkFault(err):
-		return w, exit.Keyed, err
+		return w, exit.Keyed || d.common, err
 	case keys == keysReplaced:
 		return w, true, fmt.Errorf("a policy's dead-letter-routing-key would replace its key in the delay queues, and no queue can be added to restore it: "+
 			"give the queues %q a policy without that key (millrace doctor prints the command): %w", s.name+".*", err)
 	default:
-		return w, exit.Keyed, nil
+		return w, exit.Keyed || d.common, nil
 	}
+}
+
+// isStuck reports whether an exchange's shared exit has stalled, and so has its spare.
+func (s *shardLadder) isStuck(exit wire.Exit) bool {
+	spare := exit
+	spare.Spare = true
+	return !exit.Relayed && s.prober.doubts(exit.Stop(s.name).Queue) && s.prober.doubts(spare.Stop(s.name).Queue)
 }
 
 var errTooManyExits = fmt.Errorf("the publisher has added its %d", maxExits)
@@ -152,7 +193,9 @@ func (s *shardLadder) exitFor(exit wire.Exit, wait time.Duration) (string, error
 	}
 	s.exits[exit] = true
 	stop, leadsTo := exit.Stop(s.name), fmt.Sprintf("queue %q", exit.Queue)
-	if exit.Exchange != "" {
+	if exit.Keyed {
+		leadsTo = fmt.Sprintf("exchange %q with key %q", exit.Exchange, exit.Key)
+	} else if exit.Exchange != "" {
 		leadsTo = fmt.Sprintf("exchange %q", exit.Exchange)
 	}
 	if err := s.declare(stop); err != nil {

@@ -34,7 +34,7 @@ type wayTo struct {
 
 // covers gives d its way, if there is one.
 func (p *prepared) covers(d *delayed) (known bool) {
-	if d.way, known = p.ways[wayTo{destination: d.to}]; !known {
+	if d.way, known = p.ways[wayTo{destination: d.to}]; !known || d.common {
 		d.way, known = p.ways[wayTo{d.to, d.key, true}]
 	}
 	return known && d.wait <= p.longest && time.Since(p.boundAt) < trustBinding

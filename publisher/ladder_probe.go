@@ -27,7 +27,7 @@ const (
 	longestLook = 3 * time.Second
 
 	// trustKeys is how long a probe's word on routing keys counts.
-	trustKeys = 5 * time.Second
+	trustKeys = time.Second
 
 	// topProbed is the highest level that is probed: above it a message waits for longer
 	// than a stall lasts, and so would a probe behind it.
@@ -143,8 +143,8 @@ func (p *prober) report(now time.Time) {
 	if p.state.losesKeys(now) {
 		found = append(found, millrace.Hazard{
 			Kind: millrace.HazardPolicy, Severity: millrace.SeverityCritical, Queue: wire.LadderLevel(p.ladder, 0), Shard: p.link.Shard,
-			Text: "a policy now gives the delay queues a dead-letter-routing-key, so messages that were already waiting for an exchange " +
-				"reach it with that key, and may match no binding; later ones are safe",
+			Text: "a policy now gives the delay queues a dead-letter-routing-key, so messages that were sent to an exchange before this was noticed " +
+				"may reach it with that key, and match no binding; later ones are safe",
 			Fix: fmt.Sprintf("give the queues %q a policy without that key (millrace doctor prints the command); "+
 				"copies of those that have left can be replayed from queue %q", p.ladder+".*", p.publisher.config.Ladder.SentQueue()),
 		})

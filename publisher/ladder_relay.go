@@ -29,8 +29,8 @@ type relay struct {
 	added     chan struct{}
 
 	mu      sync.Mutex
-	exits   map[string]bool
-	stopped chan struct{} // nil until it runs
+	exits   map[string]bool // false for one whose exchange the account may not write to
+	stopped chan struct{}   // nil until it runs
 }
 
 func newRelay(p *Publisher, l *link.Link) *relay {
@@ -43,7 +43,9 @@ func newRelay(p *Publisher, l *link.Link) *relay {
 func (r *relay) add(exit string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.exits[exit] = true
+	if _, known := r.exits[exit]; !known {
+		r.exits[exit] = true
+	}
 	select {
 	case r.added <- struct{}{}:
 	default:
@@ -77,7 +79,12 @@ func (r *relay) run() {
 		if err != nil {
 			return
 		}
-		if ch, err := conn.LastingChannel(1); err == nil {
+		if len(r.existing(conn, nil)) == 0 && !conn.IsClosed() {
+			select {
+			case <-r.added:
+			case <-r.ctx.Done():
+			}
+		} else if ch, err := conn.LastingChannel(1); err == nil {
 			r.serve(conn, ch)
 		}
 		if !backoff.Sleep(r.ctx, backoff.Pause) {
@@ -97,10 +104,7 @@ func (r *relay) serve(conn *link.Conn, ch *amqp.Channel) {
 		return
 	}
 	for consumed := map[string]bool{}; ; {
-		r.mu.Lock()
-		exits := slices.Collect(maps.Keys(r.exits))
-		r.mu.Unlock()
-		for _, exit := range slices.DeleteFunc(exits, func(exit string) bool { return consumed[exit] }) {
+		for _, exit := range r.existing(conn, consumed) {
 			if !conn.AllowsConsumers(len(consumed) + 1) {
 				break // their messages leave by themselves, to this shard alone
 			}
@@ -115,7 +119,12 @@ func (r *relay) serve(conn *link.Conn, ch *amqp.Channel) {
 				defer context.AfterFunc(ctx, func() { _ = ch.Cancel(exit, false) })()
 				for d := range deliveries {
 					result := r.forward(&d)
-					work.Go(func() { settleRelayed(&d, result) })
+					work.Go(func() {
+						if forbidden := settleRelayed(&d, result); forbidden {
+							r.ban(exit)
+							end()
+						}
+					})
 				}
 			})
 		}
@@ -125,6 +134,36 @@ func (r *relay) serve(conn *link.Conn, ch *amqp.Channel) {
 			return
 		}
 	}
+}
+
+// existing returns the exits to consume, but for those that are. Consuming one that the
+// broker refuses would close the channel of the others.
+func (r *relay) existing(conn *link.Conn, consumed map[string]bool) []string {
+	r.mu.Lock()
+	var exits []string
+	for exit, allowed := range r.exits {
+		if allowed && !consumed[exit] {
+			exits = append(exits, exit)
+		}
+	}
+	r.mu.Unlock()
+	return slices.DeleteFunc(exits, func(exit string) bool {
+		ch, err := conn.Channel()
+		if err != nil {
+			return false // the caller finds out
+		}
+		defer ch.Close()
+		if _, err = ch.QueueDeclarePassive(exit, true, false, false, false, nil); err != nil {
+			r.drop(exit, err)
+		}
+		return err != nil
+	})
+}
+
+func (r *relay) ban(exit string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.exits[exit] = false
 }
 
 // drop gives up an exit that the broker refuses, until a lane adds it again.
@@ -156,14 +195,15 @@ func (r *relay) forward(d *amqp.Delivery) *Result {
 
 // settleRelayed leaves to the shard a message that no shard would take: a reject sends it on its
 // way out of the ladder. If an answer is lost, the message comes again.
-func settleRelayed(d *amqp.Delivery, result *Result) {
+func settleRelayed(d *amqp.Delivery, result *Result) (forbidden bool) {
 	err := ErrUnroutable
 	if result != nil {
 		err = result.outcome()
 	}
-	if err == nil {
+	if forbidden = hasCode(err, amqp.AccessRefused); err == nil {
 		_ = d.Ack(false)
 	} else {
-		_ = d.Nack(false, !errors.Is(err, ErrUnroutable) && !errors.Is(err, ErrRefused))
+		_ = d.Nack(false, forbidden || !errors.Is(err, ErrUnroutable) && !errors.Is(err, ErrRefused))
 	}
+	return forbidden
 }

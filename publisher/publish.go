@@ -175,6 +175,7 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		p.sendToStandIn(ctx, e)
 		return false
 	}
+	p.ladder.relayFor(e.destination())
 	return p.enqueue(ctx, e, lane, wait)
 }
 

@@ -68,6 +68,7 @@ func New(config Config) (*Publisher, error) {
 	p.links = link.OpenAll(config.Connection, "publisher", p.report)
 	p.buffer = newBuffer(config.Buffer, p.links.Trouble)
 	p.ladder = newLadder(p)
+	p.ladder.relayFor(config.Exchange)
 	p.stopWatching = sync.OnceFunc(p.telemetry.WatchBuffer(p.links[0].Name(), p.buffer.depth))
 	for _, l := range p.links {
 		w := &watchdog{p: p, link: l, channels: map[*channel]struct{}{}}

@@ -123,7 +123,7 @@ func TestQueuesOfTheVhostsDefaultType(t *testing.T) {
 		rig, log := plain(t), new(testrig.Lines)
 		rig.Config.Logger = slog.New(slog.NewTextHandler(log, nil))
 		r := rig.Start(router.Consumer{}, recording(new(ids)))
-		if !strings.Contains(log.String(), "set_policy") {
+		if !strings.Contains(log.String(), "set_policy -p '") {
 			t.Errorf("no warning in: %s", log)
 		}
 		if limited {

@@ -129,7 +129,7 @@ func (l *layout) apply(d *declarer, config wamqp.Config, logger watermill.Logger
 		return err
 	}
 	if l.fitted.Store(&plan); probes.noteLimit(l.queue, config) || mode != Everything {
-		l.warning.Do(func() { warnOfBrokerLimits(logger, l.queue.Name) })
+		l.warning.Do(func() { warnOfBrokerLimits(logger, config.Connection, l.queue.Name) })
 	}
 	return nil
 }
@@ -153,6 +153,13 @@ func (b *builder) bindAsConfigured(d *declarer, params wamqp.BuildTopologyParams
 }
 
 // warnOfBrokerLimits logs at Info, since Watermill's logger has no level for warnings.
-func warnOfBrokerLimits(logger watermill.LoggerAdapter, queue string) {
-	logger.Info("Warning: "+wire.BrokerLimitsWarning, watermill.LogFields{"queue": queue, "policy": wire.DeliveryLimitPolicy(queue)})
+func warnOfBrokerLimits(logger watermill.LoggerAdapter, c wamqp.ConnectionConfig, queue string) {
+	uri, _ := amqp091.ParseURI(c.AmqpURI) // with a connection of the service's own there may be none
+	if c.AmqpURI == "" {
+		uri.Vhost = ""
+	}
+	if c.AmqpConfig != nil && c.AmqpConfig.Vhost != "" {
+		uri.Vhost = c.AmqpConfig.Vhost
+	}
+	logger.Info("Warning: "+wire.BrokerLimitsWarning, watermill.LogFields{"queue": queue, "policy": wire.DeliveryLimitPolicy(uri.Vhost, queue)})
 }

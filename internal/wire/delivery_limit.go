@@ -1,8 +1,10 @@
 package wire
 
 import (
+	"cmp"
 	"fmt"
 	"regexp"
+	"strings"
 )
 
 // DeliveryLimit stands for "no limit". Leaving the argument out means 20 on
@@ -20,8 +22,10 @@ const StreamFix = "a stream keeps what was acked, and its consumers skip what is
 const BrokerLimitsWarning = "Millrace did not declare this work queue, so the broker's own limits may apply: " +
 	"RabbitMQ 4 drops a message from a quorum queue after 20 redeliveries, unless a policy lifts that limit"
 
-// DeliveryLimitPolicy is the command that lifts that limit.
-func DeliveryLimitPolicy(queue string) string {
-	return fmt.Sprintf(`rabbitmqctl set_policy --apply-to queues '%s-delivery-limit' '^%s$' '{"delivery-limit":%d}'`,
-		queue, regexp.QuoteMeta(queue), DeliveryLimit)
+// DeliveryLimitPolicy is the command that lifts that limit. Without a vhost it has a
+// placeholder, since the command would otherwise succeed in the default one.
+func DeliveryLimitPolicy(vhost, queue string) string {
+	quote := func(word string) string { return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'" }
+	return fmt.Sprintf(`rabbitmqctl set_policy -p %s --apply-to queues %s %s '{"delivery-limit":%d}'`,
+		quote(cmp.Or(vhost, "VHOST")), quote(queue+"-delivery-limit"), quote("^"+regexp.QuoteMeta(queue)+"$"), DeliveryLimit)
 }

@@ -46,8 +46,8 @@ const RelayWait = 5 * time.Second
 type Exit struct {
 	Queue, Exchange string // the destination is one of these
 
-	// Key is given back to the messages for an exchange, if Keyed, since a policy
-	// has replaced theirs on the way. A queue's always get theirs back.
+	// Key is given back to the messages for an exchange, if Keyed, in case a policy
+	// replaces theirs on the way. A queue's always get theirs back.
 	Key   string
 	Keyed bool
 
@@ -89,5 +89,5 @@ func (s Stop) Arguments() map[string]any {
 }
 
 // StallFix cures a queue whose messages are due, and are not moved on.
-const StallFix = "make room in the queue that they are for, if it is full; and so that the broker tries again after 5 s and not 3 minutes, " +
-	"put [{rabbit, [{dead_letter_worker_publisher_confirm_timeout, 5000}]}]. in each node's advanced.config"
+const StallFix = "put [{rabbit, [{dead_letter_worker_publisher_confirm_timeout, 5000}]}]. in each node's advanced.config, so that the broker tries again " +
+	"after 5 s and not 3 minutes; if the cause is not a restart but a full queue, make room in that"

@@ -112,5 +112,5 @@ func (p *pass) checkLimit() error {
 	if err != nil {
 		why = "it cannot be checked: " + err.Error()
 	}
-	return fmt.Errorf("%w, as each look counts as a delivery: queue %q: %s. To lift the limit: %s", ErrForeign, p.name, why, wire.DeliveryLimitPolicy(p.name))
+	return fmt.Errorf("%w, as each look counts as a delivery: queue %q: %s. To lift the limit: %s", ErrForeign, p.name, why, wire.DeliveryLimitPolicy(p.conn.Config.Vhost, p.name))
 }

@@ -92,7 +92,7 @@ func (q *queue) guardsLimit(found probe.Queue) bool {
 }
 
 // hazardsOf names what the user is unlikely to expect of the queue, or the stream that err refuses.
-func (q *queue) hazardsOf(f facts, err error) (found []millrace.Hazard) {
+func (q *queue) hazardsOf(vhost string, f facts, err error) (found []millrace.Hazard) {
 	if conflict, ok := errtype.As[*topology.ConflictError](err); ok && conflict.Existing == existingStream {
 		return []millrace.Hazard{{
 			Kind: millrace.HazardQueueType, Severity: millrace.SeverityCritical, Queue: conflict.Queue,
@@ -102,9 +102,9 @@ func (q *queue) hazardsOf(f facts, err error) (found []millrace.Hazard) {
 	if f.Type == probe.Quorum && f.Limit > 0 && !f.HasOwnLimit() && !q.config.counted() {
 		found = append(found, millrace.Hazard{
 			Kind: millrace.HazardDeliveryLimit, Severity: millrace.SeverityWarning,
-			Text: fmt.Sprintf("queue %q is a quorum queue, though its settings say classic, and unless a policy lifts its limit the broker drops a message "+
+			Text: fmt.Sprintf("queue %q is a quorum queue, though its Type is not Quorum, and unless a policy lifts its limit the broker drops a message "+
 				"after %d redeliveries; Millrace moves or parks one before that, but other consumers do not", q.name, f.Limit),
-			Fix: wire.DeliveryLimitPolicy(q.name) + ", and then set Queue.Type to Quorum and Declare to SideQueuesOnly",
+			Fix: wire.DeliveryLimitPolicy(vhost, q.name) + ", and then set Queue.Type to Quorum and Declare to SideQueuesOnly",
 		})
 	}
 	if a := q.config.Adopted; a != nil && a.Exclusive && f.Type == probe.Quorum && f.Arguments["x-single-active-consumer"] != true {

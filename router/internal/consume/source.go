@@ -107,7 +107,7 @@ func (s *source) prepare(conn *link.Conn) (name string, _ error) {
 	if err == nil {
 		found, err = s.inspect(conn)
 	}
-	if hazards := s.hazardsOf(found, err); err == nil || len(hazards) > 0 {
+	if hazards := s.hazardsOf(conn.Config.Vhost, found, err); err == nil || len(hazards) > 0 {
 		s.setHazards("type", hazards...)
 	}
 	if err == nil {

@@ -18,7 +18,11 @@ func warnOfLimits(f *feed) {
 		}
 		if quorum && !ownLimit && !warned[s.name] && s.config.ofOthers() && f.config.hasSideQueues() {
 			warned[s.name] = true
-			s.report.Log().Warn(wire.BrokerLimitsWarning, "queue", s.name, "policy", wire.DeliveryLimitPolicy(s.name))
+			var vhost string
+			if conn := s.link.Current(); conn != nil {
+				vhost = conn.Config.Vhost
+			}
+			s.report.Log().Warn(wire.BrokerLimitsWarning, "queue", s.name, "policy", wire.DeliveryLimitPolicy(vhost, s.name))
 		}
 	}
 	f.onAttempt(f.config.Stack.Timeout)

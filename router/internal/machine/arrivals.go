@@ -51,7 +51,7 @@ func (a *arrivals) note(raw *amqp.Delivery, key Key, repairable bool) (returns i
 	}
 	if (b.Foreign || b.traits[0].Limit == brokerLimit) && a.carriesCount && returns >= brokerLimit/2 && returns <= brokerLimit {
 		a.warn("limit", fmt.Errorf("a message has gone back to the queue %d times, at restarts or to renew the broker's consumer timeout, "+
-			"and RabbitMQ 4 drops it after %d unless the queue has another limit: %s", returns, brokerLimit, wire.DeliveryLimitPolicy(b.Sources[0].Queue)))
+			"and RabbitMQ 4 drops it after %d unless the queue has another limit: %s", returns, brokerLimit, wire.DeliveryLimitPolicy("", b.Sources[0].Queue)))
 	}
 	if a.keyed = a.keyed || key != (Key{}) || b.Order.OneKey; !a.keyed && a.count+1 == keylessAfter {
 		a.warn("keyless", errKeyless)
