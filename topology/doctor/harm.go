@@ -170,7 +170,8 @@ func harmOfDeadLetterKey(v *vhost, l *layout, q *queue) harm {
 		return harms(critical, "replaces the routing key of delayed messages, so that those for an exchange are misrouted or lost")
 	case q.role == topology.RoleDelay:
 		return harms(warning, "misroutes or loses the delayed messages for an exchange that were waiting before it was set, "+
-			"or that come from an earlier release or a publisher with Ladder.Existing")
+			"or that come from an earlier release or a publisher with Ladder.Existing, "+
+			"and makes a publisher need one exit queue for each exchange and key, and refuse a key beyond 100 exits")
 	case q.isConsumed() && exchange != "" && (kind == topology.Direct || kind == topology.Topic) && v.bindings != nil && len(v.targets(q)) == 0:
 		return harms(critical, "gives dead letters a key that no binding of exchange %q matches", exchange)
 	}

@@ -52,7 +52,7 @@ var plantings = map[string]func(w *world, kind millrace.HazardKind){
 	"dead-letter-routing-key": func(w *world, kind millrace.HazardKind) {
 		w.ladder(topology.Ladder{})
 		w.policy(".", `{"dead-letter-exchange":"theirs","dead-letter-routing-key":"dead"}`)
-		w.cure(w.wantOne(kind, "misroutes", `'^millrace\.delay\.' '{"dead-letter-exchange":"theirs"}'`))
+		w.cure(w.wantOne(kind, "misroutes", "one exit queue for each exchange and key", `'^millrace\.delay\.' '{"dead-letter-exchange":"theirs"}'`))
 	},
 	"dead-letter-exchange": func(w *world, kind millrace.HazardKind) {
 		w.ladder(topology.Ladder{Existing: true})

@@ -11,6 +11,9 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
+// noLevel is the top of a ladder whose declaration stopped short of its first level.
+const noLevel = -1
+
 var levelName = regexp.MustCompile(`^(.+)\.([12]?\d)$`)
 
 // levelOf recognises a level by its name and by where it leads.
@@ -23,14 +26,27 @@ func levelOf(q *queue) (ladder string, level int, ok bool) {
 	return parts[1], level, q.Arguments["x-"+keyDeadLetterExchange] == wire.LadderLevel(parts[1], level-1)
 }
 
+// copiesOf recognises a ladder's queue for copies by the exchange that it dead-letters to,
+// which is never declared.
+func copiesOf(q *queue) (ladder string, ok bool) {
+	ladder, ok = strings.CutSuffix(wire.Text(q.Arguments["x-"+keyDeadLetterExchange]), ".nowhere")
+	return ladder, ok && q.isOurs() && (q.Name == ladder+".copies" || q.Name == ladder+".drop")
+}
+
 // findLadders returns the config's if it exists, and all others too unless queues are named.
 func findLadders(v *vhost, config Config) (layouts []*layout) {
 	own, top := config.Ladder.WithDefaults(), map[string]int{}
 	var names []string
 	for _, q := range v.queues {
 		name, level, ok := levelOf(q)
+		if !ok {
+			level = noLevel
+			name, ok = copiesOf(q)
+		}
 		if ok && !strings.HasSuffix(name, ".spare") && (name == own.Name || len(config.Queues) == 0) {
-			top[name] = max(top[name], level)
+			if highest, seen := top[name]; !seen || level > highest {
+				top[name] = level
+			}
 			addOnce(&names, name)
 		}
 	}
@@ -60,6 +76,10 @@ func ladderLayout(v *vhost, ladder topology.Ladder, top int) *layout {
 		case q.hasArgument(keyTTL):
 			l.claim(q, roleCopies)
 		}
+	}
+
+	if top == noLevel {
+		return l // no message can wait in it, and the next publisher declares the rest
 	}
 
 	// An earlier release declares only what an Existing ladder has.

@@ -57,7 +57,8 @@ func checkMissing(v *vhost, l *layout) (hazards []millrace.Hazard) {
 
 	for _, q := range l.queues {
 		exchange, _ := q.Arguments["x-"+keyDeadLetterExchange].(string)
-		if q.role == topology.RoleWork && exchange != "" && v.bindings != nil && !leadsAnywhere(v, q, exchange) {
+		_, isCopies := copiesOf(q) // it has the role of a work queue if it was named as one
+		if q.role == topology.RoleWork && !isCopies && exchange != "" && v.bindings != nil && !leadsAnywhere(v, q, exchange) {
 			report(millrace.HazardBinding, criticalIf(q.isOurs()), "declare the exchange and bind a queue to it; a service does so for its own when it starts",
 				"%q dead-letters to exchange %q, which leads to no queue, so what the broker takes out of it is stuck or lost", q.Name, exchange)
 		}

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"fmt"
 	"maps"
 	"regexp"
 	"slices"
@@ -34,6 +35,7 @@ type override struct {
 	over                   *management.Policy // nil if none applied
 	definition             management.Table
 	queues                 []*queue
+	placeholder            bool // its only key is a max-length that is as good as none
 }
 
 func (o override) command(v *vhost) string {
@@ -57,10 +59,15 @@ func withFixes(v *vhost, l *layout, findings []finding) (hazards []millrace.Haza
 	overrides := append(overridesFor(v, l, changes, false), overridesFor(v, l, changes, true)...)
 	for _, f := range findings {
 		var commands []string
+		var placeholder bool
 		for _, o := range overrides {
 			if slices.ContainsFunc(f.changes, func(c change) bool { return c.operator == o.operator && slices.Contains(o.queues, c.queue) }) {
-				commands = append(commands, o.command(v))
+				commands, placeholder = append(commands, o.command(v)), placeholder || o.placeholder
 			}
+		}
+		if placeholder {
+			f.Text += fmt.Sprintf("; the fix's %s is a placeholder, since the broker refuses an empty policy: "+
+				"it leaves its queues with none of this policy's limits", setting(keyMaxLength, noLimit))
 		}
 		if len(commands) > 0 {
 			f.Fix = strings.Join(commands, " && ")
@@ -89,22 +96,18 @@ func overridesFor(v *vhost, l *layout, changes []change, operator bool) (overrid
 		if !changed {
 			continue
 		}
-		fillIfEmpty(cured, q, operator)
+		placeholder := fillIfEmpty(cured, q, operator)
 		i := slices.IndexFunc(overrides, func(o override) bool { return o.over == over && toJSON(o.definition) == toJSON(cured) })
 		if i < 0 {
 			i, overrides = len(overrides), append(overrides, override{applyTo: "queues", operator: operator, over: over, definition: cured})
 		}
 		overrides[i].queues = append(overrides[i].queues, q)
+		overrides[i].placeholder = overrides[i].placeholder || placeholder
 	}
 
-	taken := v.policies
-	if operator {
-		taken = v.operatorPolicies
-	}
 	for i := range overrides {
 		o := &overrides[i]
-		o.name, o.pattern = freeName(taken, l.name), exactly(namesOf(o.queues)...)
-		taken = append(slices.Clip(taken), management.Policy{Name: o.name})
+		o.name, o.pattern = v.newPolicyName(l.name), exactly(namesOf(o.queues)...)
 		if l.ladder != nil && coversPrefix(v, l, o.queues) {
 			o.pattern = ladderPattern(l) // for the queues that it has yet to declare
 		}
@@ -113,14 +116,16 @@ func overridesFor(v *vhost, l *layout, changes []change, operator bool) (overrid
 }
 
 // fillIfEmpty adds a key that changes nothing, since the broker refuses a policy with none.
-func fillIfEmpty(cured management.Table, q *queue, operator bool) {
+// It reports whether that key is a max-length, which a reader could take for advice.
+func fillIfEmpty(cured management.Table, q *queue, operator bool) (placeholder bool) {
 	switch {
 	case len(cured) > 0:
 	case !operator && q.Arguments["x-"+keyOverflow] == rejectPublish:
 		cured[keyOverflow] = rejectPublish
 	default:
-		cured[keyMaxLength] = noLimit
+		cured[keyMaxLength], placeholder = noLimit, true
 	}
+	return placeholder
 }
 
 func coversPrefix(v *vhost, l *layout, queues []*queue) bool {
@@ -131,12 +136,14 @@ func coversPrefix(v *vhost, l *layout, queues []*queue) bool {
 
 func ladderPattern(l *layout) string { return "^" + regexp.QuoteMeta(l.name+".") }
 
-// freeName replaces no policy, not even an earlier fix, which may cover other queues.
-func freeName(taken []management.Policy, subject string) string {
+// newPolicyName returns a name that no other fix of this check has, and no policy on the
+// broker: not even an earlier fix, which may cover other queues.
+func (v *vhost) newPolicyName(subject string) string {
 	first := "millrace-" + strings.TrimPrefix(subject, "millrace.")
 	name := first
-	for n := 2; policyNamed(taken, name) != nil; n++ {
+	for n := 2; slices.Contains(v.proposed, name) || policyNamed(v.policies, name) != nil || policyNamed(v.operatorPolicies, name) != nil; n++ {
 		name = first + "-" + strconv.Itoa(n)
 	}
+	v.proposed = append(v.proposed, name)
 	return name
 }

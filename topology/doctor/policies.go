@@ -143,7 +143,7 @@ func checkExchangePolicies(v *vhost, l *layout) (hazards []millrace.Hazard) {
 		if l.ladder != nil && len(under[p]) == len(l.exchanges) {
 			pattern = ladderPattern(l)
 		}
-		o := override{name: freeName(v.policies, l.name+"-exchanges"), applyTo: "exchanges", pattern: pattern, over: p, definition: cured}
+		o := override{name: v.newPolicyName(l.name + "-exchanges"), applyTo: "exchanges", pattern: pattern, over: p, definition: cured}
 		hazards = append(hazards, millrace.Hazard{
 			Kind: millrace.HazardPolicy, Severity: warning, Queue: l.name, Fix: o.command(v),
 			Text: fmt.Sprintf("policy %q has %s (exchange %s)", p.Name, strings.Join(effects, "; and "), listed(under[p])),

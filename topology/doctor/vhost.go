@@ -23,6 +23,7 @@ type vhost struct {
 	bindings map[string][]management.Binding // by source; nil if they could not be read
 
 	policies, operatorPolicies []management.Policy
+	proposed                   []string // the names of the policies that the fixes so far would add
 }
 
 // readVhost fails without the queues, exchanges or policies, and does without the rest.
