@@ -44,7 +44,8 @@ could not. Side queues are found on the broker; give --delays or another flag of
 layout to have missing ones reported, and --bind for missing bindings.
 
 Exit codes: 0 nothing was found; 4 a hazard was found; 5 nothing was found, but the
-management API could not be read; 1 the broker could not be asked; 2 wrong use.`,
+management API could not be read, the AMQP login was refused, or there was no queue to
+examine; 1 the broker could not be asked; 2 wrong use.`,
 		Example: `  millrace doctor
   millrace doctor orders --bind 'shop=order.*' --handler-timeout 45m
   MILLRACE_MANAGEMENT_URL=https://USER:PASSWORD@HOST:15671 millrace doctor orders --json`,
@@ -124,11 +125,10 @@ func (a *app) doctor(ctx context.Context, f *doctorFlags, names []string) error 
 	}
 
 	var verdict error
-	switch {
-	case len(report.Hazards) > 0:
+	if len(report.Hazards) > 0 {
 		verdict = exitError{errors.New("found " + count(len(report.Hazards), "hazard")), exitUnhealthy}
-	case slices.ContainsFunc(report.Brokers, func(b doctor.Broker) bool { return b.Trouble != "" }):
-		verdict = exitError{errors.New("found no hazard, but most were not checked: give the management API's address with --management-url"), exitUnchecked}
+	} else if reasons := inconclusive(report, config); len(reasons) > 0 {
+		verdict = exitError{errors.New("found no hazard, but " + strings.Join(reasons, "\nand ")), exitUnchecked}
 	}
 	if a.json {
 		return cmp.Or(a.printJSON(diagnosis{verdict == nil, report}), verdict)
@@ -138,6 +138,39 @@ func (a *app) doctor(ctx context.Context, f *doctorFlags, names []string) error 
 		_ = a.printf("Found no hazard.")
 	}
 	return cmp.Or(a.stdout.err, verdict)
+}
+
+// inconclusive returns the reasons why a report without hazards is no all-clear, each with what to do.
+func inconclusive(report doctor.Report, config doctor.Config) (reasons []string) {
+	for _, b := range report.Brokers {
+		add := func(reason string) {
+			if b.Shard != "" {
+				reason = "on shard " + b.Shard + " " + reason
+			}
+			reasons = append(reasons, reason)
+		}
+		if slices.ContainsFunc(b.Unchecked, func(text string) bool { return strings.Contains(text, "the AMQP login was refused") }) {
+			add("the AMQP login was refused: check the account and the vhost in the broker's URL")
+		}
+		switch {
+		case b.Trouble != "":
+			add("most were not checked, since " + apiAdvice(b.Trouble, cmp.Or(config.ShardURLs[b.Shard], config.URL)))
+		case len(config.Queues) == 0 && len(b.Queues) == 0:
+			add(fmt.Sprintf("examined no queue, since Millrace has declared none in vhost %q: check the vhost in the broker's URL, or name the queues", b.Vhost))
+		}
+	}
+	return reasons
+}
+
+func apiAdvice(trouble, givenURL string) string {
+	switch {
+	case strings.Contains(trouble, "HTTP 401"), strings.Contains(trouble, "HTTP 403"):
+		return "the management API refused the account: check its password, and that it has the tag monitoring and access to the vhost"
+	case strings.TrimSpace(givenURL) == "":
+		return "the management API could not be read on the broker's host: give its address with --management-url"
+	default:
+		return "the management API could not be read at the given address: check that, and that the plugin rabbitmq_management is enabled"
+	}
 }
 
 // printReport leaves a failed write in a.stdout.err.

@@ -3,9 +3,12 @@ package main
 import (
 	"net/http"
 	"net/http/httptest"
+	"regexp"
+	"slices"
 	"testing"
 
 	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/topology/doctor"
 )
 
 func TestDoctorGivesFindingsFixesAndExitCodes(t *testing.T) {
@@ -17,6 +20,10 @@ func TestDoctorGivesFindingsFixesAndExitCodes(t *testing.T) {
 		return s.run(code, append([]string{"doctor", "--management-url", api}, args...)...)
 	}
 	layout := []string{"orders", "--bind", "shop=order.*", "--delays", "5s", "--ladder", "1s"}
+	doctor(exitUnchecked).says(`millrace: found no hazard, but examined no queue`, `vhost "/"`).lacks("--management-url")
+	if doctor(exitUnchecked, "--json").objects()[0]["ok"] != false {
+		t.Error("an empty vhost is ok")
+	}
 	s.run(0, append([]string{"topology", "apply", "--yes"}, layout...)...)
 
 	doctor(0).says("RabbitMQ "+node.Version(), "Found no hazard", "Not checked: max_message_size")
@@ -37,11 +44,30 @@ func TestDoctorGivesFindingsFixesAndExitCodes(t *testing.T) {
 		t.Error("ok does not follow the exit code")
 	}
 
+	refused := shell{t: t, url: node.URLFor("guest", "hunter2", "/")}
+	refused.run(exitUnchecked, "doctor", "--management-url", api).says("millrace: found no hazard, but the AMQP login was refused").lacks("hunter2")
+
 	api = node.ManagementURL("guest", "hunter2")
+	doctor(exitUnchecked, "orders").says("the management API refused the account").lacks("API's address")
 	doctor(exitUnchecked, "orders").says("Cannot read the management API", "401", "Not checked: Policies").lacks("hunter2")
 	doctor(exitUnhealthy, "ordres").says(`"ordres" is missing`)
 	s.url = node.URLFor("guest", "hunter2", "/")
 	doctor(exitFailed).says("refused").lacks("hunter2")
+}
+
+func TestDoctorAsksForAnAddressOnlyWhereNoneWasGiven(t *testing.T) {
+	report := doctor.Report{Brokers: []doctor.Broker{
+		{Shard: "a", Trouble: "connection refused"},
+		{Shard: "b", Trouble: "connection refused"},
+		{Shard: "c", Trouble: "HTTP 401 Unauthorized"},
+		{Shard: "d"},
+		{Shard: "e", Queues: []string{"orders"}},
+	}}
+	reasons := inconclusive(report, doctor.Config{ShardURLs: map[string]string{"b": "http://unused"}})
+	wants := []string{"^on shard a .*--management-url$", "^on shard b .*the given address", "^on shard c .*refused the account", "^on shard d examined no queue"}
+	if !slices.EqualFunc(reasons, wants, func(reason, want string) bool { return regexp.MustCompile(want).MatchString(reason) }) {
+		t.Errorf("got %q", reasons)
+	}
 }
 
 func TestDoctorRefusesWrongUseBeforeItConnects(t *testing.T) {

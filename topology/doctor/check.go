@@ -61,7 +61,10 @@ func Check(ctx context.Context, config Config) (Report, error) {
 func checkBroker(ctx context.Context, config Config, b *Broker) ([]millrace.Hazard, error) {
 	b.Vhost = link.AccessOf(config.Connection).Nodes()[0].Vhost
 	seen, amqpErr := greet(ctx, config.Connection)
-	if amqpErr != nil {
+	if errors.Is(amqpErr, millrace.ErrAccessRefused) {
+		// The command's exit code goes by these words.
+		b.skip("The limit on a connection's channels, since the AMQP login was refused: %s", oneLine(amqpErr))
+	} else if amqpErr != nil {
 		b.skip("The limit on a connection's channels, since AMQP failed: %s", oneLine(amqpErr))
 	}
 	b.Version = seen.version
