@@ -72,6 +72,38 @@ func TestTheDoctorReportsHazardsAsTheyComeAndGo(t *testing.T) {
 	if came, went := rig.Events.Wait(t, millrace.EventHazard, 2), rig.Events.Wait(t, millrace.EventHazardGone, 2); len(came) != 2 || len(went) != 2 {
 		t.Errorf("came %v, went %v", came, went)
 	}
+
+	testrig.Must(t, rt.Close())
+	t.Run("its word on a delivery limit replaces the consumer's", func(t *testing.T) {
+		deliveryLimitByTheDoctor(t, node, server.URL, &down)
+	})
+}
+
+func deliveryLimitByTheDoctor(t *testing.T, node *testbroker.Node, api string, down *atomic.Bool) {
+	if strings.HasPrefix(node.Version(), "3.") {
+		t.Skip("RabbitMQ 3 has no default delivery limit")
+	}
+	node.SetDefaultQueueType(t, "quorum")
+	rig := testrig.On(t, node)
+	rig.Queue.Type, rig.Config.Doctor = topology.Plain, &doctor.Config{URL: api, Interval: time.Second}
+	rt := rig.Start(router.Consumer{}, func(*message.Message) error { return nil })
+	await := func(what string, doctors, consumers int) (status router.Status) {
+		t.Helper()
+		testbroker.Eventually(t, what, func() bool {
+			status = rt.Status()
+			return len(status.Hazards) == doctors && len(status.Consumers[0].Hazards) == consumers
+		})
+		return status
+	}
+
+	node.Shell(t, await("the doctor's hazard alone", 1, 0).Hazards[0].Fix)
+	await("no hazard after the fix", 0, 0)
+	down.Store(true)
+	if h := await("the consumer's hazard without the API", 1, 1).Consumers[0].Hazards[0]; h.Kind != millrace.HazardDeliveryLimit {
+		t.Errorf("got %+v", h)
+	}
+	down.Store(false)
+	await("no hazard with the API back", 0, 0)
 }
 
 func TestASilentManagementAPIDelaysNeitherStartNorShutdown(t *testing.T) {

@@ -20,14 +20,19 @@ type Status struct {
 	Consumers []millrace.ConsumerStatus           `json:"consumers"`
 
 	// Hazards are those that are no single consumer's, and those that [Config.Doctor] has found.
+	// While the doctor can read the management API, a delivery limit is reported here, and not by the consumer.
 	Hazards []millrace.Hazard `json:"hazards,omitempty"`
 }
 
 // Status asks the broker nothing, and does not wait.
 func (r *Router) Status() Status {
+	consumers := r.group.Status()
+	for i := range consumers {
+		consumers[i].Hazards = slices.DeleteFunc(consumers[i].Hazards, r.examiner.findings.Supersedes)
+	}
 	return Status{
 		Running: chans.IsClosed(r.running) && r.closing.Err() == nil, Closed: chans.IsClosed(r.closed),
-		Publisher: r.publisher.State(), Shards: r.publisher.ShardStates(), Consumers: r.group.Status(),
+		Publisher: r.publisher.State(), Shards: r.publisher.ShardStates(), Consumers: consumers,
 		Hazards: slices.Concat(r.publisher.Hazards(), r.examiner.findings.All()),
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/millrace-go/millrace"
@@ -27,14 +28,24 @@ const (
 )
 
 // Findings are those for one connection. The zero value has none. One goroutine calls
-// Check and Clear, and any may call All.
+// Check and Clear, and any may call All and Supersedes.
 type Findings struct {
 	hazards report.Hazards
 	logged  bool
+
+	// examined has, by shard, the queues whose policies the last check has read.
+	examined atomic.Pointer[map[string][]string]
 }
 
 // All returns the hazards that are there now.
 func (f *Findings) All() []millrace.Hazard { return f.hazards.All() }
+
+// Supersedes reports whether the last check has judged what a consumer's hazard is about.
+// A consumer cannot see the policy that lifts a delivery limit, and the doctor can.
+func (f *Findings) Supersedes(h millrace.Hazard) bool {
+	examined := f.examined.Load()
+	return h.Kind == millrace.HazardDeliveryLimit && examined != nil && slices.Contains((*examined)[h.Shard], h.Queue)
+}
 
 // Check runs the doctor once, reports what has come and gone, and returns the wait before the next time.
 func (f *Findings) Check(ctx context.Context, r report.Reporter, config doctor.Config) time.Duration {
@@ -50,6 +61,7 @@ func (f *Findings) Check(ctx context.Context, r report.Reporter, config doctor.C
 			result.Brokers = append(result.Brokers, doctor.Broker{Shard: shard, Trouble: err.Error()})
 		}
 	}
+	examined := map[string][]string{}
 	for _, b := range result.Brokers {
 		found := slices.DeleteFunc(append(slices.Clone(result.Hazards), trouble(b)...), func(h millrace.Hazard) (ignored bool) {
 			// With no queue named, the doctor has examined other services' too.
@@ -67,12 +79,14 @@ func (f *Findings) Check(ctx context.Context, r report.Reporter, config doctor.C
 			next = min(next, afterTrouble)
 			continue
 		}
+		examined[b.Shard] = b.Queues
 		f.hazards.Set(r, withoutAPI+b.Shard)
 		f.hazards.Set(r, byAPI+b.Shard, found...)
 		if !f.logged {
 			r.Log().Info("millrace: the doctor has examined the broker", "shard", b.Shard, "hazards", len(found), "unchecked", b.Unchecked, "notes", b.Notes)
 		}
 	}
+	f.examined.Store(&examined)
 	f.logged = f.logged || slices.ContainsFunc(result.Brokers, func(b doctor.Broker) bool { return b.Trouble == "" })
 	return next
 }
@@ -90,6 +104,7 @@ func trouble(b doctor.Broker) []millrace.Hazard {
 
 // Clear is for a connection without shards that is no longer used.
 func (f *Findings) Clear(r report.Reporter) {
+	f.examined.Store(nil)
 	f.hazards.Set(r, withoutAPI)
 	f.hazards.Set(r, byAPI)
 }
