@@ -163,6 +163,21 @@ func (e *examiner) hazards() (all []millrace.Hazard) {
 	return all
 }
 
+// supersedes reports whether the doctor has judged what a subscription's own hazard is about.
+func (e *examiner) supersedes(s *subscription, h millrace.Hazard) bool {
+	if e == nil {
+		return false
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, exam := range e.vhosts {
+		if _, examined := exam.queues[s]; examined {
+			return exam.findings.Supersedes(h)
+		}
+	}
+	return false
+}
+
 // wait comes after the kit's context and its subscriptions have ended.
 func (e *examiner) wait() {
 	if e != nil {

@@ -1,6 +1,8 @@
 package adopt
 
 import (
+	"slices"
+
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/router"
 )
@@ -19,7 +21,9 @@ func (k *Kit) Status() router.Status {
 	}
 	for _, s := range k.subscriptions.all() {
 		if !s.temporary {
-			status.Consumers = append(status.Consumers, s.server.Status())
+			consumer := s.server.Status()
+			consumer.Hazards = slices.DeleteFunc(consumer.Hazards, func(h millrace.Hazard) bool { return k.examiner.supersedes(s, h) })
+			status.Consumers = append(status.Consumers, consumer)
 		}
 		status.Running = status.Running || s.ctx.Err() == nil
 	}
