@@ -2,13 +2,19 @@ package router_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
+	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/router"
@@ -49,6 +55,11 @@ func failedStart(t *testing.T, r *router.Router) error {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), testbroker.Patience)
 	defer cancel()
+	go func() {
+		if r.Ready(ctx) == nil {
+			cancel()
+		}
+	}()
 	err := r.Run(ctx)
 	if ctx.Err() != nil {
 		t.Fatalf("it did not fail at start-up: %v", err)
@@ -117,17 +128,23 @@ func TestALimitThatLeavesTooLittleIsNamedAtStartUp(t *testing.T) {
 		limits string
 		want   string
 	}{
-		"a user's channels":     {limitAccount, `{"max-channels": 2}`, "max-channels"},
-		"a user's connections":  {limitAccount, `{"max-connections": 0}`, "set_user_limits"},
-		"a vhost's connections": {limitVhost, `{"max-connections": 0}`, "set_vhost_limits"},
-		"a vhost's queues":      {limitVhost, `{"max-queues": 3}`, "queue limit"},
+		"a user's channels":     {limitAccount, `{"max-channels": 2}`, `'{"max-channels": 5}'`},
+		"a user's connections":  {limitAccount, `{"max-connections": 0}`, `'{"max-connections": 2}'`},
+		"a vhost's connections": {limitVhost, `{"max-connections": 0}`, `'{"max-connections": 2}'`},
+		"a vhost's queues":      {limitVhost, `{"max-queues": 3}`, `'{"max-queues": `},
 	} {
 		t.Run(name, func(t *testing.T) {
 			rig := testrig.New(t)
 			c.limit(t, rig, c.limits)
 			r, _, _ := withQueues(t, rig, 4)
+			uri, err := amqp.ParseURI(rig.Config.Connection.URLs[0])
+			must(t, err)
+			command := "rabbitmqctl set_user_limits '" + uri.Username + "' "
+			if uri.Vhost != "/" {
+				command = "rabbitmqctl set_vhost_limits -p '" + uri.Vhost + "' "
+			}
 
-			mentions(t, failedStart(t, r), c.want)
+			mentions(t, failedStart(t, r), command+c.want)
 		})
 	}
 }
@@ -146,4 +163,93 @@ func TestARouterWithOnlyOneOfItsConnectionsSaysSo(t *testing.T) {
 	})
 
 	mentions(t, failedStart(t, r), "max-connections", "a router needs two")
+}
+
+func TestALimitWithNoChannelToSpareFailsTheStartUp(t *testing.T) {
+	for _, n := range []int{1, 2} {
+		t.Run(fmt.Sprint(n), func(t *testing.T) {
+			rig := testrig.New(t)
+			limitAccount(t, rig, fmt.Sprintf(`{"max-channels": %d}`, n))
+			r, _, _ := withQueues(t, rig, n)
+
+			mentions(t, failedStart(t, r), fmt.Sprintf("needs at least %d channels and can have %d", n+1, n), fmt.Sprintf(`{"max-channels": %d}`, n+1))
+		})
+	}
+}
+
+func TestALimitWithOneChannelToSpareIsEnough(t *testing.T) {
+	for _, n := range []int{1, 2} {
+		t.Run(fmt.Sprint(n), func(t *testing.T) {
+			rig := testrig.New(t)
+			limitAccount(t, rig, fmt.Sprintf(`{"max-channels": %d}`, n+1))
+			wantQueuesServed(t, rig, n)
+		})
+	}
+}
+
+func TestARouterWhosePublisherIsRefusedAConnectionFailsAtStartUp(t *testing.T) {
+	rig := testrig.New(t)
+	limitAccount(t, rig, `{"max-connections": 1}`)
+	var dials atomic.Int32
+	publisherDials := make(chan struct{})
+	rig.Config.Connection.ConnectTimeout = testbroker.Patience
+	rig.Config.Connection.Client = &millrace.Client{Dial: func(network, address string) (net.Conn, error) {
+		if dials.Add(1) == 1 {
+			close(publisherDials)
+			for len(rig.Events.Of(millrace.EventConnected)) == 0 && t.Context().Err() == nil {
+				time.Sleep(time.Millisecond)
+			}
+			time.Sleep(200 * time.Millisecond) // the broker counts the consumer's a moment after it has opened
+		}
+		return new(net.Dialer).DialContext(t.Context(), network, address)
+	}}
+	r, _, _ := withQueues(t, rig, 1)
+	testrig.Await(t, "the publisher to dial", publisherDials)
+
+	mentions(t, failedStart(t, r), "/publisher cannot be opened", `{"max-connections": 2}`)
+}
+
+func TestALimitOnConnectionsNamesTheChannelMaxThatCallsForMore(t *testing.T) {
+	rig := testrig.New(t)
+	limitAccount(t, rig, `{"max-connections": 2}`)
+	rig.Config.Connection.URLs[0] += "?channel_max=2"
+	r, _, _ := withQueues(t, rig, 3)
+
+	mentions(t, failedStart(t, r), "max-connections", "channel_max is 2", "raise channel_max")
+}
+
+func TestBindingsThatCannotBeCheckedForLackOfAChannelAreReportedAsALimit(t *testing.T) {
+	rig := testrig.New(t)
+	limitAccount(t, rig, `{"max-channels": 2}`)
+	dial := func() *link.Conn {
+		conn, err := link.Dial(t.Context(), rig.Config.Connection)
+		must(t, err)
+		t.Cleanup(conn.Close)
+		return conn
+	}
+	first := dial()
+	testbroker.Eventually(t, "the process to learn the limit", func() bool {
+		_, _ = first.Channel()
+		return first.Rationed()
+	})
+	r, _, _ := withQueues(t, rig, 1)
+	rig.Run(r)
+
+	testbroker.Eventually(t, "the spare channel to be taken", func() bool {
+		_, err := dial().LastingChannel(0)
+		return err == nil
+	})
+
+	var found millrace.Hazard
+	testbroker.Eventually(t, "a hazard of the queue", func() bool {
+		for _, e := range rig.Events.Of(millrace.EventHazard) {
+			if errors.As(e.Err, &found) && strings.Contains(found.Text, "to exchange") {
+				return true
+			}
+		}
+		return false
+	})
+	if found.Kind != millrace.HazardLimit || !strings.Contains(found.Fix, "set_user_limits") {
+		t.Errorf("got %+v", found)
+	}
 }

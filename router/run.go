@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/millrace-go/millrace/internal/adoption"
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/router/internal/consume"
 )
 
@@ -15,8 +17,8 @@ const forceGrace = 2 * time.Second
 
 // Run declares the queues and consumes them until ctx ends or the router is
 // closed. It waits for a broker that is down, and fails at once on a refusal:
-// wrong credentials, no permission, a conflicting queue. Once it is consuming,
-// no fault ends it.
+// wrong credentials, no permission, a conflicting queue. It also fails if a limit
+// leaves it too few channels or connections. Once it is consuming, no fault ends it.
 //
 // It then shuts down as [Router.Close] does, and returns that result: nil if
 // nothing was left. Messages' contexts have ctx's values.
@@ -70,7 +72,7 @@ func (r *Router) open(ctx context.Context) (err error) {
 			return fmt.Errorf("router: Watermill's router already has a handler named %q: set Consumer.Name", h.name())
 		}
 		if h.feed, err = r.group.Open(ctx, h.pool); err != nil {
-			return fmt.Errorf("router: queue %q: %w", h.pool.Source(), err)
+			return fmt.Errorf("router: queue %q: %w", h.pool.Source(), r.forAllQueues(err))
 		}
 	}
 	for _, h := range r.handlers {
@@ -79,6 +81,29 @@ func (r *Router) open(ctx context.Context) (err error) {
 		}
 	}
 	return nil
+}
+
+// forAllQueues restates a limit on the account's channels with the number that the whole
+// router needs, since err counts only the queues that were opened before it.
+func (r *Router) forAllQueues(err error) error {
+	sender := adoption.SenderOf(r.publisher)
+	if sender == nil || !link.IsChannelLimit(err) {
+		return err
+	}
+	need := 1 // the spare one
+	for _, h := range r.handlers {
+		if h.pool.DeadLetters {
+			need++
+		} else {
+			need += len(h.pool.Stack.Queue.Levels())
+		}
+	}
+	if conn := sender.Link().Current(); conn != nil {
+		if limit := conn.TooFewChannels(0, need); limit != nil {
+			return limit
+		}
+	}
+	return err
 }
 
 // serve runs Watermill's router until a shutdown begins. It closes stopped

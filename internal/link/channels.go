@@ -86,7 +86,7 @@ func (c *Conn) addLasting(spare int) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if need := c.channels.lasting + 1 + spare; need > c.ChannelMax() {
-		return c.TooFewChannels(need)
+		return c.overChannelMax(need)
 	}
 	if need := a.lasting + 1 + spare; !a.stretchTo(need) {
 		return a.tooFew(need)
@@ -96,8 +96,23 @@ func (c *Conn) addLasting(spare int) error {
 	return nil
 }
 
-// TooFewChannels is the error for a connection that needs more than its channel_max.
-func (c *Conn) TooFewChannels(need int) *LimitError {
+// TooFewChannels returns the limit that rules out onConn channels on this connection, or
+// inAll on all of the account's, or nil. It goes by what the broker has stated in the last
+// minute, and not by what other processes hold.
+func (c *Conn) TooFewChannels(onConn, inAll int) *LimitError {
+	if onConn > c.ChannelMax() {
+		return c.overChannelMax(onConn)
+	}
+	a := c.channels.account
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if inAll <= max(a.limit, a.refusal.limit) || time.Since(a.refusedAt) > retryNeeded {
+		return nil
+	}
+	return a.tooFewOf(a.refusal.limit, inAll)
+}
+
+func (c *Conn) overChannelMax(need int) *LimitError {
 	return &LimitError{
 		Text: fmt.Sprintf("the connection to %s needs %d channels, and channel_max is %d", c.Address, need, c.ChannelMax()),
 		Fix:  fmt.Sprintf("raise channel_max to at least %d in rabbitmq.conf, and in the URL or Connection.Client if it is set there", need),
@@ -193,7 +208,7 @@ func (t *turn) ask() (waiting bool, err error) {
 	case !possible:
 		err = a.tooFew(a.lasting + 1)
 	case late && c.full():
-		err = c.TooFewChannels(c.channels.used + 1)
+		err = c.overChannelMax(c.channels.used + 1)
 	case late:
 		err = a.tooFew(a.used + 1)
 	default:

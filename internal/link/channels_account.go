@@ -27,6 +27,7 @@ const (
 // on a user's and a node's channels are not negotiated and span connections: the broker
 // closes whichever connection passes one. So all connections learn from that refusal.
 type account struct {
+	user   string
 	wanted chan struct{} // holds a token when a caller waits because of limit
 
 	mu        sync.Mutex
@@ -56,7 +57,7 @@ func accountOf(address, user string) *account {
 	if accounts.known[key] == nil {
 		// Rotating credentials bring a new user each time.
 		maps.DeleteFunc(accounts.known, func(_ [2]string, a *account) bool { return a.forsaken() })
-		accounts.known[key] = &account{wanted: make(chan struct{}, 1), limit: math.MaxInt, consumers: math.MaxInt, grantedAt: time.Now()}
+		accounts.known[key] = &account{user: user, wanted: make(chan struct{}, 1), limit: math.MaxInt, consumers: math.MaxInt, grantedAt: time.Now()}
 	}
 	return accounts.known[key]
 }
@@ -139,9 +140,13 @@ func (a *account) stretchTo(need int) bool {
 	return need <= a.limit
 }
 
-func (a *account) tooFew(need int) *LimitError {
+func (a *account) tooFew(need int) *LimitError { return a.tooFewOf(a.limit, need) }
+
+func (a *account) tooFewOf(allowed, need int) *LimitError {
 	return &LimitError{
-		Text: fmt.Sprintf("this process needs at least %d channels and can have %d: %s", need, a.limit, a.refusal.reason),
-		Fix:  a.refusal.fix,
+		Text: fmt.Sprintf("this process needs at least %d channels and can have %d: %s", need, allowed, a.refusal.reason),
+		Fix:  a.refusal.fix(a.user, need+max(a.refusal.limit-allowed, 0)), // others keep what they have
+
+		ofAccount: true,
 	}
 }

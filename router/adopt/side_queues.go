@@ -8,6 +8,7 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/router/internal/consume"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -60,4 +61,12 @@ type copier struct {
 // Declare is called by the middlewares for a side queue that is missing.
 func (c copier) Declare(ctx context.Context, _ ...topology.Queue) error {
 	return c.sender.Declare(ctx, c.side.layout.Name, c.side.declareOn)
+}
+
+// Link lets a start-up see whether a limit keeps the copier from connecting.
+func (c copier) Link() *link.Link {
+	if c.sender == nil {
+		return nil
+	}
+	return c.sender.Link()
 }

@@ -189,7 +189,14 @@ func (b *binder) report(conn *link.Conn, exchange string, err error) {
 		return
 	case IsMissingExchange(err):
 		hazard.Fix = "have the exchange's owner declare it again"
-	case conn.IsClosed(), e != nil && !e.Server, refusedWith(err, amqp.NotFound): // others see to the link and the queues
+	case link.IsLimit(err):
+		limit, _ := errtype.As[*link.LimitError](err)
+		b.queue.setHazards(finder, millrace.Hazard{
+			Kind: millrace.HazardLimit, Severity: millrace.SeverityWarning,
+			Text: fmt.Sprintf("the bindings of queue %q %s cannot be checked: %s", b.queue.name, to, limit.Text), Fix: limit.Fix,
+		})
+		return
+	case conn.IsClosed(), link.IsChannelLimit(err), e != nil && !e.Server, refusedWith(err, amqp.NotFound): // others see to the link and the queues
 		return
 	case refusedWith(err, amqp.AccessRefused):
 		hazard.Fix = "grant the account read on the exchange and write on the queue"

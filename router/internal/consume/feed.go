@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
@@ -30,6 +31,10 @@ type feed struct {
 	hazards report.Hazards
 	tasks   *sync.WaitGroup // the group's: closing the connection ends those that wait for the broker
 
+	group     *group
+	openedAt  time.Time     // when its queues had been declared
+	beginning chan struct{} // closed by Begin
+
 	stop, abort context.CancelFunc
 	done        chan struct{}
 }
@@ -38,7 +43,7 @@ var _ Server = (*feed)(nil)
 
 func newFeed(ctx context.Context, config Config, connection millrace.Connection, r report.Reporter) (*feed, error) {
 	shards, _ := link.Split(connection)
-	f := &feed{config: config, done: make(chan struct{})}
+	f := &feed{config: config, beginning: make(chan struct{}), done: make(chan struct{})}
 	settings := config.machine(len(shards))
 	for i, level := range settings.Sources {
 		own := config
@@ -176,7 +181,7 @@ func (f *feed) await(ctx context.Context, last bool) error {
 	err := f.startup.await(f.stopping, last, func() int {
 		behind := map[string]bool{}
 		for _, s := range f.sources {
-			if !s.ready() && !s.waiting.Load() || s.trouble.Load() != nil {
+			if !s.ready() && !s.waiting.Load() || s.trouble.Load() != nil || s.checking.Load() {
 				behind[s.report.Shard] = true
 			}
 		}
@@ -193,6 +198,15 @@ func (f *feed) await(ctx context.Context, last bool) error {
 }
 
 func (f *feed) Begin(ctx context.Context) error {
+	defer f.failAtConnectionLimit()()
+	for _, s := range f.sources[:f.startup.shards] {
+		s.checking.Store(true)
+	}
+	close(f.beginning)
+	f.awaitPublisher(ctx)
+	if err := f.await(ctx, false); err != nil {
+		return err
+	}
 	f.stepper.tell((*machine.Machine).Begin)
 	return f.await(ctx, true)
 }

@@ -27,6 +27,7 @@ type group struct {
 	stopWatching    func()      // set with links
 	feeds           []*feed
 	paused, stopped bool
+	spareAt         map[string]int // by shard: the most lasting channels beside which a spare one has opened
 }
 
 func (g *group) Open(ctx context.Context, config Config) (Feed, error) {
@@ -56,8 +57,12 @@ func (g *group) add(ctx context.Context, config Config) (*feed, error) {
 	}
 	f.stepper.read(func(m *machine.Machine) { m.Pause(g.paused) })
 	g.feeds = slices.DeleteFunc(g.feeds, func(f *feed) bool { return chans.IsClosed(f.done) })
+	f.group = g
 	f.start(g.linksFor(f), &g.tasks)
 	g.feeds = append(g.feeds, f)
+	for _, s := range f.sources[:f.startup.shards] {
+		g.tasks.Go(func() { f.checkChannels(s) })
+	}
 	return f, nil
 }
 

@@ -35,6 +35,7 @@ type source struct {
 	suspects *channel                // the last that was opened; under that lock
 	trouble  atomic.Pointer[error]   // nil while it works
 	waiting  atomic.Bool             // for another's exclusive consumer to end, which is no trouble
+	checking atomic.Bool             // the start-up waits for checkChannels
 	lostAt   time.Time               // run's; zero unless it is recovering
 }
 

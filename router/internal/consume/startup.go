@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -57,6 +60,12 @@ func (s *startup) result(last bool) error {
 	return s.refusal
 }
 
+func (s *startup) isOver() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.over
+}
+
 // await waits until some shard is ready, and briefly for the rest, so that a
 // refusal is noticed. behind counts those that are not.
 func (s *startup) await(stopping context.Context, last bool, behind func() int) error {
@@ -85,11 +94,14 @@ func (s *startup) await(stopping context.Context, last bool, behind func() int) 
 
 // isRefusal reports whether trying again would give the same error.
 func isRefusal(err error) bool {
+	if link.IsChannelLimit(err) {
+		return false // it may pass, which checkChannels judges
+	}
 	if errors.Is(err, topology.ErrConflict) || errors.Is(err, topology.ErrMissing) || link.IsLimit(err) {
 		return true
 	}
 	e, ok := errtype.As[*amqp.Error](err)
-	if !ok || !e.Server || link.IsChannelLimit(e) {
+	if !ok || !e.Server {
 		return false
 	}
 	switch e.Code {
@@ -97,4 +109,22 @@ func isRefusal(err error) bool {
 		return true
 	}
 	return false
+}
+
+var queueLimit = regexp.MustCompile(`queue limit in vhost ['"](.*)['"] \((\d{1,9})\) is reached`)
+
+// withQueueLimitFix adds the command that makes room for config's queues, if err is a vhost's max-queues.
+func withQueueLimitFix(err error, config *Config) error {
+	e, ok := errtype.As[*amqp.Error](err)
+	if !ok {
+		return err
+	}
+	match := queueLimit.FindStringSubmatch(e.Reason)
+	if match == nil {
+		return err
+	}
+	limit, _ := strconv.Atoi(match[2])   // the pattern bounds it
+	plan, _ := config.Stack.Queue.Plan() // it was validated
+	return fmt.Errorf(`%w; the fix: raise the vhost's limit by up to %d for this queue and its side queues, and repeat any others that it has: `+
+		`rabbitmqctl set_vhost_limits -p '%s' '{"max-queues": %d}'`, err, len(plan.Queues), strings.ReplaceAll(match[1], "'", `'\''`), limit+len(plan.Queues))
 }
