@@ -148,7 +148,7 @@ func TestQueuesOfTheVhostsDefaultType(t *testing.T) {
 		rig.Config.Connection.URLs[0] = strings.Replace(rig.Config.Connection.URLs[0], node.Addr(), proxy.Addr(), 1)
 		rig.Start(c, gate.Handle)
 		gate.Started.Wait(t, 1)
-		proxy.Cut()
+		proxy.Down()
 		gate.Open()
 
 		var seen ids
