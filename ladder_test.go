@@ -204,6 +204,22 @@ func TestAFullQueueHoldsUpNoDelayedMessageForAnotherKeyOfItsExchange(t *testing.
 	rig.Node.Take(t, rig.Queue.Name, 101)
 }
 
+func TestClosingFlushesAPublishersFirstDelayedMessage(t *testing.T) {
+	rig := testrig.New(t)
+	pub, err := publisher.New(publisher.Config{Connection: rig.Config.Connection, Ladder: rig.Config.Ladder, Logger: testrig.Quiet(), CloseTimeout: testbroker.Patience})
+	testrig.Must(t, err)
+	shop := bindShop(rig)
+	pub.PublishAfterAsync(t.Context(), time.Hour, shop, "order.paid", empty(""))
+	testrig.Must(t, pub.Close())
+
+	// Without its probes it would have waited for them, and then taken the key to be in danger.
+	exit := wire.Exit{Exchange: shop}
+	if exit.Keyed = rig.Node.Strict(); exit.Keyed {
+		exit.Key = "order.paid"
+	}
+	rig.Node.WaitDepth(t, exit.Stop(rig.Config.Ladder.Name).Queue, 0)
+}
+
 func TestAnExitWithNoLeaderHoldsUpNoOtherDestination(t *testing.T) {
 	rig := testrig.New(t)
 	other := testrig.On(t, rig.Node)

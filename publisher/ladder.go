@@ -91,9 +91,9 @@ func (l *ladder) watchWayOf(shard, queue string, headers amqp.Table) {
 		if link.Shard != shard {
 			continue
 		}
-		s.prober.add(0, "", probedLevels(l.Name, top)...)
+		s.prober.add("", probedLevels(l.Name, top)...)
 		if hasExit {
-			s.prober.add(0, fmt.Sprintf("queue %q", queue), wire.ExitNamed(l.Name, exit))
+			s.prober.add(fmt.Sprintf("queue %q", queue), wire.ExitNamed(l.Name, exit))
 		}
 	}
 }

@@ -51,7 +51,7 @@ type prober struct {
 	publisher *Publisher
 	link      *link.Link
 	ladder    string
-	start     sync.Once
+	started   sync.Once
 
 	// Only run talks to the broker, since a queue with no leader can jam its channel for a minute.
 	asked chan chan struct{}        // for a patient look, and closed after it
@@ -68,16 +68,22 @@ func newProber(p *Publisher, l *link.Link) *prober {
 	return &prober{publisher: p, link: l, ladder: p.config.Ladder.Name, asked: make(chan chan struct{})}
 }
 
-// add has the stops probed for a while. It does not wait, and reports whether any is new.
-func (p *prober) add(wait time.Duration, leadsTo string, stops ...wire.Stop) (fresh bool) {
-	fresh = p.state.add(time.Now().Add(min(wait+leastWatch, mostWatch)), leadsTo, stops)
-	p.start.Do(func() { p.publisher.spawn(func() { p.run(p.publisher.life) }) })
-	return fresh
+// add has the stops probed for a while. It does not wait.
+func (p *prober) add(leadsTo string, stops ...wire.Stop) {
+	if p.state.add(time.Now().Add(leastWatch), leadsTo, stops) {
+		p.publisher.spawn(p.start)
+	}
 }
 
-// watch is add that returns once a stop which is new, or is on a new connection, has been probed.
+// start is called from one of the publisher's goroutines, so it may add another even while that closes.
+func (p *prober) start() {
+	p.started.Do(func() { p.publisher.workers.Go(func() { p.run(p.publisher.life) }) })
+}
+
+// watch is add for a lane. It returns once a stop which is new, or is on a new connection, has been probed.
 func (p *prober) watch(conn *link.Conn, wait time.Duration, leadsTo string, stops ...wire.Stop) {
-	if p.add(wait, leadsTo, stops...) || !p.state.probedOn(conn) {
+	p.start()
+	if p.state.add(time.Now().Add(min(wait+leastWatch, mostWatch)), leadsTo, stops) || !p.state.probedOn(conn) {
 		p.await()
 	}
 }
