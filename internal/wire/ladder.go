@@ -73,8 +73,9 @@ func BeforeLadder(exchange, key string, headers amqp.Table) (string, string) {
 	if queue, ok := headers[HeaderLadderQueue].(string); ok {
 		return "", queue
 	}
-	for _, death := range Deaths(headers) { // the oldest is the last
-		if strings.HasPrefix(death.Queue, ladder+".") {
+	first := Text(headers["x-first-death-queue"]) // RabbitMQ 3.10 does not keep x-death in order
+	for _, death := range Deaths(headers) {
+		if death.Queue == first && strings.HasPrefix(first, ladder+".") {
 			key = death.Key
 		}
 	}
