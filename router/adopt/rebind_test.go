@@ -24,7 +24,7 @@ func (p *purger) BuildTopology(channel *amqp.Channel, params wamqp.BuildTopology
 func TestABuilderThatPurgesIsNotRunAgainToRestoreABinding(t *testing.T) {
 	s := newService(t)
 	s.cfg = presets["durable pubsub"](s.node.URL(), "")
-	s.cfg.TopologyBuilder = &purger{}
+	s.cfg.TopologyBuilder, s.cfg.Queue.Arguments = &purger{}, amqp.Table{"x-queue-type": "classic"} // a default type would be a hazard too
 	gate := testrig.NewGate(t)
 	s.start(gate.Handle)
 	s.send("a", "b", "c")
