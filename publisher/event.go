@@ -1,18 +1,13 @@
 package publisher
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"time"
 
-	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
 
-	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/codec"
-	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -49,17 +44,4 @@ func Emit[T any](ctx context.Context, p *Publisher, event Event[T]) error {
 	}
 	p.submit(ctx, e, msg, true)
 	return e.result.outcome()
-}
-
-func encode[T any](id, contentType string, value T, metadata message.Metadata) (*message.Message, error) {
-	contentType = cmp.Or(contentType, "application/json")
-	body, err := codec.Encode(contentType, value)
-	if err != nil {
-		return nil, err
-	}
-	msg := message.NewMessage(cmp.Or(id, watermill.NewUUID()), body)
-	wire.CopyMetadata(msg.Metadata, metadata)
-	msg.Metadata[millrace.MetadataContentType] = contentType
-	delete(msg.Metadata, millrace.HeaderWorkQueue) // it is no copy of a delivery
-	return msg, nil
 }
