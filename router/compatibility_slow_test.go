@@ -3,27 +3,15 @@
 package router_test
 
 import (
-	"archive/zip"
-	"bytes"
-	"go/version"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"runtime"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testrelease"
 	"github.com/millrace-go/millrace/internal/testrig"
-	"github.com/millrace-go/millrace/internal/testtool"
 	"github.com/millrace-go/millrace/topology"
-)
-
-const (
-	earlierRelease = "c26d1f6"
-	earlierGo      = "1.26" // the oldest that builds it
 )
 
 // earlierWorker is the part of runWorker that the test needs.
@@ -87,42 +75,9 @@ func main() {
 }
 `
 
-// buildEarlierWorker returns the path of a worker built from the earlier release.
-func buildEarlierWorker(t *testing.T) string {
-	git, err := testtool.Git.Find(t.Context())
-	must(t, err)
-	var stderr bytes.Buffer
-	archive := exec.CommandContext(t.Context(), git.Path, "archive", "--format=zip", earlierRelease)
-	archive.Dir, archive.Stderr = "..", &stderr
-	zipped, err := archive.Output()
-	if err != nil {
-		t.Fatalf("this test needs commit %s: run it in a full clone, or after git fetch --unshallow: %v\n%s", earlierRelease, err, &stderr)
-	}
-	files, err := zip.NewReader(bytes.NewReader(zipped), int64(len(zipped)))
-	must(t, err)
-	dir := t.TempDir()
-	must(t, os.CopyFS(dir, files))
-	must(t, os.Mkdir(filepath.Join(dir, "worker"), 0o700))
-	must(t, os.WriteFile(filepath.Join(dir, "worker", "main.go"), []byte(earlierWorker), 0o600))
-
-	program, tool := filepath.Join(t.TempDir(), "worker"), "go"
-	if version.Compare(runtime.Version(), "go"+earlierGo) < 0 {
-		newer, err := testtool.Go.At(earlierGo).Find(t.Context())
-		must(t, err)
-		tool = newer.Path
-	}
-	// With -trimpath the build cache serves the next run, whose folder is another.
-	build := exec.CommandContext(t.Context(), tool, "build", "-trimpath", "-buildvcs=false", "-o", program, "./worker")
-	build.Dir, build.Env = dir, append(os.Environ(), "GOROOT=", "CGO_ENABLED=0")
-	if out, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("building a worker of %s: %v\n%s", earlierRelease, err, out)
-	}
-	return program
-}
-
 func TestSlowBesideAReplicaOfAnEarlierReleaseOnlyKillersAreParked(t *testing.T) {
 	t.Parallel()
-	program := buildEarlierWorker(t)
+	program := testrelease.Build(t, earlierWorker)
 	for _, kind := range []topology.QueueType{topology.Quorum, topology.Classic} {
 		t.Run(kind.String(), func(t *testing.T) {
 			rig := testrig.New(t)

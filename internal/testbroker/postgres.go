@@ -64,12 +64,40 @@ func StartPostgres(ctx context.Context) (_ *Postgres, err error) {
 	if err := p.run("initdb", "--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8", "--locale=C", "data"); err != nil {
 		return nil, err
 	}
+	return p, p.start(ctx)
+}
+
+// PrivatePostgres starts a server that lasts as long as the test, which may stop
+// it. Under -short it skips the test.
+func PrivatePostgres(t testing.TB) *Postgres {
+	t.Helper()
+	skipIfShort(t)
+	p, err := StartPostgres(t.Context())
+	must(t, err)
+	t.Cleanup(p.Close)
+	return p
+}
+
+// Stop shuts the server down as pg_ctl does by default: it ends every session.
+func (p *Postgres) Stop(t testing.TB) {
+	t.Helper()
+	must(t, p.process.cmd.Process.Signal(syscall.SIGINT))
+	<-p.process.exited
+}
+
+// Start starts a stopped server again, with its data and its port.
+func (p *Postgres) Start(t testing.TB) {
+	t.Helper()
+	must(t, p.start(t.Context()))
+}
+
+func (p *Postgres) start(ctx context.Context) (err error) {
 	if p.process, err = startProcess(p.command("postgres", "-D", "data", "-F", "-h", loopback, "-p", p.port.String(), "-k", "")); err != nil {
-		return nil, err
+		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
-	return p, p.process.await(ctx, func() error { return p.run("pg_isready", "--dbname", p.URL()) })
+	return p.process.await(ctx, func() error { return p.run("pg_isready", "--dbname", p.URL()) })
 }
 
 func (p *Postgres) disown() (err error) {

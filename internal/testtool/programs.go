@@ -26,6 +26,13 @@ var (
 		apt: []string{"postgresql"}, services: []string{"postgresql.service"},
 		brew: "postgresql@18",
 	}
+	// PgBouncer is not in conda-forge.
+	PgBouncer = Program{
+		title: "PgBouncer", setting: "MILLRACE_TEST_PGBOUNCER", files: []string{"pgbouncer"}, inspect: asking("--version"),
+		places: []string{"/usr/sbin"},
+		apt:    []string{"pgbouncer"}, services: []string{"pgbouncer.service"},
+		brew: "pgbouncer",
+	}
 )
 
 // What the race detector, the slow tests and CI need besides.

@@ -56,3 +56,6 @@ func running(argument string) func(context.Context, string) (Install, error) {
 		return Install{Path: path}, err
 	}
 }
+
+// IsAtLeast reports whether version is oldest or a later one.
+func IsAtLeast(version, oldest string) bool { return compareVersions(version, oldest) >= 0 }

@@ -19,7 +19,8 @@ import (
 
 var programs = map[string]testtool.Program{
 	"cc": testtool.CC, "chromium": testtool.Chromium, "git": testtool.Git, "go": testtool.Go, "npm": testtool.NPM,
-	"postgres": testtool.Postgres, "prometheus": testtool.Prometheus, "rabbitmq": testtool.RabbitMQ, "redis": testtool.Redis,
+	"pgbouncer": testtool.PgBouncer, "postgres": testtool.Postgres, "prometheus": testtool.Prometheus,
+	"rabbitmq": testtool.RabbitMQ, "redis": testtool.Redis,
 }
 
 func main() {
