@@ -6,20 +6,12 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
-
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/pg"
 )
 
 // lock is the advisory lock under which one replica at a time migrates: "millrace".
 const lock = 0x6d696c6c72616365
-
-// DB is a *pgxpool.Pool, or anything else that can begin transactions.
-type DB interface {
-	BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error)
-}
 
 // Schema is one part's tables. Version n is the first n steps, and a step that
 // has been released never changes.
@@ -42,17 +34,17 @@ INSERT INTO millrace_schema VALUES ('%s', %d) ON CONFLICT (part) DO UPDATE SET v
 
 // Migrate applies the steps that db lacks. If it has them all, that needs no
 // right to change the schema.
-func (s Schema) Migrate(ctx context.Context, db DB) error {
-	err := pgx.BeginTxFunc(ctx, db, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+func (s Schema) Migrate(ctx context.Context, db pg.DB) error {
+	err := db.InTx(ctx, pg.ReadCommitted, func(tx *pg.Tx) error {
 		if _, err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock($1)", int64(lock)); err != nil {
 			return err
 		}
 		// Unlike to_regclass, a query sees what another replica has just committed.
 		var exists bool
 		version := 0
-		err := tx.QueryRow(ctx, "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'millrace_schema' AND schemaname = current_schema())").Scan(&exists)
+		err := tx.Get(ctx, "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'millrace_schema' AND schemaname = current_schema())", nil, &exists)
 		if err == nil && exists {
-			err = tx.QueryRow(ctx, "SELECT coalesce(max(version), 0) FROM millrace_schema WHERE part = $1", s.Part).Scan(&version)
+			err = tx.Get(ctx, "SELECT coalesce(max(version), 0) FROM millrace_schema WHERE part = $1", []any{s.Part}, &version)
 		}
 		for steps := s.SQL(); err == nil && version < len(steps); version++ {
 			_, err = tx.Exec(ctx, steps[version])
@@ -66,10 +58,7 @@ func (s Schema) Migrate(ctx context.Context, db DB) error {
 }
 
 // IsMissing reports whether err is about a table that does not exist.
-func IsMissing(err error) bool {
-	e, ok := errtype.As[*pgconn.PgError](err)
-	return ok && e.Code == "42P01"
-}
+func IsMissing(err error) bool { return pg.State(err) == "42P01" }
 
 // Explain adds the fix to the error of a table that is missing.
 func Explain(err error) error {

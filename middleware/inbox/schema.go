@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/pg"
 	"github.com/millrace-go/millrace/internal/pgschema"
 )
 
@@ -39,7 +40,9 @@ func Schema() []string { return schema.SQL() }
 
 // Migrate creates or updates the tables, in the connection's current schema. Any
 // number of replicas may call it at once.
-func (in *Inbox) Migrate(ctx context.Context) error { return schema.Migrate(ctx, in.config.Pool) }
+func (in *Inbox) Migrate(ctx context.Context) error {
+	return schema.Migrate(ctx, pg.DB{Pool: in.config.Pool})
+}
 
 // Prune deletes the records and idempotency keys that have outlived the
 // [Config.TTL] of the inbox that wrote them, and returns how many.

@@ -21,6 +21,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/pg"
 	"github.com/millrace-go/millrace/internal/pgschema"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/telemetry"
@@ -103,7 +104,9 @@ func New(config Config) (*Outbox, error) {
 
 // Migrate creates or updates the table, in the connection's current schema. Any
 // number of replicas may call it at once.
-func (o *Outbox) Migrate(ctx context.Context) error { return schema.Migrate(ctx, o.config.Pool) }
+func (o *Outbox) Migrate(ctx context.Context) error {
+	return schema.Migrate(ctx, pg.DB{Pool: o.config.Pool})
+}
 
 // Publish stores the messages in tx, which may be an inbox handler's. They keep
 // their metadata and delay, and carry ctx's trace. Give each a UUID, by which its

@@ -1,0 +1,137 @@
+package pg
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"strings"
+	"sync/atomic"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Tx is a transaction of either kind. Exactly one field is set.
+//
+// A parameter is nil, a string, bool, int, int64, []byte, time.Time, *time.Time or
+// time.Duration, or a slice of any of these. The server is not told its type, so
+// cast it wherever the statement leaves a doubt: $1::interval, $2::bytea[]. A nil
+// []byte or *time.Time is NULL; another nil slice is an empty array.
+//
+// A column is scanned into a string, bool, int, int64, float64, []byte, time.Time or
+// *time.Time.
+type Tx struct {
+	Pgx pgx.Tx
+	SQL *sql.Tx
+
+	session atomic.Pointer[session] // behind SQL, if its driver is pgx and a statement has run
+}
+
+// FromPgx wraps a transaction that someone else ends.
+func FromPgx(tx pgx.Tx) *Tx { return &Tx{Pgx: tx} }
+
+// FromSQL wraps a transaction that someone else ends.
+func FromSQL(tx *sql.Tx) *Tx { return &Tx{SQL: tx} }
+
+// Exec returns the number of rows affected. Without args, query may be several statements.
+func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (affected int64, _ error) {
+	err := tx.run(args, func(args []any) error {
+		if tx.Pgx != nil {
+			tag, err := tx.Pgx.Exec(ctx, query, args...)
+			affected = tag.RowsAffected()
+			return err
+		}
+		result, err := tx.SQL.ExecContext(ctx, query, args...)
+		if err == nil {
+			affected, err = result.RowsAffected()
+		}
+		return err
+	})
+	return affected, withCause(ctx, err)
+}
+
+// Row is one row of a result.
+type Row interface {
+	Scan(into ...any) error
+}
+
+// Query calls each for every row. each must not use tx.
+func (tx *Tx) Query(ctx context.Context, query string, args []any, each func(Row) error) error {
+	return withCause(ctx, tx.run(args, func(args []any) error {
+		if tx.Pgx != nil {
+			rows, err := tx.Pgx.Query(ctx, query, args...)
+			if err != nil {
+				return err
+			}
+			defer rows.Close()
+			return forEach(rows, each)
+		}
+		rows, err := tx.SQL.QueryContext(ctx, query, args...)
+		if err != nil {
+			return err
+		}
+		defer rows.Close()
+		return forEach(rows, each)
+	}))
+}
+
+// Get scans a query's one row. It returns [sql.ErrNoRows] if there is none.
+func (tx *Tx) Get(ctx context.Context, query string, args []any, into ...any) error {
+	none := sql.ErrNoRows
+	err := tx.Query(ctx, query, args, func(row Row) error {
+		none = nil
+		return row.Scan(into...)
+	})
+	return cmp.Or(err, none)
+}
+
+type rows interface {
+	Row
+	Next() bool
+	Err() error
+}
+
+func forEach(rows rows, each func(Row) error) error {
+	for rows.Next() {
+		if err := each(rows); err != nil {
+			return err
+		}
+	}
+	return rows.Err()
+}
+
+// run tells pgx to prepare nothing. A *sql.Tx does not say what its driver is, which
+// tracing libraries wrap anyway; so that is tried, in a way that any other driver
+// refuses before it sends anything.
+func (tx *Tx) run(args []any, do func(args []any) error) error {
+	all := append(make([]any, 0, len(args)+2), onlyPgx{tx}, pgx.QueryExecModeExec)
+	for _, arg := range args {
+		all = append(all, parameter(arg))
+	}
+	if tx.Pgx != nil {
+		return do(all[1:])
+	}
+	err := do(all)
+	if err != nil && tx.session.Load() == nil && (errors.Is(err, errNotPgx) || strings.Contains(err.Error(), miscountOfPgx4)) {
+		return do(all[2:])
+	}
+	return err
+}
+
+// miscountOfPgx4 is from pgx v4, which counts arguments before it converts them.
+const miscountOfPgx4 = " arguments, got "
+
+var errNotPgx = errors.New("the driver is not pgx v5")
+
+// onlyPgx is an option to pgx v5, and an argument that cannot be converted to other drivers.
+type onlyPgx struct{ tx *Tx }
+
+func (onlyPgx) Value() (driver.Value, error) { return nil, errNotPgx }
+
+func (o onlyPgx) RewriteQuery(_ context.Context, conn *pgx.Conn, query string, args []any) (string, []any, error) {
+	if o.tx.session.Load() == nil {
+		o.tx.session.Store(sessionOf(conn))
+	}
+	return query, args, nil
+}
