@@ -86,11 +86,8 @@ func (s *state) edit(op, name string, now time.Time) error {
 	e.Edited = true
 	switch {
 	case op == opRemove:
-		if n := len(e.Owed); n > 0 {
-			s.skipped(e, time.Unix(e.Owed[0], 0), time.Unix(e.Owed[n-1], 0), "owed when the schedule was removed")
-		}
-		s.forward(e, now, "waiting when the schedule was removed")
-		e.Removed, e.Owed, e.Paused = now.Unix(), nil, false
+		s.end(e, now, "removed")
+		e.Paused = false
 		if e.Declared == "" {
 			delete(s.Entries, name)
 		}
@@ -160,19 +157,22 @@ func (s *state) restore(remembered []byte) {
 
 func (s *state) list() []Status {
 	var list []Status
-	for _, name := range slices.Sorted(maps.Keys(s.Entries)) {
-		e := s.Entries[name]
-		if e.Removed != 0 {
-			continue
-		}
-		status := Status{Schedule: e.Schedule, Paused: e.Paused, Owed: len(e.Owed)}
-		if e.Last != 0 {
-			status.Last = time.Unix(e.Last, 0).UTC()
-		}
+	for _, e := range s.present() {
+		status := Status{Schedule: e.Schedule, Paused: e.Paused, Last: unix(e.Last), Owed: len(e.Owed)}
 		if e.active() && e.broken == nil {
 			status.Next = e.next().UTC()
 		}
 		list = append(list, status)
 	}
 	return list
+}
+
+// present returns the entries that are not removed, by name.
+func (s *state) present() (entries []*entry) {
+	for _, name := range slices.Sorted(maps.Keys(s.Entries)) {
+		if e := s.Entries[name]; e.Removed == 0 {
+			entries = append(entries, e)
+		}
+	}
+	return entries
 }

@@ -32,6 +32,9 @@ type Config struct {
 	// outlast a change of leader. Default: 1 minute.
 	Grace time.Duration
 
+	// Telemetry says where spans and metrics go. Default: the global providers.
+	Telemetry millrace.Telemetry
+
 	// Logger receives the events. Default: slog's default logger.
 	Logger *slog.Logger
 

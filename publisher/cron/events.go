@@ -1,12 +1,6 @@
 package cron
 
-import (
-	"context"
-	"log/slog"
-
-	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/report"
-)
+import "github.com/millrace-go/millrace"
 
 // Events of a scheduler, besides those about its connections. Queue is
 // [Config.Queue], Handler is the schedule's name and MessageID the tick's id.
@@ -19,24 +13,8 @@ const (
 	EventClockSkew  millrace.EventKind = "cron_clock_skew"  // the state is Duration ahead of this replica's clock
 )
 
-func (c Config) reporter() report.Reporter {
-	return report.Reporter{Logger: c.Logger, OnEvent: c.OnEvent}
-}
-
-// emit logs the routine kinds itself: to a Reporter, a kind that it does not
-// know is a warning.
-func (c Config) emit(e millrace.Event) {
-	e.Queue = c.Queue
-	r := c.reporter()
-	routine := func(level slog.Level, args ...any) {
-		r.Log().Log(context.Background(), level, "millrace: "+string(e.Kind), args...)
-		r.Logger = slog.New(slog.DiscardHandler)
-	}
-	switch e.Kind {
-	case EventJoined, EventElected:
-		routine(slog.LevelInfo, "queue", e.Queue)
-	case EventTick:
-		routine(slog.LevelDebug, "queue", e.Queue, "message_id", e.MessageID, "duration", e.Duration)
-	}
-	r.Emit(e)
+// notice is an event that is reported once the state that it tells of is stored.
+type notice struct {
+	millrace.Event
+	skipped int64 // ticks
 }

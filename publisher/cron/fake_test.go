@@ -59,7 +59,7 @@ func (w *world) lead(schedules ...Schedule) *turn {
 	}
 	w.mu.Unlock()
 	config := Config{Queue: "cron", Schedules: schedules, Logger: testrig.Quiet(), OnEvent: w.events.Record}.withDefaults()
-	go func() { tn.done <- newLeader(config, tn, w.send).run(ctx, context.Background()) }()
+	go func() { tn.done <- newLeader(config, newMonitor(config), tn, w.send).run(ctx, context.Background()) }()
 	synctest.Wait()
 	return tn
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // maxRetryDelay is the longest that a refused tick waits for its next attempt.
@@ -21,6 +22,9 @@ type lane struct {
 	stop     atomic.Bool // asks the sender to start no further tick
 	failures int
 	retryAt  time.Time
+
+	trouble      string // the last of the failures
+	failingSince time.Time
 }
 
 // result is how far a sender got.
@@ -50,6 +54,7 @@ func (l *leader) dispatch(ctx context.Context) {
 		case ln.sending || ln.retryAt.After(now):
 		case e.broken != nil:
 			l.fail(ln, result{name: name, err: e.broken})
+			l.show()
 		default:
 			ln.sending = true
 			ln.stop.Store(false)
@@ -73,14 +78,11 @@ func (l *leader) sendTicks(ctx context.Context, s Schedule, ticks []int64, stop 
 		if stop.Load() {
 			break
 		}
-		tick := time.Unix(second, 0)
-		msg := s.message(tick)
-		if err := l.send(ctx, s.Exchange, cmp.Or(s.Queue, s.Key), msg); err != nil {
-			r.id, r.err = msg.UUID, err
+		if id, err := (tick{schedule: s, due: time.Unix(second, 0)}).publish(ctx, l.send, l.monitor); err != nil {
+			r.id, r.err = id, err
 			break
 		}
 		r.sent = append(r.sent, second)
-		l.emit(millrace.Event{Kind: EventTick, Handler: s.Name, MessageID: msg.UUID, Duration: time.Since(tick)})
 	}
 	return r
 }
@@ -98,7 +100,10 @@ func (l *leader) settle(r result) {
 }
 
 func (l *leader) fail(ln *lane, r result) {
-	ln.failures++
+	if ln.failures++; ln.failures == 1 {
+		ln.failingSince = time.Now()
+	}
+	ln.trouble = wire.ErrorText(r.err)
 	delay := backoff.Exponential(ln.failures, backoff.Pause, maxRetryDelay)
 	ln.retryAt = time.Now().Add(delay)
 	l.emit(millrace.Event{

@@ -7,7 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
@@ -16,8 +15,6 @@ import (
 // refresh is the longest between writes. It keeps the held state far younger
 // than the broker's consumer timeout, and notices a clock that was set.
 const refresh = 15 * time.Second
-
-type sendFunc func(ctx context.Context, exchange, key string, msg *message.Message) error
 
 // leader is one replica's turn on one channel. The goroutine in run owns it:
 //
@@ -29,6 +26,7 @@ type sendFunc func(ctx context.Context, exchange, key string, msg *message.Messa
 type leader struct {
 	store
 	config  Config
+	monitor *monitor
 	digests map[string]string // of config.Schedules, by name
 	send    sendFunc
 
@@ -37,9 +35,9 @@ type leader struct {
 	senders sync.WaitGroup
 }
 
-func newLeader(config Config, box mailbox, send sendFunc) *leader {
+func newLeader(config Config, m *monitor, box mailbox, send sendFunc) *leader {
 	l := &leader{
-		store: store{mailbox: box, emit: config.emit}, config: config, send: send,
+		store: store{mailbox: box, emit: m.emit}, config: config, monitor: m, send: send,
 		digests: map[string]string{}, lanes: map[string]*lane{}, results: make(chan result, maxSchedules),
 	}
 	for _, s := range config.Schedules {
@@ -106,8 +104,9 @@ func (l *leader) round() error {
 	if err := l.write(); err != nil {
 		return err
 	}
-	for _, e := range l.state.events {
-		l.emit(e)
+	l.show()
+	for _, n := range l.state.events {
+		l.monitor.notify(n)
 	}
 	l.state.events = nil
 	for i, d := range batch {
@@ -137,7 +136,7 @@ func (l *leader) declare(now time.Time) {
 }
 
 func (l *leader) notAdded(err error) {
-	l.config.reporter().Log().Error("millrace: a schedule in a Config is not in force", "queue", l.config.Queue, "error", err)
+	l.monitor.report.Log().Error("millrace: a schedule in a Config is not in force", "queue", l.config.Queue, "error", err)
 }
 
 func (l *leader) serve(d amqp.Delivery, now time.Time) answer {
@@ -157,6 +156,22 @@ func (l *leader) serve(d amqp.Delivery, now time.Time) answer {
 	}
 	l.changed(r.Name)
 	return answer{}
+}
+
+// show brings the replica's status up to date.
+func (l *leader) show() {
+	var all []millrace.ScheduleStatus
+	for _, e := range l.state.present() {
+		s := millrace.ScheduleStatus{Name: e.Schedule.Name, Paused: e.Paused, Last: unix(e.Last), Owed: len(e.Owed)}
+		if s.Owed > 0 {
+			s.OldestOwed = unix(e.Owed[0])
+		}
+		if ln := l.lanes[s.Name]; ln != nil && ln.failures > 0 && e.needsLane() {
+			s.Trouble, s.FailingSince = ln.trouble, ln.failingSince
+		}
+		all = append(all, s)
+	}
+	l.monitor.update(func(s *millrace.SchedulerStatus) { s.Schedules = all })
 }
 
 // wait returns when there is cause for a round.

@@ -22,7 +22,10 @@ const (
 // patience is how long the broker has for one step before the connection is cut.
 const patience = 30 * time.Second
 
-var errConsumerEnded = errors.New("the queue was deleted, or the connection lost")
+var (
+	errConsumerEnded = errors.New("the queue was deleted, or the connection lost")
+	errBlocked       = errors.New("the broker is short of memory or disk, and blocks publishers")
+)
 
 // mailbox is a leader's side of the queue.
 type mailbox interface {

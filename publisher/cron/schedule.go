@@ -24,6 +24,9 @@ const (
 	HeaderTick     = "x-cron-tick"     // when it was due: RFC 3339 in UTC
 )
 
+// HeaderManual is "true" on a tick from [Scheduler.RunNow], and absent on others.
+const HeaderManual = "x-cron-manual"
+
 // Missed says what becomes of ticks that are later than [Config.Grace].
 type Missed string
 

@@ -14,7 +14,6 @@ import (
 	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
-	"github.com/millrace-go/millrace/publisher"
 )
 
 const (
@@ -31,6 +30,7 @@ const (
 // that needs closing.
 type Scheduler struct {
 	config  Config
+	monitor *monitor
 	running atomic.Bool
 }
 
@@ -40,7 +40,7 @@ func New(config Config) (*Scheduler, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	return &Scheduler{config: config}, nil
+	return &Scheduler{config: config, monitor: newMonitor(config)}, nil
 }
 
 // Run publishes ticks while this replica leads, and stands by while another
@@ -49,24 +49,31 @@ func New(config Config) (*Scheduler, error) {
 //
 // It rides out every outage, and fails only at the start: if the broker refuses
 // the login ([millrace.ErrAccessRefused]) or the declaration of [Config.Queue].
-func (s *Scheduler) Run(ctx context.Context) error {
+func (s *Scheduler) Run(ctx context.Context) (err error) {
 	if !s.running.CompareAndSwap(false, true) {
 		return errors.New("cron: this Scheduler is already running")
 	}
 	defer s.running.Store(false)
+	s.monitor.enter(millrace.SchedulerJoining, nil)
+	defer func() { s.monitor.enter(millrace.SchedulerStopped, err) }()
+	defer s.monitor.telemetry.Watch(s.Status)()
 
 	life, end := outlive(ctx, stopTimeout)
 	defer end()
 	c := s.config
-	pub, err := publisher.New(publisher.Config{Connection: c.Connection, Logger: c.Logger, OnEvent: c.OnEvent})
+	pub, err := s.newPublisher()
 	if err != nil {
 		return err
 	}
 	defer func() { _ = pub.Shutdown(life) }() // a tick that is left is still owed
-	r := replica{config: c, link: link.Open(c.Connection, "cron", c.reporter()), send: pub.PublishTo}
+	r := replica{config: c, monitor: s.monitor, link: link.Open(c.Connection, "cron", s.monitor.forLink()), send: pub.PublishTo}
 	defer r.link.Close()
 	return r.run(ctx, life)
 }
+
+// Status says how this replica is doing, for a health check. It asks the broker
+// nothing, and may be called at any time, also from [Config.OnEvent].
+func (s *Scheduler) Status() millrace.SchedulerStatus { return s.monitor.snapshot() }
 
 // outlive returns a context that ends d after ctx does.
 func outlive(ctx context.Context, d time.Duration) (_ context.Context, end func()) {
@@ -86,9 +93,10 @@ func outlive(ctx context.Context, d time.Duration) (_ context.Context, end func(
 
 // replica is what lasts from one turn to the next.
 type replica struct {
-	config Config
-	link   *link.Link
-	send   sendFunc
+	config  Config
+	monitor *monitor
+	link    *link.Link
+	send    sendFunc
 
 	joined     bool
 	remembered []byte // the state of the last turn, until it has been offered to the queue
@@ -114,7 +122,7 @@ func (r *replica) run(ctx, life context.Context) error {
 		if !r.joined && isRefusal(err) {
 			return fmt.Errorf("cron: queue %q: %w", r.config.Queue, err)
 		}
-		r.config.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
+		r.monitor.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
 
 		if time.Since(began) > steady {
 			failures = 0
@@ -144,9 +152,9 @@ func (r *replica) turn(ctx, life context.Context, conn *link.Conn) error {
 	}
 	release()
 	r.joined = true
-	r.config.emit(millrace.Event{Kind: EventJoined})
+	r.monitor.emit(millrace.Event{Kind: EventJoined})
 
-	l, began := newLeader(r.config, c, r.send), time.Now()
+	l, began := newLeader(r.config, r.monitor, c, r.send), time.Now()
 	err = l.run(ctx, life)
 	// A turn that ends at once may have offered the state to a queue that was being deleted.
 	if l.stored != nil || time.Since(began) > steady {

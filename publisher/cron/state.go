@@ -45,8 +45,7 @@ type state struct {
 	// Applied lists the latest changes by id, so that a repeat does nothing.
 	Applied []string `json:"applied,omitempty"`
 
-	// events are reported once the state that they tell of is stored.
-	events []millrace.Event
+	events []notice
 }
 
 // entry is a schedule and its progress.
@@ -118,7 +117,7 @@ func (s *state) collect(now time.Time, grace time.Duration) {
 		if ahead := time.Unix(e.Cursor, 0).Sub(now); ahead > maxAhead {
 			// One of two clocks is wrong. Waiting could take years, and a repeat is the lesser harm.
 			e.Cursor = now.Unix()
-			s.events = append(s.events, millrace.Event{Kind: EventClockSkew, Handler: name, Duration: ahead})
+			s.report(millrace.Event{Kind: EventClockSkew, Handler: name, Duration: ahead})
 		}
 		if !e.active() || e.broken != nil || len(e.Owed) > 0 {
 			continue
@@ -140,7 +139,7 @@ func (s *state) collectMissed(e *entry, cutoff time.Time) {
 	limit := e.Schedule.missedLimit()
 	ticks := lastTicks(e.table, time.Unix(e.Cursor, 0), cutoff, limit+1)
 	if len(ticks) > limit {
-		s.skipped(e, e.next(), ticks[0], "missed")
+		s.skipUntil(e, ticks[0], "missed")
 		ticks = ticks[1:]
 	}
 	for _, tick := range ticks {
@@ -154,15 +153,39 @@ func (s *state) collectMissed(e *entry, cutoff time.Time) {
 func (s *state) forward(e *entry, now time.Time, why string) {
 	if e.active() && e.broken == nil {
 		if ticks := lastTicks(e.table, time.Unix(e.Cursor, 0), now, 1); len(ticks) > 0 {
-			s.skipped(e, e.next(), ticks[0], why)
+			s.skipUntil(e, ticks[0], why)
 		}
 	}
 	e.Cursor = max(e.Cursor, now.Unix())
 }
 
-func (s *state) skipped(e *entry, first, last time.Time, why string) {
-	s.events = append(s.events, millrace.Event{
+// end stops a schedule, and gives up the ticks that it has not published.
+func (s *state) end(e *entry, now time.Time, how string) {
+	if n := len(e.Owed); n > 0 {
+		s.skipped(e, time.Unix(e.Owed[0], 0), time.Unix(e.Owed[n-1], 0), int64(n), "owed when the schedule was "+how)
+	}
+	s.forward(e, now, "waiting when the schedule was "+how)
+	e.Removed, e.Owed = now.Unix(), nil
+}
+
+// skipUntil reports the ticks from the cursor to last.
+func (s *state) skipUntil(e *entry, last time.Time, why string) {
+	s.skipped(e, e.next(), last, countTicks(e.table, e.next(), last), why)
+}
+
+func (s *state) skipped(e *entry, first, last time.Time, ticks int64, why string) {
+	s.events = append(s.events, notice{skipped: ticks, Event: millrace.Event{
 		Kind: EventSkipped, Handler: e.Schedule.Name, MessageID: e.Schedule.tickID(first),
 		Err: fmt.Errorf("the ticks from %s to %s were %s", stamp(first), stamp(last), why),
-	})
+	}})
+}
+
+func (s *state) report(e millrace.Event) { s.events = append(s.events, notice{Event: e}) }
+
+// unix reads a time of the state, in which 0 means none.
+func unix(second int64) time.Time {
+	if second == 0 {
+		return time.Time{}
+	}
+	return time.Unix(second, 0).UTC()
 }

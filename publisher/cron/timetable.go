@@ -108,6 +108,18 @@ func lastTicks(table timetable, after, until time.Time, n int) []time.Time {
 	return nil
 }
 
+// countTicks counts from the tick first to the tick last, and stops at 1,000
+// where it has to step through them.
+func countTicks(table timetable, first, last time.Time) (n int64) {
+	if step, ok := table.(interval); ok {
+		return (last.Unix()-first.Unix())/int64(step) + 1
+	}
+	for t := first; !t.After(last) && n < 1000; t = table.next(t) {
+		n++
+	}
+	return n
+}
+
 func later(a, b time.Time) time.Time {
 	if a.After(b) {
 		return a
