@@ -50,3 +50,11 @@ func inspectPostgres(ctx context.Context, path string) (Install, error) {
 	}
 	return found, nil
 }
+
+// inspectPgBouncer reads the first line, since the others have the versions of its libraries.
+func inspectPgBouncer(ctx context.Context, path string) (Install, error) {
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
+	defer cancel()
+	out, err := output(exec.CommandContext(ctx, path, "--version"))
+	return Install{Path: path, Version: versionPattern.FindString(out)}, err
+}

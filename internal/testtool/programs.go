@@ -28,9 +28,9 @@ var (
 	}
 	// PgBouncer is not in conda-forge.
 	PgBouncer = Program{
-		title: "PgBouncer", setting: "MILLRACE_TEST_PGBOUNCER", files: []string{"pgbouncer"}, inspect: asking("--version"),
+		title: "PgBouncer", setting: "MILLRACE_TEST_PGBOUNCER", files: []string{"pgbouncer"}, inspect: inspectPgBouncer,
 		places: []string{"/usr/sbin"},
-		apt:    []string{"pgbouncer"}, services: []string{"pgbouncer.service"},
+		apt:    []string{"pgbouncer"}, services: []string{"pgbouncer.service"}, unpacks: true,
 		brew: "pgbouncer",
 	}
 )

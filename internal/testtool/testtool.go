@@ -4,7 +4,7 @@
 //  1. what the program's setting names, such as MILLRACE_TEST_RABBITMQ;
 //  2. one on PATH, or where a package manager keeps it off PATH;
 //  3. conda-forge's, which micromamba installs into the [Cache];
-//  4. Debian's, which apt installs for root.
+//  4. Debian's, which apt installs for root, or which is unpacked into the cache.
 //
 // A setting is an absolute path or a version. The path is that of the program, or of a
 // folder that has it in itself, in bin or in sbin. A version, such as 4.1, limits
@@ -37,6 +37,7 @@ type Program struct {
 	conda, condaVersion string
 	apt, services       []string
 	aptPlaces           []string // like places, but conda-forge's comes first
+	unpacks             bool     // Debian's package runs from any folder
 	brew                string
 }
 
@@ -73,7 +74,7 @@ func (p Program) Find(ctx context.Context) (Install, error) {
 		return Install{}, fmt.Errorf("%s is %q, which is not the path of a usable %s or of its folder%s", p.setting, value, p.files[0], s.report())
 	}
 
-	for _, step := range []func(context.Context) (Install, bool){s.installed, s.fromConda, s.fromApt} {
+	for _, step := range []func(context.Context) (Install, bool){s.installed, s.fromConda, s.fromDeb, s.fromApt} {
 		if found, ok := step(ctx); ok {
 			return found, nil
 		}
