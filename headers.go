@@ -59,6 +59,9 @@ const (
 	HeaderJobAttempts = "x-job-attempts"
 )
 
+// HeaderJobDue is when a job was enqueued, plus its delay, in RFC 3339.
+const HeaderJobDue = "x-job-due"
+
 // Headers that a dead letter has besides. [FailureOf] reads them.
 const (
 	HeaderFailureReason   = "x-failure-reason"

@@ -13,6 +13,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
 )
@@ -30,7 +31,8 @@ type DispatchConfig struct {
 	// OnError observes each failure of a route. A panic in it is logged.
 	OnError func(route string, msg *message.Message, err error)
 
-	// AckUnmatched drops a message that no route wants. Default: it is parked.
+	// AckUnmatched drops a message that no route wants. Default: it uses its attempts,
+	// since during a deploy another replica may have the route, and is then parked.
 	AckUnmatched bool
 }
 
@@ -144,7 +146,7 @@ func (s *dispatcher) run(f *flight, route Route, msg *message.Message, shared bo
 		s.emit(f, millrace.Event{Kind: millrace.EventPanicked, Attempt: f.attempt(), Err: err})
 	}
 	// An answer that comes after the deadline proves nothing.
-	if shared && msg.Context().Err() == nil && (err == nil || millrace.IsPermanent(err)) {
+	if shared && msg.Context().Err() == nil && (err == nil || millrace.IsPermanent(err) && !delivery.IsUnmatched(err)) {
 		f.finishRoute(path, err)
 	}
 	if err != nil && s.OnError != nil {
@@ -154,12 +156,12 @@ func (s *dispatcher) run(f *flight, route Route, msg *message.Message, shared bo
 }
 
 func (s *dispatcher) unmatched(f *flight, key, kind string) error {
-	err := &millrace.PermanentError{Reason: millrace.ReasonUnmatched, Err: fmt.Errorf("no route for routing key %.255q and type %.255q", key, kind)}
+	err := delivery.Unmatched(fmt.Errorf("no route for routing key %.255q and type %.255q", key, kind))
 	if !s.AckUnmatched {
 		return err
 	}
 	f.diverted.Store(true)
-	s.emit(f, millrace.Event{Kind: millrace.EventDropped, Reason: err.Reason, Category: millrace.CategoryData, Err: err})
+	s.emit(f, millrace.Event{Kind: millrace.EventDropped, Reason: millrace.ReasonUnmatched, Category: millrace.CategoryData, Err: err})
 	return nil
 }
 

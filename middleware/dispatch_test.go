@@ -127,6 +127,7 @@ func TestUnmatchedMessageIsParkedOrDropped(t *testing.T) {
 			w.run(w.wrap(noOutput(w.dispatch(dispatch{AckUnmatched: ack, Routes: routes{{Name: "a", Topic: "user.#", Handler: fails}}}))), order("a"))
 			equal(t, "reason", w.events.Of(want)[0].Reason, millrace.ReasonUnmatched)
 			equal(t, "parked", len(w.takeDead()) == 1, !ack)
+			equal(t, "it used its attempts", w.calls.Len() == 3, !ack)
 		})
 	}
 }

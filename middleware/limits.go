@@ -7,6 +7,7 @@ import (
 )
 
 // Limits are one message's own. A field that is zero keeps the queue's.
+// Attempts beyond the queue's go on through its Delays, with 250 ms in place of none.
 type Limits struct {
 	Timeout  time.Duration
 	Attempts int

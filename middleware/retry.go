@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -117,6 +118,8 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, interrupted(err)
 	case isExcused(err):
 		return nil, r.retry(f, err, 0)
+	case r.awaitsHandler(f, err, attempts):
+		return nil, r.retry(f, err, 1)
 	case millrace.IsPermanent(err):
 	case f.attempt() >= attempts:
 		err = &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
@@ -134,6 +137,12 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 
 func (r *retrier) inPlace(f *flight) bool {
 	return f.inPlace.holds.Load() || f.order().Kept || r.ways[r.workQueue(f)] == nil
+}
+
+// awaitsHandler reports whether a message that no handler here wants is to come again, for
+// a replica that has one. In place, another subscriber would only hold up all behind it.
+func (r *retrier) awaitsHandler(f *flight, err error, attempts int) bool {
+	return delivery.IsUnmatched(err) && f.attempt() < attempts && (f.control != nil || !r.inPlace(f))
 }
 
 func (r *retrier) worthRetrying(err error, attempt int) bool {
@@ -168,9 +177,15 @@ func (r *retrier) retry(f *flight, cause error, spent int) error {
 		return millrace.Permanent(millrace.Categorize(fmt.Errorf("not retried: %w; the failure: %w", obstacle, cause), millrace.CategoryConfiguration))
 	}
 	ways, began := r.ways[r.workQueue(f)], time.Now()
+	asked := delay
 	queue, delay := ways.after(delay)
-	if f.retries().Avoids(queue.name) {
+	switch extra := r.isExtra(cause, past.Failed+1); {
+	case f.retries().Avoids(queue.name):
 		queue = ways.around(queue, delay)
+	case extra && queue.delay > 0:
+		queue = ways.around(ways.longest(), delay)
+	case extra && delay == 0:
+		f.sleep(f, min(asked, maxWaitHere))
 	}
 	if spent == 0 && delay < topology.DelayUnit || spent == 0 && delay < backoff.Pause && !isSnooze(cause) {
 		f.rest(f)

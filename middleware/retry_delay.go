@@ -1,6 +1,7 @@
 package middleware
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -10,11 +11,15 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/backoff"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/topology"
 )
+
+// maxWaitHere bounds the wait of a retry for which the broker has no place.
+const maxWaitHere = sendTimeout / 2
 
 // delayer is a [Publisher] that has a delay ladder.
 type delayer interface {
@@ -23,7 +28,18 @@ type delayer interface {
 
 // delayAfter is the wait after this failure of this attempt.
 func (r *retrier) delayAfter(err error, attempt int) time.Duration {
+	if r.isExtra(err, attempt) {
+		longer := r.policy
+		longer.Attempts = attempt + 1
+		return r.delayOr(cmp.Or(longer.Delay(attempt), backoff.Pause), err, attempt)
+	}
 	return r.delayOr(r.policy.Delay(attempt), err, attempt)
+}
+
+// isExtra reports whether a retry is beyond the queue's attempts, by the message's own
+// [Limits]. Its delay may then have no retry queue.
+func (r *retrier) isExtra(err error, attempt int) bool {
+	return attempt >= r.policy.Attempts && !isExcused(err)
 }
 
 // delayOr is delayAfter, with delay in place of the queue's.
@@ -82,14 +98,17 @@ func (w *ways) byLadder(delay time.Duration) *destination {
 	return &d
 }
 
-// around returns the way to take while a retry queue is stalled.
-func (w *ways) around(stalled *destination, delay time.Duration) *destination {
-	ladder, ok := stalled.publisher.(delayer)
+// longest is the tail of the work queue if there is no retry queue.
+func (w *ways) longest() *destination { return w.queues[w.delays[len(w.delays)-1]] }
+
+// around returns the way by the ladder, and by queue only if that is not allowed.
+func (w *ways) around(queue *destination, delay time.Duration) *destination {
+	ladder, ok := queue.publisher.(delayer)
 	if !ok {
-		return stalled
+		return queue
 	}
 	d := w.byLadder(delay)
-	d.publisher = ladderOrQueue{stalled.publisher, ladder, stalled.name}
+	d.publisher = ladderOrQueue{queue.publisher, ladder, queue.name, queue == w.queues[0]}
 	return d
 }
 
@@ -98,11 +117,15 @@ type ladderOrQueue struct {
 	Publisher
 	ladder delayer
 	queue  string
+	isTail bool // of the work queue, so the wait has to be here
 }
 
 func (p ladderOrQueue) PublishAfter(ctx context.Context, delay time.Duration, exchange, key string, msg *message.Message) error {
 	err := p.ladder.PublishAfter(ctx, delay, exchange, key, msg)
 	if errors.Is(err, publisher.ErrRefused) || errors.Is(err, publisher.ErrUnroutable) {
+		if p.isTail {
+			backoff.Sleep(ctx, min(delay, maxWaitHere))
+		}
 		return p.PublishTo(ctx, "", p.queue, msg)
 	}
 	return err

@@ -9,6 +9,8 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware"
 )
@@ -27,7 +29,8 @@ type JobType struct {
 }
 
 // HandleJobs is [Router.Handle] with a handler for each type of job. A job of
-// any other type is parked as unmatched.
+// any other type uses its attempts, since during a deploy another replica may know
+// the type, and is then parked as unmatched.
 func (r *Router) HandleJobs(c Consumer, types ...JobType) error {
 	byType, err := indexJobs(types)
 	if err != nil {
@@ -55,13 +58,29 @@ func (r *Router) HandleJobs(c Consumer, types ...JobType) error {
 		}
 		return limitsOf(msg, byType, usual, wire.MaxJobAttempts)
 	}
+	meter := telemetry.New(r.config.Telemetry)
 	return r.add(c, extras{limits: limits}, withoutOutput(func(msg *message.Message) error {
 		kind := msg.Metadata[millrace.MetadataType]
 		if t, known := byType[kind]; known {
+			if queue, waited, first := timeInQueue(msg); first {
+				meter.JobWaited(msg.Context(), queue, cmp.Or(c.Name, c.Queue.Name), kind, waited)
+			}
 			return t.Handler(msg)
 		}
-		return &millrace.PermanentError{Reason: millrace.ReasonUnmatched, Err: fmt.Errorf("no handler for job type %.255q", kind)}
+		return delivery.Unmatched(fmt.Errorf("no handler for job type %.255q", kind))
 	}))
+}
+
+// timeInQueue is for a job's first run: how long ago it was due, by its sender's clock.
+func timeInQueue(msg *message.Message) (queue string, waited time.Duration, first bool) {
+	control, ok := msg.Context().Value(delivery.Key{}).(delivery.Control)
+	md := msg.Metadata
+	if !ok || md[millrace.HeaderWorkQueue] == control.Queue() {
+		return "", 0, false
+	}
+	// Other senders may have set a timestamp.
+	due, err := time.Parse(time.RFC3339, cmp.Or(md[millrace.HeaderJobDue], md[wire.MetadataDelayUntil], md[millrace.MetadataTimestamp]))
+	return control.Queue(), max(time.Since(due), 0), err == nil
 }
 
 func indexJobs(types []JobType) (map[string]JobType, error) {
@@ -88,15 +107,15 @@ func indexJobs(types []JobType) (map[string]JobType, error) {
 
 // limitsOf ignores an override that is garbage, and caps one that is too large.
 func limitsOf(msg *message.Message, byType map[string]JobType, usual middleware.Limits, maxAttempts int) middleware.Limits {
-	t := byType[msg.Metadata[millrace.MetadataType]]
+	t, known := byType[msg.Metadata[millrace.MetadataType]]
 	limits := middleware.Limits{Timeout: cmp.Or(t.Timeout, usual.Timeout), Attempts: cmp.Or(t.Attempts, usual.Attempts)}
 	if text := msg.Metadata[millrace.HeaderJobTimeout]; text != "" {
 		if d, err := time.ParseDuration(text); err == nil && d >= time.Millisecond {
 			limits.Timeout = min(d, wire.MaxJobTimeout)
 		}
 	}
-	if n := wire.Count(msg.Metadata[millrace.HeaderJobAttempts]); n > 0 {
-		limits.Attempts = n
+	if n := wire.Count(msg.Metadata[millrace.HeaderJobAttempts]); n > 0 && (known || n > limits.Attempts) {
+		limits.Attempts = n // one that has not run needs no guard against running again
 	}
 	limits.Attempts = min(limits.Attempts, maxAttempts)
 	return limits

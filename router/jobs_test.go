@@ -134,7 +134,9 @@ func TestJobsGetTheLimitsOfTheirTypeOrTheirOwn(t *testing.T) {
 		{ID: "5 exhausted", Type: "video", Body: "video", Delay: 100 * time.Millisecond, ContentType: "application/msgpack"},
 		{ID: "7 exhausted", Type: "video", Body: "own", Timeout: 2 * time.Minute, Attempts: 7},
 		{ID: "3 exhausted", Type: "mail", Body: "cleared", Metadata: message.Metadata{millrace.HeaderJobAttempts: "9"}},
-		{ID: "1 unmatched", Type: "fax"},
+		{ID: "3 unmatched", Type: "fax"},
+		{ID: "3 unmatched", Type: "fax", Attempts: 1},
+		{ID: "4 unmatched", Type: "fax", Attempts: 4},
 	} {
 		must(t, publisher.Enqueue(t.Context(), r.Publisher(), rig.Queue.Name, job))
 		if msg, failure := rig.DeadLetter(); fmt.Sprint(failure.Attempts, " ", failure.Reason) != msg.UUID {

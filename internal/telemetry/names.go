@@ -43,6 +43,7 @@ const (
 	resultKey     = attribute.Key("millrace.result")
 	connectionKey = attribute.Key("millrace.connection")
 	stateKey      = attribute.Key("millrace.state")
+	jobTypeKey    = attribute.Key("millrace.job.type")
 	roleKey       = attribute.Key("millrace.role")
 )
 
@@ -52,8 +53,8 @@ type instruments struct {
 
 	outcomes, held, dedup, replays, timeouts, abandoned, panics, reconnects metric.Int64Counter
 
-	breaker  metric.Int64Gauge
-	recovery metric.Float64Histogram
+	breaker           metric.Int64Gauge
+	recovery, jobWait metric.Float64Histogram
 
 	busy, workers, connections, buffered metric.Int64ObservableUpDownCounter
 	depth, consuming                     metric.Int64ObservableGauge
@@ -94,6 +95,8 @@ func newInstruments(meter metric.Meter) (i instruments) {
 	i.breaker = keep(meter.Int64Gauge("millrace.breaker.state", unit("{state}"), about("0 closed, 1 half-open, 2 open.")))(&errs)
 	i.recovery = keep(meter.Float64Histogram("millrace.recovery.duration", unit("s"), about("How long a connection or a consumer was gone."),
 		metric.WithExplicitBucketBoundaries(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)))(&errs)
+	i.jobWait = keep(meter.Float64Histogram("millrace.job.queue.duration", unit("s"), about("How long a job had been due when it first ran."),
+		metric.WithExplicitBucketBoundaries(0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 900, 3600)))(&errs)
 
 	level := func(name, of, text string) metric.Int64ObservableUpDownCounter {
 		return keep(meter.Int64ObservableUpDownCounter("millrace."+name, unit(of), about(text)))(&errs)
