@@ -27,6 +27,9 @@ const (
 	// to drop, for having taken it back too often. The broker's own word is the same.
 	ReasonDeliveryLimit Reason = "delivery_limit"
 
+	// ReasonOverflow is only in events, for one that a listener's bounded queue has dropped.
+	ReasonOverflow Reason = "overflow"
+
 	// ReasonDiscarded is only in events; see [Discard].
 	ReasonDiscarded Reason = "discarded"
 )

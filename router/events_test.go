@@ -16,10 +16,10 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-func emit(t *testing.T, pub *publisher.Publisher, exchange, key string, ids ...string) {
+func emit(t testing.TB, pub *publisher.Publisher, exchange, key string, ids ...string) {
 	t.Helper()
 	for _, id := range ids {
-		must(t, publisher.Emit(t.Context(), pub, publisher.Event[string]{Exchange: exchange, Key: key, ID: id}))
+		testrig.Must(t, publisher.Emit(t.Context(), pub, publisher.Event[string]{Exchange: exchange, Key: key, ID: id}))
 	}
 }
 

@@ -17,6 +17,9 @@ import (
 // Its queue is exclusive, is named after Queue.Name, comes back after a reconnect
 // and leaves nothing behind. So there is no retry queue and no dead-letter queue:
 // a failed event is retried in the process, and then dropped with an event.
+//
+// Queue.MaxLength and Queue.TTL bound its backlog. Beyond them the oldest events are
+// dropped, with [millrace.ReasonOverflow], and no publisher is refused.
 func (r *Router) Listen(c Consumer, handle message.NoPublishHandlerFunc) error {
 	h, err := r.listener(c, withoutOutput(handle))
 	if err == nil {
@@ -37,9 +40,9 @@ func (r *Router) listener(c Consumer, handle message.HandlerFunc) (*handler, err
 		return nil, errors.New("field Queue.Bindings is empty, so nothing could arrive: name an exchange")
 	case c.Dedup != nil && c.Dedup.Store != nil:
 		return nil, errors.New("field Dedup.Store would keep an event from every process but one: leave it out, or use a topology.Group")
-	case q.Priorities || q.SingleActiveConsumer || q.TTL != 0 || q.MaxLength != 0 || q.MaxPriority != 0 ||
+	case q.Priorities || q.SingleActiveConsumer || q.MaxPriority != 0 ||
 		q.DeadLetter != (topology.DeadLetter{}) || q.Retry.Layout != topology.RetryByCopy || c.DeadLetters != nil:
-		return nil, errors.New("an exclusive queue has only Name, Bindings and Retry, and no dead letters: leave the rest out, or use a topology.Group")
+		return nil, errors.New("an exclusive queue has only Name, Bindings, Retry, MaxLength and TTL, and no dead letters: leave the rest out, or use a topology.Group")
 	}
 	if c.Order != nil && c.Order.Block {
 		return nil, errors.New("field Order.Block cannot hold for a listener, whose queue ends with its connection: use a topology.Group")

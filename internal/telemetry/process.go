@@ -153,6 +153,13 @@ func (t *Telemetry) Lookup(queue, handler string, hit bool) {
 	}
 }
 
+// JobWaited records a job's time in the queue. Its type is one that has a handler.
+func (t *Telemetry) JobWaited(ctx context.Context, queue, handler, kind string, waited time.Duration) {
+	if t.metering() {
+		t.jobWait.Record(ctx, waited.Seconds(), of(queue, handler, jobTypeKey.String(kind)))
+	}
+}
+
 // Count keeps the metrics that follow from an event alone.
 func (t *Telemetry) Count(e millrace.Event) {
 	if !t.metering() {
@@ -162,6 +169,10 @@ func (t *Telemetry) Count(e millrace.Event) {
 	switch e.Kind {
 	case millrace.EventHeld:
 		t.held.Add(ctx, 1, of(e.Queue, e.Handler))
+	case millrace.EventDropped:
+		if e.Reason == millrace.ReasonOverflow { // any other is the outcome of an attempt
+			t.outcomes.Add(ctx, 1, of(e.Queue, e.Handler, outcomeKey.String(string(e.Kind)), reasonKey.String(string(e.Reason))))
+		}
 	case millrace.EventAbandoned:
 		t.abandoned.Add(ctx, 1, of(e.Queue, e.Handler))
 	case millrace.EventPanicked:

@@ -307,3 +307,17 @@ func TestTheConsumersTagAndArgumentsReachTheBroker(t *testing.T) {
 	same(t, "the preferred replica's calls", preferred.calls.Wait(t, 4), "a", "b", "c", "d")
 	equal(t, "tag", tags.Wait(t, 1)[0], "preferred")
 }
+
+func TestTheBacklogOfAQueueThatEndsWithItsProcessIsInTheStatus(t *testing.T) {
+	s := newService(t)
+	s.cfg.Queue.Exclusive, s.cfg.Consume.Qos.PrefetchCount = true, 1
+	s.start(func(*message.Message) error {
+		<-t.Context().Done()
+		return nil
+	})
+	s.send(testrig.Numbers("", 100)...)
+	testbroker.Eventually(t, "its depth", func() bool {
+		depths := s.kit().Status().Consumers[0].Depths
+		return len(depths) == 1 && depths[0].Messages > 0
+	})
+}

@@ -125,6 +125,9 @@ func (m *Monitor) checkThresholds(r *Report, c millrace.ConsumerStatus) {
 	r.add(CheckQueueDepth, c.Queue, limits.QueueDepth.level(depth), "%d messages are waiting", depth)
 	r.add(CheckHandlingTime, c.Queue, limits.HandlingTime.level(past.slowest), "an attempt took %v", past.slowest.Round(time.Millisecond))
 	r.add(CheckDeadLetters, c.Queue, limits.DeadLetters.level(figures.DeadLetters), "%d new dead letters in %v", figures.DeadLetters, window)
+	if past.overflowed > 0 {
+		r.add(CheckOverflow, c.Queue, Warning, "the listener is behind, and its queue has dropped %d events in %v", past.overflowed, window)
+	}
 	if past.attempts >= minAttempts {
 		r.add(CheckErrorRate, c.Queue, limits.ErrorRate.level(figures.ErrorRate), "%d of %d attempts failed in %v", past.failed, past.attempts, window)
 	}

@@ -44,6 +44,7 @@ const (
 	CheckOrder         Check = "order"
 	CheckConfiguration Check = "configuration"
 	CheckQueueDepth    Check = "queue_depth"
+	CheckOverflow      Check = "overflow"
 	CheckHandlingTime  Check = "handling_time"
 	CheckErrorRate     Check = "error_rate"
 	CheckDeadLetters   Check = "dead_letters"

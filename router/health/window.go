@@ -19,6 +19,7 @@ type window struct {
 type bucket struct {
 	number                   int64
 	attempts, failed, parked int
+	overflowed               int
 	total, slowest           time.Duration
 	misconfigured            string // the text of the last such failure
 	leastDead                int    // the dead-letter queue's least depth
@@ -45,6 +46,10 @@ func (w *window) record(e millrace.Event, now time.Time) {
 		}
 	case millrace.EventParked:
 		b.parked++
+	case millrace.EventDropped:
+		if e.Reason == millrace.ReasonOverflow {
+			b.overflowed++
+		}
 	}
 	if isMisconfiguration(e) {
 		b.misconfigured = wire.Clip(wire.ErrorText(e.Err), 300)
@@ -70,6 +75,7 @@ func (w *window) sum(now time.Time) (all bucket) {
 			continue
 		}
 		all.attempts, all.failed, all.parked = all.attempts+b.attempts, all.failed+b.failed, all.parked+b.parked
+		all.overflowed += b.overflowed
 		all.total, all.slowest = all.total+b.total, max(all.slowest, b.slowest)
 		if b.misconfigured != "" {
 			all.misconfigured = b.misconfigured

@@ -43,7 +43,7 @@ func (g *group) Open(ctx context.Context, config consume.Config) (consume.Feed, 
 	case config.Exclusive:
 		plan := consume.ExclusivePlan(layout, consume.ExclusiveName(layout.Name))
 		name := plan.Bindings[0].Queue
-		plan.Queues = []topology.PlannedQueue{{Name: name}}
+		plan.Queues = []topology.PlannedQueue{{Name: name, Arguments: consume.ExclusiveArguments(layout, "")}}
 		if err := g.apply(plan); err != nil {
 			return nil, err
 		}

@@ -106,8 +106,7 @@ func (c *Config) levels() []topology.Queue {
 	return c.Stack.Queue.Levels()
 }
 
-// hasSideQueues is false where there is nothing to watch, and nowhere to set a
-// suspect aside.
+// hasSideQueues is false where there is nowhere to set a suspect aside.
 func (c *Config) hasSideQueues() bool { return !c.DeadLetters && !c.Stack.InProcess }
 
 // hasSuspects reports whether there is a suspects queue, or with an Order a notes queue.

@@ -5,8 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-
-	amqp "github.com/rabbitmq/amqp091-go"
+	"sync/atomic"
 
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/topology"
@@ -14,26 +13,42 @@ import (
 
 // exclusiveQueue is a listener's queue, which the broker deletes when its connection ends.
 type exclusiveQueue struct {
-	conn *link.Conn
-	name string
+	names    exclusiveNames                 // declare's alone
+	declared atomic.Pointer[exclusiveNames] // nil before the first time
+}
+
+type exclusiveNames struct {
+	conn     *link.Conn
+	queue    string
+	overflow string // empty unless the queue is bounded
 }
 
 // declare declares, in place of the layout, one queue with its bindings, and returns its name.
 func (q *exclusiveQueue) declare(conn *link.Conn, layout topology.Queue) (string, error) {
 	// The broker may not yet have noticed that the last connection is gone.
-	if q.conn != conn {
-		q.conn, q.name = conn, ExclusiveName(layout.Name)
+	if q.names.conn != conn {
+		if q.names = (exclusiveNames{conn: conn, queue: ExclusiveName(layout.Name)}); isBounded(layout) {
+			q.names.overflow = ExclusiveName(layout.Name)
+		}
 	}
+	names, needs := q.names, "configure on it"
 	channel, err := conn.Channel()
 	if err != nil {
 		return "", fmt.Errorf("opening a channel for queue %q: %w", layout.Name, err)
 	}
-	_, err = channel.QueueDeclare(q.name, false, false, true, false, amqp.Table{"x-queue-type": topology.Classic.String()})
+	if names.overflow != "" {
+		needs = "configure and read on it, and with MaxLength or TTL write on the default exchange"
+		_, err = channel.QueueDeclare(names.overflow, false, false, true, false, overflowArguments())
+	}
+	if err == nil {
+		_, err = channel.QueueDeclare(names.queue, false, false, true, false, ExclusiveArguments(layout, names.overflow))
+	}
 	_ = channel.Close() // the plan may need its place
 	if err != nil {
-		return "", fmt.Errorf("declaring queue %q, which needs configure on it: %w", q.name, err)
+		return "", fmt.Errorf("declaring queue %q, which needs %s: %w", names.queue, needs, err)
 	}
-	return q.name, ExclusivePlan(layout, q.name).DeclareOn(conn.Channel)
+	q.declared.Store(&names)
+	return names.queue, ExclusivePlan(layout, names.queue).DeclareOn(conn.Channel)
 }
 
 // ExclusiveName returns a new name for a listener's queue.

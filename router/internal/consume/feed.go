@@ -84,6 +84,9 @@ func (f *feed) start(links link.Pool, tasks *sync.WaitGroup) {
 		if !f.config.DeadLetters {
 			tasks.Go(func() { s.watch(f.stopping) })
 		}
+		if f.config.Exclusive && isBounded(s.layout) {
+			tasks.Go(func() { countOverflow(f.stopping, s) })
+		}
 	}
 }
 

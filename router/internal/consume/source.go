@@ -125,7 +125,7 @@ func (s *source) open(conn *link.Conn) (*channel, error) {
 		return nil, err
 	}
 	if s.config.hasSideQueues() {
-		_, _ = s.watcher.look(conn) // it looks again soon
+		_, _ = s.watcher.look(conn, name) // it looks again soon
 	}
 	c := newChannel(s.queue, s.stepper)
 	c.counted, c.rejectParks = s.facts.Load().Counted, s.facts.Load().rejectParks
@@ -190,10 +190,8 @@ func (s *source) watch(stopping context.Context) {
 		c := s.work.Load()
 		if c != nil {
 			s.binder.restore(c)
-		}
-		if c != nil && s.config.hasSideQueues() {
 			s.watcher.check(c)
-			leftovers = leftovers && returnSuspects(stopping, s.queue, c.conn)
+			leftovers = leftovers && s.config.hasSideQueues() && returnSuspects(stopping, s.queue, c.conn)
 		}
 	}
 }

@@ -39,11 +39,11 @@ type watcher struct {
 
 // check looks, and repairs what it can.
 func (w *watcher) check(c *channel) {
-	forgotten, err := w.look(c.conn)
+	forgotten, err := w.look(c.conn, c.name)
 	if forgotten {
 		c.end(errForgotten)
 	}
-	if e, ok := errtype.As[*amqp.Error](err); !ok || e.Code != amqp.NotFound {
+	if e, ok := errtype.As[*amqp.Error](err); !ok || e.Code != amqp.NotFound || !w.queue.config.hasSideQueues() {
 		return
 	}
 	if err := w.binder.declare(c.conn, w.queue.declarer(c.conn)); err != nil && err.Error() != w.complaint && c.ctx.Err() == nil {
@@ -53,7 +53,8 @@ func (w *watcher) check(c *channel) {
 }
 
 // look asks about each queue that it may, tells the machine, and returns the first failure.
-func (w *watcher) look(conn *link.Conn) (forgotten bool, first error) {
+// The broker knows the work queue by name, which for a listener changes with the connection.
+func (w *watcher) look(conn *link.Conn, name string) (forgotten bool, first error) {
 	var channel *amqp.Channel
 	var depths []millrace.QueueDepth
 	look, before := machine.Look{Messages: machine.Unknown, Consumers: machine.Unknown, Suspects: machine.Unknown}, w.lastDepths()
@@ -64,8 +65,11 @@ func (w *watcher) look(conn *link.Conn) (forgotten bool, first error) {
 				return false, err
 			}
 		}
+		if depth.Queue != w.queue.name {
+			name = depth.Queue
+		}
 		asked := time.Now()
-		q, err := channel.QueueDeclarePassive(depth.Queue, true, false, false, false, nil)
+		q, err := channel.QueueDeclarePassive(name, true, false, false, false, nil)
 		if first = cmp.Or(first, err); err != nil {
 			continue
 		}
@@ -100,6 +104,9 @@ func (w *watcher) lastDepths() []millrace.QueueDepth {
 // watched lists the queues whose depths are read, with the work queue first.
 func (w *watcher) watched() []millrace.QueueDepth {
 	queues := []millrace.QueueDepth{{Queue: w.queue.name, Role: string(topology.RoleWork)}}
+	if !w.queue.config.hasSideQueues() {
+		return queues
+	}
 	plan, _ := w.queue.layout.Plan() // it was validated
 	if a := w.queue.config.Adopted; a != nil {
 		plan.Queues = a.Side.Queues
