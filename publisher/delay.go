@@ -52,11 +52,13 @@ type delayed struct {
 	key    string
 	common bool // see commonKeys
 	way    way  // the lane's, which sets it for each sending
+
+	redeclare bool // its exchange is declared on first use, and may be once more
 }
 
 // enter turns an entry that has been filled towards the ladder.
 func (e *entry) enter(ladder *ladder) error {
-	d := &delayed{ladder: ladder, wait: time.Until(e.due), to: destination{exchange: e.exchange}, key: e.key}
+	d := &delayed{ladder: ladder, wait: time.Until(e.due), to: destination{exchange: e.exchange}, key: e.key, redeclare: e.declare != ""}
 	headers := e.publishing.Headers
 	switch {
 	case d.wait > topology.MaxDelay:

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace/internal/outgoing"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -24,6 +25,10 @@ type Event[T any] struct {
 	// ID is the message's UUID, by which dedup knows it. Default: a random one.
 	ID string
 
+	// Delay is how long the event waits in the broker first. It goes to whoever
+	// listens when that ends. Default: not at all.
+	Delay time.Duration
+
 	// Metadata travels as headers.
 	Metadata message.Metadata
 }
@@ -31,17 +36,24 @@ type Event[T any] struct {
 // Emit sends an event, and returns once the broker has it. It is no error if
 // nobody listens. Each [topology.Group] gets it once.
 func Emit[T any](ctx context.Context, p *Publisher, event Event[T]) error {
+	m, err := event.outgoing()
+	if err != nil {
+		return fmt.Errorf("publisher: %w", err)
+	}
+	return p.send(ctx, m)
+}
+
+func (event Event[T]) outgoing() (outgoing.Message, error) {
 	if event.Exchange == "" {
-		return errors.New("publisher: Event.Exchange is empty: name the exchange")
+		return outgoing.Message{}, errors.New("Event.Exchange is empty: name the exchange")
 	}
 	msg, err := encode(event.ID, event.ContentType, event.Body, event.Metadata)
 	if err != nil {
-		return fmt.Errorf("publisher: event for %.80q: %w", event.Exchange, err)
+		return outgoing.Message{}, fmt.Errorf("event for %.80q: %w", event.Exchange, err)
 	}
-	e := p.newEntry(event.Exchange, event.Key, time.Now())
-	if e.mandatory, e.declare = false, topology.Topic; event.Key == "" {
-		e.declare = topology.Fanout
+	kind := topology.Topic
+	if event.Key == "" {
+		kind = topology.Fanout
 	}
-	p.submit(ctx, e, msg, true)
-	return e.result.outcome()
+	return outgoing.Message{Message: msg, Exchange: event.Exchange, RoutingKey: event.Key, Delay: event.Delay, Declare: string(kind)}, nil
 }

@@ -24,7 +24,7 @@ func (e *entry) toDeclare() exchange {
 	if e.declare == "" && e.format == nil || e.exchange == "" {
 		return exchange{}
 	}
-	return exchange{e.exchange, e.declare, e.format}
+	return exchange{e.destination(), e.declare, e.format}
 }
 
 func (x exchange) declareOn(channel *amqp.Channel) error {

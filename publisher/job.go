@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/outgoing"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -44,11 +45,19 @@ type Job[T any] struct {
 // Enqueue sends a job to a queue, whatever the publisher's Exchange, and returns
 // once the broker has it.
 func Enqueue[T any](ctx context.Context, p *Publisher, queue string, job Job[T]) error {
-	msg, err := job.message()
+	m, err := job.outgoing(queue)
 	if err != nil {
-		return fmt.Errorf("publisher: job %.80q: %w", job.Type, err)
+		return fmt.Errorf("publisher: %w", err)
 	}
-	return p.PublishAfter(ctx, job.Delay, "", topology.Queue{Name: queue}.Level(job.Priority).Name, msg)
+	return p.send(ctx, m)
+}
+
+func (j Job[T]) outgoing(queue string) (outgoing.Message, error) {
+	msg, err := j.message()
+	if err != nil {
+		return outgoing.Message{}, fmt.Errorf("job %.80q: %w", j.Type, err)
+	}
+	return outgoing.Message{Message: msg, RoutingKey: topology.Queue{Name: queue}.Level(j.Priority).Name, Delay: j.Delay}, nil
 }
 
 func (j Job[T]) message() (*message.Message, error) {

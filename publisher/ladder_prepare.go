@@ -2,6 +2,7 @@ package publisher
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -113,6 +114,9 @@ func (l *lane) prepare(ch *channel, d *delayed) bool {
 	if err == nil || isLinkFault(err) {
 		return err == nil
 	}
+	if isNotFound(err) && undeclare(ch.declared, d) {
+		return true
+	}
 	alike := func(e *entry) bool {
 		return e.delayed != nil && e.delayed.to == d.to && e.delayed.wait >= d.wait && (!keyed || e.key == d.key)
 	}
@@ -122,6 +126,17 @@ func (l *lane) prepare(ch *channel, d *delayed) bool {
 		l.passOnWaiting(alike)
 	}
 	l.buffer.failWaiting(&l.queue, alike, outcome, err)
+	return true
+}
+
+// undeclare has a delayed event's exchange declared again, once, and reports whether it
+// will be. No closed channel tells the ladder's lane that the exchange was deleted.
+func undeclare(declared map[exchange]bool, d *delayed) bool {
+	if !d.redeclare {
+		return false
+	}
+	d.redeclare = false
+	maps.DeleteFunc(declared, func(x exchange, _ bool) bool { return x.name == d.to.exchange })
 	return true
 }
 

@@ -51,12 +51,12 @@ func (c *channel) admits(e *entry) bool {
 	if l := &c.leaving; l.as != serving && (e.number > l.through || time.Now().After(l.by)) {
 		return false
 	}
-	if e.delayed != nil && !c.prepared.covers(e.delayed) && e.delayed != c.madeWayFor {
-		c.unprepared = e.delayed
-		return false
-	}
 	if x := e.toDeclare(); x.name != "" && !c.declared[x] {
 		c.undeclared = x
+		return false
+	}
+	if e.delayed != nil && !c.prepared.covers(e.delayed) && e.delayed != c.madeWayFor {
+		c.unprepared = e.delayed
 		return false
 	}
 	n := len(c.flights)

@@ -56,8 +56,13 @@ func (t *Telemetry) WatchConsumers(read func() []millrace.ConsumerStatus) (stop 
 }
 
 func (t *Telemetry) watch(observe func(metric.Observer), instruments ...metric.Observable) (stop func()) {
-	registration, err := t.meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
-		observe(o)
+	return t.watchWithin(func(_ context.Context, o metric.Observer) { observe(o) }, instruments...)
+}
+
+// watchWithin is for an observer that needs the collection's context.
+func (t *Telemetry) watchWithin(observe func(context.Context, metric.Observer), instruments ...metric.Observable) (stop func()) {
+	registration, err := t.meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
+		observe(ctx, o)
 		return nil
 	}, instruments...)
 	if err != nil {

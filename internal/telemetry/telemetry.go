@@ -27,6 +27,7 @@ type Telemetry struct {
 	instruments
 
 	tracingOn, meteringOn bool // whether a provider was given
+	placeholder           bool // whether meter is that of placeholderMeter
 	destinations          destinations
 	series                seriesCache
 }
@@ -44,7 +45,7 @@ func New(c millrace.Telemetry) *Telemetry {
 	}
 	t.tracer = c.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL))
 	t.meter = meterOf(c.MeterProvider)
-	if c.MeterProvider == placeholderMeter {
+	if t.placeholder = c.MeterProvider == placeholderMeter; t.placeholder {
 		t.instruments = placeholderInstruments()
 	} else {
 		t.instruments = newInstruments(t.meter)

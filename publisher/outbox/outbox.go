@@ -7,56 +7,30 @@ package outbox
 
 import (
 	"cmp"
-	"context"
-	"errors"
+	"database/sql"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"strings"
 	"time"
 	"unicode/utf8"
 
-	"github.com/ThreeDotsLabs/watermill/message"
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
-	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/pg"
-	"github.com/millrace-go/millrace/internal/pgschema"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/telemetry"
-	"github.com/millrace-go/millrace/internal/wire"
-	"github.com/millrace-go/millrace/topology"
 )
 
-var schema = pgschema.Schema{Part: "outbox", Steps: []string{
-	`
-CREATE TABLE millrace_outbox (
-	id               bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-	outbox           text NOT NULL,
-	exchange         text NOT NULL,
-	routing_key      text NOT NULL,
-	allow_unroutable boolean NOT NULL,
-	message_id       bytea NOT NULL,
-	metadata         text NOT NULL,
-	payload          bytea NOT NULL,
-	due_at           timestamptz,
-	created_at       timestamptz NOT NULL DEFAULT now(),
-	send_at          timestamptz NOT NULL DEFAULT '-infinity',
-	failures         integer NOT NULL DEFAULT 0,
-	last_error       text
-);
-CREATE INDEX millrace_outbox_send_at ON millrace_outbox (outbox, send_at, id);`,
-}}
-
-// Schema returns the SQL of each version of the table, from 1, for a migration
-// tool of your own. Later releases only add to the list.
-func Schema() []string { return schema.SQL() }
-
-// Config sets up an [Outbox]. Only Pool is required.
+// Config sets up an [Outbox]. It needs Pool or DB, and nothing else.
 type Config struct {
-	// Pool is for the relay and for Migrate. It is the caller's to close.
+	// Pool is for the relay, Migrate and the backlog. It is the caller's to close.
 	Pool *pgxpool.Pool
+
+	// DB takes the place of Pool, with any driver for PostgreSQL. Whichever is set,
+	// messages can be stored in transactions of both kinds.
+	DB *sql.DB
 
 	// Name keeps apart outboxes that share the table, as those for different brokers
 	// must: a relay sends only the rows of its name. Default: "default".
@@ -73,7 +47,12 @@ type Config struct {
 	// Interval is how often an idle relay looks at the table. Default: 200 ms.
 	Interval time.Duration
 
-	// Telemetry says how a trace's context is carried. Default: as W3C says.
+	// PollOnly turns off NOTIFY when messages are stored, and LISTEN in the relay.
+	// Default: a commit wakes the relays whose connection allows it.
+	PollOnly bool
+
+	// Telemetry says where the backlog's metrics go, and how a trace's context is
+	// carried. Default: the global providers.
 	Telemetry millrace.Telemetry
 
 	// Logger and OnEvent receive [millrace.EventHeld] for a message that the broker
@@ -84,84 +63,34 @@ type Config struct {
 
 // Outbox is safe for concurrent use.
 type Outbox struct {
-	config Config
-	report report.Reporter
+	config   Config
+	db       pg.DB
+	report   report.Reporter
+	monitor  *monitor
+	notifies notifyLimit
 }
 
 // New checks the config. It does not touch the database; see [Outbox.Migrate].
 func New(config Config) (*Outbox, error) {
 	config.Name = cmp.Or(config.Name, "default")
-	switch config.Interval = cmp.Or(config.Interval, 200*time.Millisecond); {
-	case config.Pool == nil:
-		return nil, errors.New("outbox: Config.Pool is nil: set it to one from pgxpool.New")
+	config.Interval = cmp.Or(config.Interval, 200*time.Millisecond)
+	db := pg.DB{Pool: config.Pool, SQL: config.DB}
+	switch err := db.Check(); {
+	case err != nil:
+		return nil, fmt.Errorf("outbox: %w", err)
 	case !isText(config.Name):
 		return nil, fmt.Errorf("outbox: Config.Name is %.80q: use text", config.Name)
 	case config.Interval < time.Millisecond:
 		return nil, fmt.Errorf("outbox: Config.Interval is %v: use a duration such as time.Second, or 0 for the default", config.Interval)
 	}
-	return &Outbox{config: config, report: report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}}, nil
+	o := &Outbox{config: config, db: db, monitor: newMonitor(db, config.Name)}
+	o.report = report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}
+	// An outbox has no Close, so its metrics last as long as it is in use.
+	runtime.AddCleanup(o, func(stop func()) { stop() }, o.report.Telemetry.WatchOutbox(o.monitor.collect))
+	return o, nil
 }
 
-// Migrate creates or updates the table, in the connection's current schema. Any
-// number of replicas may call it at once.
-func (o *Outbox) Migrate(ctx context.Context) error {
-	return schema.Migrate(ctx, pg.DB{Pool: o.config.Pool})
-}
-
-// Publish stores the messages in tx, which may be an inbox handler's. They keep
-// their metadata and delay, and carry ctx's trace. Give each a UUID, by which its
-// consumer can tell a duplicate.
-func (o *Outbox) Publish(ctx context.Context, tx pgx.Tx, topic string, msgs ...*message.Message) error {
-	var batch pgx.Batch
-	for _, msg := range msgs {
-		values, err := o.row(ctx, topic, msg)
-		if err != nil {
-			return fmt.Errorf("outbox: a message to %.255q: %w", topic, err)
-		}
-		batch.Queue(`INSERT INTO millrace_outbox (outbox, exchange, routing_key, allow_unroutable, message_id, metadata, payload, due_at)
-			VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`, values...)
-	}
-	if err := tx.SendBatch(ctx, &batch).Close(); err != nil {
-		return fmt.Errorf("outbox: %w", pgschema.Explain(err))
-	}
-	return nil
-}
-
-// row refuses now what the relay could never send.
-func (o *Outbox) row(ctx context.Context, topic string, msg *message.Message) ([]any, error) {
-	if msg == nil {
-		return nil, errors.New("it is nil")
-	}
-	given := msg // a copy has no context
-	msg = msg.Copy()
-	o.report.Telemetry.Carry(ctx, msg.Metadata)
-	delete(msg.Metadata, millrace.MetadataShard)
-	exchange, key := millrace.Marshaler{}.Destination(msg, o.config.Exchange, topic)
-	publishing, unsendable := millrace.Marshaler{}.Marshal(msg)
-	due, undue := wire.DueOf(given, time.Now())
-	if err := cmp.Or(unsendable, undue, wire.CheckShort("the exchange's name", exchange), wire.CheckShort("the routing key", key)); err != nil {
-		return nil, err
-	}
-	if !isText(exchange) || !isText(key) {
-		return nil, errors.New("its exchange or routing key is not UTF-8, or has a NUL byte")
-	}
-	var dueAt *time.Time
-	if !due.IsZero() {
-		if time.Until(due) > topology.MaxDelay || msg.Metadata[millrace.MetadataExpiration] != "" {
-			return nil, fmt.Errorf("its delay is over %v, or it has an expiration too", topology.MaxDelay)
-		}
-		if err := wire.Fit(&publishing, wire.DefaultFrameMax-wire.LadderRoom); err != nil {
-			return nil, err
-		}
-		due = due.Add(time.Microsecond) // the column rounds down
-		dueAt = &due
-	}
-	metadata := amqp.Table{}
-	for name, value := range msg.Metadata {
-		metadata[name] = value
-	}
-	return []any{o.config.Name, exchange, key, o.config.AllowUnroutable, append([]byte{}, msg.UUID...), wire.Encode(metadata), append([]byte{}, msg.Payload...), dueAt}, nil
-}
+func (o *Outbox) logger() *slog.Logger { return cmp.Or(o.config.Logger, slog.Default()) }
 
 // isText reports whether a text column can hold s.
 func isText(s string) bool { return utf8.ValidString(s) && !strings.Contains(s, "\x00") }
