@@ -12,11 +12,13 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/middleware/internal/outage"
 )
 
 const (
 	claimTimeout = time.Minute     // for a store's answer, the wait for another copy included
-	storeTimeout = 5 * time.Second // for a commit or a release
+	storeTimeout = 5 * time.Second // for a release, or for a commit unless the claim has a lease
 	ackPatience  = 5 * time.Minute // for Watermill to publish a handler's output
 )
 
@@ -75,6 +77,7 @@ type DedupClaim interface {
 // outside [Timeout].
 func Dedup(c Config) (message.HandlerMiddleware, error) {
 	d := &deduper{base: c.base()}
+	d.outage = &outage.Status{Store: "the dedup store", Fix: "restore it; messages wait, and spend no attempts", Report: d.report}
 	if c.Dedup != nil {
 		d.DedupConfig = *c.Dedup
 	}
@@ -95,6 +98,7 @@ func Dedup(c Config) (message.HandlerMiddleware, error) {
 type deduper struct {
 	*base
 	DedupConfig
+	outage   *outage.Status
 	awaiting sync.Map // from a *message.Message whose output is not yet published, to its func(handled bool)
 
 	warnOfMarks sync.Once
@@ -118,9 +122,13 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 		err = d.answerDuplicate(msg, string(key))
 	}
 	if err != nil {
+		if _, local := d.Store.(*memoryStore); !local && ctx.Err() == nil {
+			d.outage.Failed(f.control, err)
+		}
 		f.rest(ctx)
 		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
 	}
+	d.outage.Worked()
 	if d.report.Telemetry.Lookup(d.workQueue(f), d.handlerName(f), duplicate); duplicate {
 		d.emit(f, millrace.Event{Kind: millrace.EventDuplicate})
 		return nil, nil
@@ -189,7 +197,7 @@ func (d *deduper) settleAwaiting(msg *message.Message, handled bool) {
 	}
 }
 
-// settle only logs a failure: the worst outcome is a duplicate.
+// settle only reports a failure: the worst outcome is a duplicate.
 func (d *deduper) settle(f *flight, claim reservation, handled bool) {
 	if claim.local.store != nil {
 		if handled {
@@ -199,7 +207,12 @@ func (d *deduper) settle(f *flight, claim reservation, handled bool) {
 		}
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(f), storeTimeout)
+	limit := storeTimeout
+	if leased, ok := claim.remote.(outage.Leased); ok && handled {
+		limit += leased.CommitWithin()
+	}
+	// A shutdown does not end it: the work is done, and only this keeps it from being done again.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(f), limit)
 	defer cancel()
 	err := protect(func() error {
 		if handled {
@@ -207,7 +220,19 @@ func (d *deduper) settle(f *flight, claim reservation, handled bool) {
 		}
 		return claim.remote.Release(ctx)
 	})
-	if err != nil {
-		d.report.Log().Warn("millrace: the dedup store missed an outcome", "queue", d.queue, "handled", handled, "error", err)
+	if err == nil {
+		return
 	}
+	effect := "its next attempt may have to wait"
+	if handled {
+		effect = "a later copy of the message will run again"
+	}
+	d.report.Log().Warn("millrace: the dedup store missed an outcome", "queue", d.workQueue(f), "message_id", wire.Clip(f.uuid, 256),
+		"handled", handled, "effect", effect, "error", err)
+	d.outage.Failed(f.control, fmt.Errorf("it missed an outcome, so %s: %w", effect, err))
 }
+
+// SetStoreFailure lets the inbox's failures count as those of the dedup store do.
+func (e *excusedError) SetStoreFailure(err error) { e.error = err }
+
+var _ outage.Target = (*excusedError)(nil)

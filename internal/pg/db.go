@@ -9,6 +9,8 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
+	"regexp"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -27,8 +29,24 @@ func (db DB) Check() error {
 		return errors.New("Config.Pool is nil: set it to one from pgxpool.New, or set Config.DB to one from sql.Open")
 	case db.Pool != nil && db.SQL != nil:
 		return errors.New("Config.Pool and Config.DB are both set: set only one")
+	case db.SQL != nil && otherDriver.MatchString(fmt.Sprintf("%T", db.SQL.Driver())):
+		return fmt.Errorf("Config.DB has the driver %T: %s", db.SQL.Driver(), UsePostgres)
 	}
 	return nil
+}
+
+// UsePostgres is the fix for a database of another kind.
+const UsePostgres = "only PostgreSQL is supported, so open it with github.com/jackc/pgx/v5/stdlib or github.com/lib/pq"
+
+// otherDriver does not list the drivers that work, since a wrapper may hide one.
+var otherDriver = regexp.MustCompile(`(?i)mysql|sqlite|libsql|mssql|oracle|go_ora|godror|clickhouse|duckdb|snowflake|firebird`)
+
+// SQLTx is a *sql.Tx, or a type that embeds one.
+type SQLTx interface {
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
+	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
+	Commit() error
+	Rollback() error
 }
 
 // Options are a transaction's, for each kind of pool.
@@ -37,7 +55,7 @@ type Options struct {
 	SQL sql.TxOptions
 
 	// BeginSQL replaces the pool's BeginTx.
-	BeginSQL func(context.Context, *sql.TxOptions) (*sql.Tx, error)
+	BeginSQL func(context.Context, *sql.TxOptions) (SQLTx, error)
 }
 
 // ReadCommitted overrides the database's default isolation level.
@@ -49,7 +67,7 @@ func (db DB) InTx(ctx context.Context, options Options, do func(*Tx) error) erro
 	if err != nil {
 		return err
 	}
-	defer tx.Rollback()
+	defer func() { _ = tx.Rollback() }()
 	if err := do(tx.Tx); err != nil {
 		return err
 	}
@@ -64,7 +82,7 @@ func (db DB) Begin(ctx context.Context, options Options) (*OwnTx, error) {
 		return beginPgx(ctx, db.Pool, options.Pgx)
 	}
 	if options.BeginSQL == nil {
-		options.BeginSQL = db.SQL.BeginTx
+		options.BeginSQL = func(ctx context.Context, options *sql.TxOptions) (SQLTx, error) { return db.SQL.BeginTx(ctx, options) }
 	}
-	return beginSQL(ctx, options)
+	return beginSQL(ctx, db.SQL, options)
 }

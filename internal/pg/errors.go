@@ -44,7 +44,8 @@ func IsOutage(err error) bool {
 	}
 	_, network := errtype.As[*net.OpError](err)
 	_, connecting := errtype.As[*pgconn.ConnectError](err)
-	return network || connecting || slices.ContainsFunc(broken, func(e error) bool { return errors.Is(err, e) })
+	closed := err != nil && strings.HasSuffix(err.Error(), "conn closed") // older pgx has no value for it
+	return network || connecting || closed || slices.ContainsFunc(broken, func(e error) bool { return errors.Is(err, e) })
 }
 
 var broken = []error{driver.ErrBadConn, sql.ErrConnDone, io.EOF, io.ErrUnexpectedEOF, net.ErrClosed}

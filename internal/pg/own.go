@@ -2,28 +2,33 @@ package pg
 
 import (
 	"context"
+	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
-	"net"
+	"net/url"
 	"sync"
-	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
-)
 
-// cancelTimeout bounds the delivery of a cancel request.
-const cancelTimeout = 2 * time.Second
+	"github.com/millrace-go/millrace/internal/errtype"
+)
 
 // OwnTx is a transaction from [DB.Begin].
 type OwnTx struct {
 	*Tx
+	ctx              context.Context
 	commit, rollback func() error
 }
 
 // Commit fails with the context's cause if that has ended.
-func (tx *OwnTx) Commit() error { return tx.commit() }
+func (tx *OwnTx) Commit() error {
+	if tx.ctx.Err() != nil {
+		return context.Cause(tx.ctx)
+	}
+	return withCause(tx.ctx, tx.commit())
+}
 
 // Rollback undoes what was not committed, and gives up the connection. It may be
 // called more than once. It fails if the connection is broken.
@@ -32,119 +37,122 @@ func (tx *OwnTx) Rollback() error { return tx.rollback() }
 func beginPgx(ctx context.Context, pool *pgxpool.Pool, options pgx.TxOptions) (*OwnTx, error) {
 	pooled, err := pool.Acquire(ctx)
 	if err != nil {
-		return nil, err
+		return nil, withCause(ctx, err)
 	}
 	conn := pooled.Conn()
-	tx, err := conn.BeginTx(ctx, options)
+	begun, err := conn.BeginTx(ctx, options)
 	if err != nil {
 		pooled.Release()
-		return nil, err
+		return nil, withCause(ctx, err)
 	}
-	session := sessionOf(conn)
-	keep := afterFunc(ctx, func() {
-		session.abort()
+	tx, aborted := FromPgx(begun), make(chan struct{})
+	tx.session.Store(sessionOf(conn))
+	keep := context.AfterFunc(ctx, func() {
+		defer close(aborted)
+		tx.session.Load().abort()
 		pooled.Hijack() // its user may never return it
 	})
 	return &OwnTx{
-		Tx:     FromPgx(tx),
-		commit: func() error { return commit(ctx, func() error { return tx.Commit(ctx) }) },
+		Tx: tx, ctx: ctx,
+		commit: func() error { return begun.Commit(ctx) },
 		rollback: sync.OnceValue(func() error {
 			err := context.Cause(ctx)
 			if err == nil {
-				err = tx.Rollback(ctx)
+				err = begun.Rollback(ctx)
 			}
 			if keep() {
 				pooled.Release()
-			} else {
-				_ = conn.Close(ctx)
+				return err
 			}
+			go func() { // for at most cancelTimeout
+				<-aborted
+				_ = conn.Close(ctx)
+			}()
 			return err
 		}),
 	}, nil
 }
 
-func beginSQL(ctx context.Context, options Options) (*OwnTx, error) {
+func beginSQL(ctx context.Context, db *sql.DB, options Options) (*OwnTx, error) {
 	// When a transaction's context ends, database/sql waits for the running statement
 	// and then hands the connection to someone else. So that context ends only after
 	// the abort. lib/pq, whose connection is out of reach, aborts when it does.
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
-	tx := &Tx{}
-	keep := afterFunc(ctx, func() {
+	tx := &Tx{own: true}
+	keep := sync.OnceValue(context.AfterFunc(ctx, func() {
 		tx.session.Load().abort()
 		end()
-	})
-	var err error
-	if tx.SQL, err = options.BeginSQL(life, &options.SQL); err != nil {
+	}))
+	begun, err := await(ctx, func() (SQLTx, error) { return options.BeginSQL(life, &options.SQL) })
+	if err != nil {
 		keep()
 		end()
-		return nil, withCause(ctx, err)
+		return nil, withCause(ctx, afterFailedBegin(ctx, db, err))
 	}
+	tx.SQL = begun
 	// From the start of a commit or a rollback, the connection may be another's at any moment.
 	finish := func(do func() error) error {
-		if !keep() {
+		if ctx.Err() != nil || !keep() {
 			return context.Cause(ctx)
 		}
 		defer end()
-		defer context.AfterFunc(ctx, end)()
-		return do()
+		_, err := await(ctx, func() (none struct{}, _ error) { return none, do() })
+		return err
 	}
 	return &OwnTx{
-		Tx:       tx,
-		commit:   func() error { return commit(ctx, func() error { return finish(tx.SQL.Commit) }) },
-		rollback: sync.OnceValue(func() error { return finish(tx.SQL.Rollback) }),
+		Tx: tx, ctx: ctx,
+		commit:   func() error { return finish(begun.Commit) },
+		rollback: sync.OnceValue(func() error { return finish(begun.Rollback) }),
 	}, nil
 }
 
-func commit(ctx context.Context, do func() error) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+// afterFailedBegin deals with what is peculiar to lib/pq.
+func afterFailedBegin(ctx context.Context, db *sql.DB, err error) error {
+	if e, ok := errtype.As[*url.Error](err); ok && e.Op == "parse" { // it quotes the password
+		return errors.New("the database's URL cannot be parsed: percent-encode its password")
 	}
-	return withCause(ctx, do())
-}
-
-// withCause says why, where a driver says only that a transaction is over.
-func withCause(ctx context.Context, err error) error {
-	if cause := context.Cause(ctx); err != nil && cause != nil && !errors.Is(err, cause) {
-		return fmt.Errorf("%w: %w", cause, err)
+	// A standby refuses its BEGIN READ WRITE. The pool hands out the connection that
+	// came back last; a new one in its place may reach the primary.
+	if State(err) == "0A000" {
+		if conn, err := db.Conn(ctx); err == nil {
+			_ = conn.Raw(func(any) error { return driver.ErrBadConn })
+		}
 	}
 	return err
 }
 
-// afterFunc runs f when ctx ends. stop reports whether it prevented that, and
-// otherwise waits for f.
-func afterFunc(ctx context.Context, f func()) (stop func() bool) {
+// await returns when ctx ends, which lib/pq does not while the server is silent. The
+// call that is left behind then ends with its connection.
+func await[T any](ctx context.Context, call func() (T, error)) (result T, _ error) {
+	var (
+		got      T
+		err      error
+		panicked any
+	)
 	done := make(chan struct{})
-	prevent := context.AfterFunc(ctx, func() {
+	go func() {
 		defer close(done)
-		f()
-	})
-	return sync.OnceValue(func() bool {
-		prevented := prevent()
-		if !prevented {
-			<-done
+		defer func() { panicked = recover() }()
+		got, err = call()
+	}()
+	select {
+	case <-done:
+		if panicked != nil {
+			panic(panicked)
 		}
-		return prevented
-	})
-}
-
-// session holds the parts of a pgx connection that another goroutine may touch.
-type session struct {
-	conn   *pgconn.PgConn
-	socket net.Conn
-}
-
-func sessionOf(conn *pgx.Conn) *session {
-	return &session{conn.PgConn(), conn.PgConn().Conn()}
-}
-
-// abort cancels first: a server notices a closed socket only between statements,
-// and a pooler forgets where a closed client's cancel request should go.
-func (s *session) abort() {
-	if s == nil {
-		return
+		return got, err
+	case <-ctx.Done():
+		return result, context.Cause(ctx)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), cancelTimeout)
-	defer cancel()
-	_ = s.conn.CancelRequest(ctx)
-	_ = s.socket.Close()
+}
+
+// withCause says why, where a driver says only that a transaction is over.
+func withCause(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	if cause := context.Cause(ctx); cause != nil && !errors.Is(err, cause) {
+		return fmt.Errorf("%w: %w", cause, err)
+	}
+	return err
 }

@@ -23,9 +23,11 @@ import (
 // *time.Time.
 type Tx struct {
 	Pgx pgx.Tx
-	SQL *sql.Tx
+	SQL SQLTx
 
-	session atomic.Pointer[session] // behind SQL, if its driver is pgx and a statement has run
+	own     bool                    // SQL is from [DB.Begin]
+	drop    bool                    // see DropPrepared
+	session atomic.Pointer[session] // if the driver is pgx; behind SQL, once a statement has run
 }
 
 // FromPgx wraps a transaction that someone else ends.
@@ -42,13 +44,20 @@ func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (affected int
 			affected = tag.RowsAffected()
 			return err
 		}
-		result, err := tx.SQL.ExecContext(ctx, query, args...)
+		result, err := tx.execSQL(ctx, query, args)
 		if err == nil {
 			affected, err = result.RowsAffected()
 		}
 		return err
 	})
 	return affected, withCause(ctx, err)
+}
+
+func (tx *Tx) execSQL(ctx context.Context, query string, args []any) (sql.Result, error) {
+	if !tx.own {
+		return tx.SQL.ExecContext(ctx, query, args...)
+	}
+	return await(ctx, func() (sql.Result, error) { return tx.SQL.ExecContext(ctx, query, args...) })
 }
 
 // Row is one row of a result.
@@ -101,6 +110,10 @@ func forEach(rows rows, each func(Row) error) error {
 	return rows.Err()
 }
 
+// DropPrepared has the next statement first drop those that pgx has prepared, on both
+// sides of the connection, so that later ones work behind a pooler.
+func (tx *Tx) DropPrepared() { tx.drop = true }
+
 // run tells pgx to prepare nothing. A *sql.Tx does not say what its driver is, which
 // tracing libraries wrap anyway; so that is tried, in a way that any other driver
 // refuses before it sends anything.
@@ -109,7 +122,7 @@ func (tx *Tx) run(args []any, do func(args []any) error) error {
 	for _, arg := range args {
 		all = append(all, parameter(arg))
 	}
-	if tx.Pgx != nil {
+	if tx.Pgx != nil && !tx.drop {
 		return do(all[1:])
 	}
 	err := do(all)
@@ -129,9 +142,13 @@ type onlyPgx struct{ tx *Tx }
 
 func (onlyPgx) Value() (driver.Value, error) { return nil, errNotPgx }
 
-func (o onlyPgx) RewriteQuery(_ context.Context, conn *pgx.Conn, query string, args []any) (string, []any, error) {
+func (o onlyPgx) RewriteQuery(ctx context.Context, conn *pgx.Conn, query string, args []any) (string, []any, error) {
 	if o.tx.session.Load() == nil {
 		o.tx.session.Store(sessionOf(conn))
+	}
+	if o.tx.drop {
+		o.tx.drop = false
+		return query, args, conn.DeallocateAll(ctx)
 	}
 	return query, args, nil
 }

@@ -3,6 +3,7 @@ package pgschema
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -51,19 +52,25 @@ func (s Schema) Migrate(ctx context.Context, db pg.DB) error {
 		}
 		return err
 	})
-	if err != nil {
-		return fmt.Errorf("%s: creating its tables: %w", s.Part, err)
+	switch {
+	case err == nil:
+		return nil
+	case db.SQL != nil && ctx.Err() == nil && pg.State(err) == "" && !pg.IsOutage(err):
+		return fmt.Errorf("%s: creating its tables: %w (if Config.DB is another database: %s)", s.Part, err, pg.UsePostgres)
 	}
-	return nil
+	return fmt.Errorf("%s: creating its tables: %w", s.Part, err)
 }
 
 // IsMissing reports whether err is about a table that does not exist.
 func IsMissing(err error) bool { return pg.State(err) == "42P01" }
 
-// Explain adds the fix to the error of a table that is missing.
+// ErrNotMigrated is what [Explain] adds.
+var ErrNotMigrated = errors.New("call Migrate, or apply the package's Schema")
+
+// Explain adds the fix to the error of one of our statements whose table or column is missing.
 func Explain(err error) error {
-	if IsMissing(err) {
-		return millrace.Categorize(fmt.Errorf("%w: call Migrate, or apply the package's Schema", err), millrace.CategoryConfiguration)
+	if IsMissing(err) || pg.State(err) == "42703" {
+		return millrace.Categorize(fmt.Errorf("%w: %w", err, ErrNotMigrated), millrace.CategoryConfiguration)
 	}
 	return err
 }

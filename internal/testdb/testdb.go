@@ -3,9 +3,12 @@ package testdb
 
 import (
 	"context"
+	"database/sql"
+	"strconv"
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgxpool"
+	_ "github.com/jackc/pgx/v5/stdlib" // the driver "pgx"
 
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
@@ -14,10 +17,26 @@ import (
 // Open returns a pool on a new, empty database, which ends with the test.
 func Open(t testing.TB) *pgxpool.Pool {
 	t.Helper()
-	pool, err := pgxpool.New(context.Background(), testbroker.Database(t)+"&pool_max_conns=12")
+	return Pool(t, testbroker.Database(t), 12)
+}
+
+// Pool returns a pool of this size, otherwise with pgx's defaults, which ends with the test.
+func Pool(t testing.TB, url string, size int) *pgxpool.Pool {
+	t.Helper()
+	pool, err := pgxpool.New(context.Background(), url+"&pool_max_conns="+strconv.Itoa(size))
 	testrig.Must(t, err)
 	t.Cleanup(pool.Close)
 	return pool
+}
+
+// SQL is [Pool] for a driver of database/sql.
+func SQL(t testing.TB, driver, url string, size int) *sql.DB {
+	t.Helper()
+	db, err := sql.Open(driver, url)
+	testrig.Must(t, err)
+	db.SetMaxOpenConns(size)
+	t.Cleanup(func() { _ = db.Close() })
+	return db
 }
 
 // Count returns the one number that a query gives.

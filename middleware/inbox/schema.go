@@ -41,7 +41,7 @@ func Schema() []string { return schema.SQL() }
 // Migrate creates or updates the tables, in the connection's current schema. Any
 // number of replicas may call it at once.
 func (in *Inbox) Migrate(ctx context.Context) error {
-	return schema.Migrate(ctx, pg.DB{Pool: in.config.Pool})
+	return schema.Migrate(ctx, in.db)
 }
 
 // Prune deletes the records and idempotency keys that have outlived the
@@ -49,12 +49,14 @@ func (in *Inbox) Migrate(ctx context.Context) error {
 func (in *Inbox) Prune(ctx context.Context) (deleted int64, _ error) {
 	for _, table := range []string{"millrace_inbox", "millrace_idempotency"} {
 		for n := int64(pruneBatch); n == pruneBatch; deleted += n {
-			tag, err := in.config.Pool.Exec(ctx, `DELETE FROM `+table+` WHERE ctid = ANY (ARRAY (
-				SELECT ctid FROM `+table+` WHERE expires_at < now() LIMIT $1 FOR UPDATE SKIP LOCKED))`, pruneBatch)
+			err := in.db.InTx(ctx, pg.ReadCommitted, func(tx *pg.Tx) (err error) {
+				n, err = tx.Exec(ctx, `DELETE FROM `+table+` WHERE ctid = ANY (ARRAY (
+					SELECT ctid FROM `+table+` WHERE expires_at < now() LIMIT $1 FOR UPDATE SKIP LOCKED))`, pruneBatch)
+				return err
+			})
 			if err != nil {
 				return deleted, fmt.Errorf("inbox: pruning: %w", pgschema.Explain(err))
 			}
-			n = tag.RowsAffected()
 		}
 	}
 	return deleted, nil
@@ -64,8 +66,10 @@ func (in *Inbox) Prune(ctx context.Context) (deleted int64, _ error) {
 // and goes on. Any number of replicas may run it.
 func (in *Inbox) AutoPrune(ctx context.Context) {
 	for again := true; again; again = backoff.Sleep(ctx, pruneEvery) {
-		if _, err := in.Prune(ctx); err != nil && ctx.Err() == nil {
+		round, cancel := context.WithTimeout(ctx, pruneEvery) // a silent server must not end the pruning for good
+		if _, err := in.Prune(round); err != nil && ctx.Err() == nil {
 			in.report.Log().Warn("millrace: the inbox was not pruned", "error", err)
 		}
+		cancel()
 	}
 }

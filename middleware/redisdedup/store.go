@@ -51,7 +51,8 @@ type Config struct {
 	TTL time.Duration
 
 	// Lease is how long a claim outlives a worker that has died. A live one renews
-	// it three times as often. Default: 15 s.
+	// it three times as often. While Redis fails, a success is offered to it for this
+	// long, and its message waits unacked. Default: 15 s.
 	Lease time.Duration
 
 	// PassWhenDown lets messages through unchecked while Redis fails. Default: they
@@ -96,7 +97,7 @@ func (s *Store) Claim(ctx context.Context, key string) (middleware.DedupClaim, b
 	}
 	l := &lease{Config: &s.config, key: []string{s.config.Prefix + key}, owner: rand.Text()}
 	for waits := 1; ; waits++ {
-		state, err := claimScript.Run(ctx, s.config.Client, l.key, l.owner, s.config.Lease.Milliseconds()).Text()
+		state, err := l.claim(ctx)
 		if err != nil && s.config.PassWhenDown && ctx.Err() == nil {
 			if !s.passing.Swap(true) {
 				s.config.Logger.Warn("millrace: Redis fails, so messages pass without dedup", "error", err)

@@ -1,0 +1,126 @@
+// Package outage is what dedup and the inbox share about a store that fails: an
+// error that spends no attempt, and a hazard for events and health checks.
+package outage
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/report"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+// Kind is that of the hazard.
+const Kind millrace.HazardKind = "store"
+
+const (
+	// After the last failure the hazard stays for so long: if the store has worked since,
+	// which keeps a busy one from flapping, and if no message has come to tell.
+	lingerIfWorking = time.Second
+	lingerIfIdle    = time.Minute
+)
+
+// Error is a store's failure. The middlewares retry it without spending an attempt.
+type Error struct{ Err error }
+
+func (e Error) Error() string { return e.Err.Error() }
+func (e Error) Unwrap() error { return e.Err }
+
+// As lets package middleware find its own type for such errors.
+func (e Error) As(target any) bool {
+	t, ok := target.(Target)
+	if ok {
+		t.SetStoreFailure(e.Err)
+	}
+	return ok
+}
+
+// Target is a type that [errors.As] finds in an [Error].
+type Target interface{ SetStoreFailure(error) }
+
+// Leased is a dedup claim whose Commit keeps trying while its store fails.
+type Leased interface{ CommitWithin() time.Duration }
+
+// Status shows a hazard while a store fails. It is safe for concurrent use.
+type Status struct {
+	Store, Fix string
+
+	// Report hears of the hazard if no subscriber of Millrace's does, or with ReportAlways.
+	Report       report.Reporter
+	ReportAlways bool
+
+	failing atomic.Bool // no use has worked since the last that failed
+
+	mu    sync.Mutex
+	last  time.Time
+	timer *time.Timer
+	shown map[string]chan func() // by queue; each gets the function that ends its hazard
+}
+
+// Failed shows the hazard for the queue of a delivery, whose control may be nil.
+func (s *Status) Failed(control delivery.Control, cause error) {
+	var queue string
+	if control != nil {
+		queue = control.Topic()
+	}
+	s.mu.Lock()
+	s.failing.Store(true)
+	if s.last = time.Now(); s.shown == nil {
+		s.shown, s.timer = map[string]chan func(){}, time.AfterFunc(lingerIfIdle, s.end)
+	}
+	s.timer.Reset(lingerIfIdle)
+	over, shown := s.shown[queue]
+	if !shown {
+		over = make(chan func(), 1)
+		s.shown[queue] = over
+	}
+	s.mu.Unlock()
+	if !shown {
+		text := fmt.Sprintf("%s fails: %s", s.Store, wire.Clip(wire.ErrorText(cause), 500))
+		over <- s.show(control, millrace.Hazard{Kind: Kind, Severity: millrace.SeverityWarning, Queue: queue, Text: text, Fix: s.Fix})
+	}
+}
+
+func (s *Status) show(control delivery.Control, hazard millrace.Hazard) (over func()) {
+	unwarn, emit := func() {}, func(millrace.EventKind) {}
+	if control != nil {
+		unwarn = control.Warn(hazard)
+	}
+	if control == nil || s.ReportAlways {
+		emit = func(kind millrace.EventKind) {
+			s.Report.Emit(millrace.Event{Kind: kind, Queue: hazard.Queue, Err: hazard})
+		}
+	}
+	emit(millrace.EventHazard)
+	return func() {
+		unwarn()
+		emit(millrace.EventHazardGone)
+	}
+}
+
+// Worked ends the hazard, unless another failure follows soon.
+func (s *Status) Worked() {
+	if !s.failing.Load() {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.failing.Swap(false) {
+		s.timer.Reset(lingerIfWorking - time.Since(s.last))
+	}
+}
+
+func (s *Status) end() {
+	s.mu.Lock()
+	shown := s.shown
+	s.shown = nil
+	s.failing.Store(false)
+	s.mu.Unlock()
+	for _, over := range shown {
+		(<-over)()
+	}
+}
