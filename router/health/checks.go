@@ -9,22 +9,35 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
 
 // minAttempts is how many it takes for an error rate to mean anything.
 const minAttempts = 20
 
-// Report makes every check. It asks the broker nothing.
+// Report makes every check. It asks the broker and the database nothing.
 func (m *Monitor) Report() Report {
-	status := m.router.Status()
 	heap := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
 	metrics.Read(heap)
 	r := Report{
-		Status: Healthy, Live: !status.Closed, Ready: status.Running && status.Publisher == millrace.Connected,
-		Reasons: []Finding{}, Consumers: []ConsumerReport{}, Publisher: status.Publisher,
+		Status: Healthy, Live: true, Ready: true, Reasons: []Finding{}, Consumers: []ConsumerReport{},
 		HeapBytes: heap[0].Value.Uint64(), Goroutines: runtime.NumGoroutine(), Time: time.Now(),
 	}
+	if m.router != nil {
+		m.checkRouter(&r, m.router.Status())
+	}
+	for _, o := range m.config.Outboxes {
+		m.checkOutbox(&r, o.Status())
+	}
+	for _, s := range m.config.Schedulers {
+		m.checkScheduler(&r, s.Status())
+	}
+	return r
+}
+
+func (m *Monitor) checkRouter(r *Report, status router.Status) {
+	r.Live, r.Ready, r.Publisher = !status.Closed, status.Running && status.Publisher == millrace.Connected, status.Publisher
 	if !status.Running {
 		r.add(CheckRunning, "", Critical, "the router is not running")
 	}
@@ -39,12 +52,11 @@ func (m *Monitor) Report() Report {
 		}
 	}
 	for _, c := range status.Consumers {
-		m.checkState(&r, c)
-		m.checkOrder(&r, c)
-		m.checkThresholds(&r, c)
+		m.checkState(r, c)
+		m.checkOrder(r, c)
+		m.checkThresholds(r, c)
 	}
-	checkHazards(&r, status)
-	return r
+	checkHazards(r, status)
 }
 
 func (r *Report) add(check Check, queue string, level Level, format string, args ...any) {

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
+	"slices"
 	"time"
 )
 
@@ -37,6 +39,22 @@ type Config struct {
 	// after the timeout of any job that runs. With no timeout it is 30 minutes,
 	// and a handler that runs for longer is only a warning.
 	StallAfter time.Duration
+
+	// Outboxes are watched too. Each needs its Relay or its Watch running in this
+	// process. Default: none.
+	Outboxes []Outbox
+
+	// OutboxBacklog is for the messages that an outbox has not sent, and OutboxAge for
+	// the oldest of them. Default: 10,000 and 100,000; 1 and 5 minutes.
+	OutboxBacklog Threshold[int]
+	OutboxAge     Threshold[time.Duration]
+
+	// Schedulers are watched too. Default: none.
+	Schedulers []Scheduler
+
+	// TickOutage is when a fault of a scheduler or a schedule, which is a warning at
+	// once, becomes critical. If it is negative, that is never. Default: 1 minute.
+	TickOutage time.Duration
 
 	// OnAlert is called by [Monitor.Run] whenever a check changes its level,
 	// back to [OK] too. Default: none.
@@ -71,7 +89,11 @@ func (t *Threshold[T]) fill(field string, warning, critical T) error {
 
 func (c *Config) fill() error {
 	c.Window = cmp.Or(c.Window, 5*time.Minute)
+	c.TickOutage = cmp.Or(c.TickOutage, time.Minute)
+	c.Outboxes, c.Schedulers = slices.Clone(c.Outboxes), slices.Clone(c.Schedulers)
 	switch {
+	case slices.ContainsFunc(c.Outboxes, isNil) || slices.ContainsFunc(c.Schedulers, isNil):
+		return errors.New("health: Config.Outboxes or Config.Schedulers has a nil: make them before the monitor")
 	case c.Window < time.Second:
 		return fmt.Errorf("health: Config.Window is %v: use a second or more, or 0 for the default", c.Window)
 	case c.StallAfter != 0 && c.StallAfter < time.Millisecond:
@@ -83,8 +105,16 @@ func (c *Config) fill() error {
 		c.QueueDepth.fill("QueueDepth", 1000, 5000),
 		c.HandlingTime.fill("HandlingTime", 30*time.Second, 120*time.Second),
 		c.KeyWait.fill("KeyWait", 2*time.Minute, 15*time.Minute),
+		c.OutboxBacklog.fill("OutboxBacklog", 10_000, 100_000),
+		c.OutboxAge.fill("OutboxAge", time.Minute, 5*time.Minute),
 		c.ErrorRate.fill("ErrorRate", 0.05, 0.15),
 		c.DeadLetters.fill("DeadLetters", 10, 50))
+}
+
+// isNil also catches a nil pointer inside an interface.
+func isNil[T any](value T) bool {
+	v := reflect.ValueOf(value)
+	return !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil()
 }
 
 const minStall = time.Minute

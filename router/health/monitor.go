@@ -1,11 +1,12 @@
-// Package health judges a router: it gives a report, HTTP handlers for liveness
-// and readiness, and alerts. It needs no management plugin, and adds no load on
+// Package health judges a router, outboxes and cron schedulers: it gives a report,
+// HTTP handlers for liveness and readiness, and alerts. It needs no management plugin, and adds no load on
 // the broker however often it is asked.
 package health
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
@@ -35,12 +36,19 @@ type Monitor struct {
 }
 
 // New begins to count the router's events. It starts no goroutine.
+// A service that has only Config.Outboxes or Config.Schedulers gives nil for r.
 func New(r Router, config Config) (*Monitor, error) {
 	if err := config.fill(); err != nil {
 		return nil, err
 	}
 	m := &Monitor{router: r, config: config, began: time.Now(), urgent: make(chan struct{}, 1), windows: map[string]*window{}}
-	r.OnEvent(m.record)
+	switch {
+	case r == nil && len(config.Outboxes)+len(config.Schedulers) > 0:
+	case isNil(r):
+		return nil, errors.New("health: the router is nil: give one, or nil with Config.Outboxes or Config.Schedulers")
+	default:
+		r.OnEvent(m.record)
+	}
 	return m, nil
 }
 
@@ -83,11 +91,21 @@ func (m *Monitor) Run(ctx context.Context) {
 		case <-tick.C:
 		case <-m.urgent:
 		}
-		running := m.router.Status().Running
-		if ran = ran || running; running || !ran && time.Since(m.began) > 30*time.Second {
-			levels = m.alert(m.Report(), levels)
+		running, overdue := m.router == nil || m.router.Status().Running, time.Since(m.began) > 30*time.Second
+		if ran = ran || running; running || !ran && overdue {
+			r := m.Report()
+			if !overdue {
+				r.Reasons = slices.DeleteFunc(r.Reasons, r.isStarting)
+			}
+			levels = m.alert(r, levels)
 		}
 	}
+}
+
+// isStarting reports whether f says only that an outbox or a scheduler has yet to start.
+func (r Report) isStarting(f Finding) bool {
+	return f.Check == CheckOutboxRelay && slices.ContainsFunc(r.Outboxes, func(o millrace.OutboxStatus) bool { return o.Name == f.Queue && o.ReadAt.IsZero() }) ||
+		f.Check == CheckScheduler && slices.ContainsFunc(r.Schedulers, func(s millrace.SchedulerStatus) bool { return s.Queue == f.Queue && s.Trouble == "" })
 }
 
 // alert compares r with the levels before it, and returns the new ones. Their

@@ -50,6 +50,21 @@ const (
 	CheckDeadLetters   Check = "dead_letters"
 )
 
+// The checks of an outbox, whose name is in [Finding.Queue].
+const (
+	CheckOutboxRelay   Check = "outbox_relay"
+	CheckOutboxBacklog Check = "outbox_backlog"
+	CheckOutboxAge     Check = "outbox_age"
+)
+
+// The checks of a cron scheduler.
+const (
+	CheckScheduler    Check = "scheduler"
+	CheckTicksOwed    Check = "ticks_owed"
+	CheckTicksSkipped Check = "ticks_skipped"
+	CheckUndeclared   Check = "schedule_undeclared"
+)
+
 // Finding is what one check found.
 type Finding struct {
 	Check Check  `json:"check"`
@@ -81,11 +96,13 @@ type Report struct {
 	// Reasons are the checks that are not OK.
 	Reasons []Finding `json:"reasons"`
 
-	Publisher  millrace.ConnectionState `json:"publisher"`
-	Consumers  []ConsumerReport         `json:"consumers"`
-	HeapBytes  uint64                   `json:"heap_bytes"`
-	Goroutines int                      `json:"goroutines"`
-	Time       time.Time                `json:"time"`
+	Publisher  millrace.ConnectionState   `json:"publisher"`
+	Consumers  []ConsumerReport           `json:"consumers"`
+	Outboxes   []millrace.OutboxStatus    `json:"outboxes,omitempty"`
+	Schedulers []millrace.SchedulerStatus `json:"schedulers,omitempty"`
+	HeapBytes  uint64                     `json:"heap_bytes"`
+	Goroutines int                        `json:"goroutines"`
+	Time       time.Time                  `json:"time"`
 }
 
 // ConsumerReport adds the figures of the window to a consumer's status.
