@@ -2,6 +2,7 @@
 // it kills at random. Then it checks every balance in PostgreSQL.
 //
 //	make example NAME=exactlyonce
+//	make example NAME=exactlyonce ARGS=-sql
 //
 // It works in a schema of its own, in the database at DATABASE_URL, and drops it.
 package main
@@ -35,6 +36,7 @@ const copies, workers, accounts = 3, 3, 50
 var (
 	refunds = flag.Int("refunds", 5000, "how many to send")
 	noInbox = flag.Bool("no-inbox", false, "leave the inbox out, to see the check fail")
+	useSQL  = flag.Bool("sql", false, "have the workers use database/sql in place of a pgx pool")
 	workOn  = flag.String("work-on", "", "be a worker on this `queue`")
 
 	quiet = slog.New(slog.DiscardHandler)
@@ -51,6 +53,9 @@ func refundOf(id int) refund { return refund{ID: id, Account: id % accounts, Cen
 func main() {
 	if flag.Parse(); *workOn != "" {
 		log.Fatal(work(*workOn))
+	}
+	if *useSQL && *noInbox {
+		log.Fatal("-sql and -no-inbox do not go together: give one of them")
 	}
 	sandbox.Limit = 5 * time.Minute
 	sandbox.Main("exactlyonce", run)
@@ -159,7 +164,7 @@ func runAndKill(ctx context.Context, queue string, after time.Duration) error {
 	}
 	life, cancel := context.WithTimeout(ctx, after)
 	defer cancel()
-	cmd := exec.CommandContext(life, self, "-work-on", queue, fmt.Sprint("-no-inbox=", *noInbox))
+	cmd := exec.CommandContext(life, self, "-work-on", queue, fmt.Sprint("-no-inbox=", *noInbox), fmt.Sprint("-sql=", *useSQL))
 	cmd.Stderr = os.Stderr
 	if err := cmd.Run(); life.Err() == nil {
 		return fmt.Errorf("a worker ended by itself: %w", err)

@@ -2,18 +2,22 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"encoding/json"
 	"errors"
 	"os"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/middleware/inbox"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
+
+const handlers = 4 // that run at once in each process
 
 // work is all that a service needs. It runs until it is killed.
 func work(queue string) error {
@@ -22,7 +26,12 @@ func work(queue string) error {
 	if err != nil {
 		return err
 	}
-	in, err := inbox.New(inbox.Config{Pool: db, Logger: quiet})
+	config := inbox.Config{Pool: db, Logger: quiet}
+	if *useSQL {
+		config = inbox.Config{DB: stdlib.OpenDB(*db.Config().ConnConfig), Logger: quiet}
+		config.DB.SetMaxIdleConns(handlers)
+	}
+	in, err := inbox.New(config)
 	if err != nil {
 		return err
 	}
@@ -31,26 +40,32 @@ func work(queue string) error {
 		return err
 	}
 
-	handle := in.Handler("refunds", apply)
-	if *noInbox {
+	var handle message.NoPublishHandlerFunc
+	switch {
+	case *useSQL:
+		handle = in.SQLHandler("refunds", func(msg *message.Message, tx *sql.Tx) error { return apply(msg, tx.ExecContext) })
+	case *noInbox:
 		handle = func(msg *message.Message) error {
-			return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return apply(msg, tx) })
+			return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return apply(msg, tx.Exec) })
 		}
+	default:
+		handle = in.Handler("refunds", func(msg *message.Message, tx pgx.Tx) error { return apply(msg, tx.Exec) })
 	}
-	if err := errors.Join(in.Migrate(ctx), r.Handle(router.Consumer{Queue: topology.Queue{Name: queue}, Workers: 4}, handle)); err != nil {
+	if err := errors.Join(in.Migrate(ctx), r.Handle(router.Consumer{Queue: topology.Queue{Name: queue}, Workers: handlers}, handle)); err != nil {
 		return err
 	}
 	return r.Run(ctx)
 }
 
-func apply(msg *message.Message, tx pgx.Tx) error {
+// apply takes the Exec of either kind of transaction.
+func apply[Result any](msg *message.Message, exec func(context.Context, string, ...any) (Result, error)) error {
 	var r refund
 	if err := json.Unmarshal(msg.Payload, &r); err != nil {
 		return millrace.Malformed(err)
 	}
-	if _, err := tx.Exec(msg.Context(), "UPDATE balances SET cents = cents + $1 WHERE account = $2", r.Cents, r.Account); err != nil {
+	if _, err := exec(msg.Context(), "UPDATE balances SET cents = cents + $1 WHERE account = $2", r.Cents, r.Account); err != nil {
 		return err
 	}
-	_, err := tx.Exec(msg.Context(), "INSERT INTO applied VALUES ($1)", r.ID)
+	_, err := exec(msg.Context(), "INSERT INTO applied VALUES ($1)", r.ID)
 	return err
 }
