@@ -2,6 +2,7 @@ package inbox_test
 
 import (
 	"context"
+	"database/sql"
 	"fmt"
 	"log"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
+	_ "github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/middleware/inbox"
@@ -57,4 +59,61 @@ func ExampleIdempotent() {
 		fmt.Println("invoice", number) // the same, however often this runs
 		return err
 	}))
+}
+
+func ExampleInbox_SQLHandler() {
+	db, err := sql.Open("pgx", os.Getenv("DATABASE_URL"))
+	check(err)
+	defer db.Close()
+	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}})
+	check(err)
+
+	in, err := inbox.New(inbox.Config{DB: db})
+	check(err)
+	count := in.SQLHandler("count", func(msg *message.Message, tx *sql.Tx) error {
+		_, err := tx.ExecContext(msg.Context(), "UPDATE pages SET visits = visits + 1 WHERE path = $1", string(msg.Payload))
+		return err
+	})
+
+	check(r.Handle(router.Consumer{Queue: topology.Queue{Name: "visits"}}, count))
+	check(in.Migrate(context.Background()))
+	check(r.Run(context.Background()))
+}
+
+// With sqlx, begin is db.BeginTxx and the handler takes a *sqlx.Tx.
+func ExampleHandlerWith() {
+	db, err := sql.Open("pgx", os.Getenv("DATABASE_URL"))
+	check(err)
+	defer db.Close()
+	in, err := inbox.New(inbox.Config{DB: db})
+	check(err)
+
+	type shopTx struct{ *sql.Tx }
+	begin := func(ctx context.Context, options *sql.TxOptions) (shopTx, error) {
+		tx, err := db.BeginTx(ctx, options)
+		return shopTx{tx}, err
+	}
+	count := inbox.HandlerWith(in, "count", begin, func(msg *message.Message, tx shopTx) error {
+		_, err := tx.ExecContext(msg.Context(), "UPDATE pages SET visits = visits + 1")
+		return err
+	})
+	check(count(message.NewMessage("visit-1", nil)))
+}
+
+func ExampleIdempotentSQL() {
+	db, err := sql.Open("pgx", os.Getenv("DATABASE_URL"))
+	check(err)
+	defer db.Close()
+	in, err := inbox.New(inbox.Config{DB: db})
+	check(err)
+
+	bill := in.SQLHandler("bill", func(msg *message.Message, tx *sql.Tx) error {
+		number, err := inbox.IdempotentSQL(msg.Context(), in, tx, "invoice:order-7", func() (number int, err error) {
+			err = tx.QueryRowContext(msg.Context(), "INSERT INTO invoices (order_id) VALUES (7) RETURNING number").Scan(&number)
+			return number, err
+		})
+		fmt.Println("invoice", number) // the same for every message about that order
+		return err
+	})
+	check(bill(message.NewMessage("paid-1", nil)))
 }
