@@ -95,11 +95,12 @@ linters:
           files: ["${config-path}/*.go", "!$test"]
           allow:
             - github.com/millrace-go/millrace/internal/address$
+            - github.com/millrace-go/millrace/internal/codec$
             - github.com/millrace-go/millrace/internal/errtype$
             - github.com/millrace-go/millrace/internal/wire$
           deny:
             - pkg: github.com/millrace-go/millrace/
-              desc: everything else builds on the root, which may import only internal/address, internal/errtype and internal/wire
+              desc: everything else builds on the root, which may import only internal/address, internal/codec, internal/errtype and internal/wire
         topology:
           list-mode: lax
           files: ["${config-path}/topology/*.go", "!$test"]
@@ -164,6 +165,8 @@ linters:
             - { pkg: github.com/jackc/, desc: *database }
             - { pkg: github.com/lib/pq, desc: *database }
             - { pkg: github.com/redis/, desc: *database }
+            - { pkg: google.golang.org/protobuf, desc: &protobuf "only those who use protobuf link it: see router/protobuf" }
+            - { pkg: github.com/millrace-go/millrace/router/protobuf, desc: *protobuf }
             - { pkg: github.com/spf13/, desc: command-line libraries belong in cmd }
             - { pkg: github.com/prometheus/, desc: &exporter "the program chooses its exporter; use the otel API" }
             - { pkg: go.opentelemetry.io/otel/exporters/, desc: *exporter }

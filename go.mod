@@ -10,6 +10,7 @@ require (
 	github.com/ThreeDotsLabs/watermill-amqp/v3 v3.0.2
 	github.com/hashicorp/golang-lru/v2 v2.0.1
 	github.com/jackc/pgx/v5 v5.5.4 // before it, a huge parameter could inject SQL (CVE-2024-27304)
+	github.com/klauspost/compress v1.17.9 // the one that Watermill 1.4.6 asks for; before 1.17.8, some corrupt zstd blocks passed
 	github.com/rabbitmq/amqp091-go v1.17.0 // older ones cut long names short, and fail on unsigned headers
 	github.com/redis/go-redis/v9 v9.0.5
 	github.com/robfig/cron/v3 v3.0.1

@@ -7,9 +7,7 @@ import (
 	"testing"
 	"unicode/utf8"
 
-	"github.com/ThreeDotsLabs/watermill/message"
-
-	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/codec"
 )
 
 func FuzzReadProgress(f *testing.F) {
@@ -39,8 +37,7 @@ func FuzzJSONCheck(f *testing.F) {
 	}
 	f.Add("application/json; charset=latin1", []byte("{\"\xe9\":1}"))
 	f.Fuzz(func(t *testing.T, contentType string, body []byte) {
-		msg := message.NewMessage("", body)
-		msg.Metadata[millrace.MetadataContentType] = contentType
+		msg := codec.Body{ContentType: contentType, Data: body}
 		passes := syntax.check(msg) == nil
 		if schema.check(msg) == nil && !passes {
 			t.Fatal("it meets the schema but is not JSON")

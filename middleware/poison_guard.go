@@ -2,17 +2,22 @@ package middleware
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 // PoisonConfig says which messages never reach the handler. The checks run in
 // the order of the fields.
 type PoisonConfig struct {
-	// MaxBytes is the largest body. Default: 16 MiB.
+	// MaxBytes is the largest body, before and after it is decompressed. Default: 16 MiB.
+	// With none of MaxBytes, JSON and Schema set, the guard decompresses nothing: the
+	// default then applies where a typed handler or [millrace.Body] does.
 	MaxBytes int
 
 	// JSON requires a JSON body other than null, nested at most 10,000 deep. A
@@ -25,11 +30,13 @@ type PoisonConfig struct {
 	Schema []byte
 
 	// Check is the user's own. An error or a panic refuses the message. It runs
-	// outside the timeout.
+	// outside the timeout, and gets the message as it arrived; see [millrace.Body].
 	Check func(*message.Message) error
 
 	// Strategy is what becomes of a refused message. Default: [PoisonPark].
 	Strategy PoisonStrategy
+
+	watcher delivery.Watcher // nil unless it guards an RPC server
 }
 
 // PoisonStrategy is what becomes of a message that the poison guard refuses.
@@ -52,10 +59,10 @@ const (
 // them. It reads Config.Poison; unless it drops, it needs Queue and Publisher too.
 //
 // It acks a refused message once its strategy is carried out, and leaves the
-// context alone. It goes outside [Dedup] and [Timeout].
+// context's deadline alone. It goes outside [Dedup] and [Timeout].
 func PoisonGuard(c Config) (message.HandlerMiddleware, error) {
-	g := &guard{base: c.base(), PoisonConfig: c.Poison}
-	g.MaxBytes = cmp.Or(g.MaxBytes, 16<<20)
+	g := &guard{base: c.base(), PoisonConfig: c.Poison, ownLimit: c.Poison.MaxBytes != 0}
+	g.MaxBytes = cmp.Or(g.MaxBytes, codec.DefaultLimit)
 	err := checkCount("Poison.MaxBytes", g.MaxBytes)
 	if err != nil {
 		return nil, err
@@ -82,8 +89,9 @@ func PoisonGuard(c Config) (message.HandlerMiddleware, error) {
 type guard struct {
 	*base
 	PoisonConfig
-	json   *jsonCheck
-	parker *parker
+	ownLimit bool
+	json     *jsonCheck
+	parker   *parker
 }
 
 func (g *guard) handle(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
@@ -91,7 +99,13 @@ func (g *guard) handle(f *flight, msg *message.Message, next message.HandlerFunc
 		f.paced.Store(true)
 		return nil, g.parker.send(f, f.original(), nil)
 	}
+	if g.ownLimit && msg.Metadata[millrace.MetadataContentEncoding] != "" {
+		msg.SetContext(codec.WithLimit(msg.Context(), g.MaxBytes))
+	}
 	cause := millrace.Malformed(protect(func() error { return g.inspect(msg) }))
+	if cause == nil && g.watcher != nil {
+		return g.watch(f, msg, next)
+	}
 	if cause == nil {
 		return next(msg)
 	}
@@ -109,6 +123,9 @@ func (g *guard) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	}
 	f.diverted.Store(true)
 	g.emit(f, event)
+	if g.watcher != nil {
+		g.watcher.Dropped(f.originalInContext(), event.Reason, cause)
+	}
 	return nil, nil
 }
 
@@ -116,13 +133,28 @@ func (g *guard) inspect(msg *message.Message) error {
 	if len(msg.Payload) > g.MaxBytes {
 		return fmt.Errorf("the body is %d bytes long, over the limit of %d", len(msg.Payload), g.MaxBytes)
 	}
-	if g.json != nil {
-		if err := g.json.check(msg); err != nil {
-			return err
-		}
+	if err := g.inspectDecoded(msg); err != nil {
+		return err
 	}
 	if g.Check != nil {
 		return g.Check(msg)
+	}
+	return nil
+}
+
+func (g *guard) inspectDecoded(msg *message.Message) error {
+	if g.json == nil && !g.ownLimit {
+		return nil
+	}
+	body, err := codec.Read(msg)
+	switch {
+	case g.json == nil && !errors.Is(err, codec.ErrTooLarge):
+		return nil // the handler may know an encoding that Millrace does not
+	case err != nil:
+		return err
+	}
+	if err := g.json.check(body); err != nil {
+		return cmp.Or(codec.Unlabelled(body.Data), err)
 	}
 	return nil
 }

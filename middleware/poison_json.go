@@ -11,11 +11,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"github.com/tidwall/gjson"
 
-	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
 	"github.com/millrace-go/millrace/internal/errtype"
 )
@@ -65,8 +63,8 @@ func (noLoader) Load(string) (any, error) {
 	return nil, errors.New("other documents are not fetched: copy it into the schema's $defs")
 }
 
-func (c *jsonCheck) check(msg *message.Message) error {
-	text, err := codec.JSONText(msg.Metadata[millrace.MetadataContentType], msg.Payload)
+func (c *jsonCheck) check(body codec.Body) error {
+	text, err := body.JSONText()
 	if err != nil {
 		return fmt.Errorf("the body is not JSON: %w", err)
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/codec"
 	"github.com/millrace-go/millrace/internal/standin"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
@@ -28,6 +29,9 @@ type Config struct {
 	// for, as suits events that may have no listener. A missing exchange is
 	// still an error. Default: such a message fails with [ErrUnroutable].
 	AllowUnroutable bool
+
+	// Compression compresses large bodies. Default: none.
+	Compression Compression
 
 	// Ladder holds delayed messages. Nothing of it is declared until one is
 	// sent. Default: the one that the vhost's services share.
@@ -82,6 +86,9 @@ func (c Config) validate() error {
 	}
 	if err := wire.CheckShort("Config.Exchange", c.Exchange); err != nil {
 		return fmt.Errorf("publisher: %w: use a shorter name", err)
+	}
+	if err := codec.Compression(c.Compression).Validate(); err != nil {
+		return fmt.Errorf("publisher: Config.%w", err)
 	}
 	switch b := c.Buffer; {
 	case b.Messages < 0:

@@ -13,7 +13,7 @@ import (
 
 // encode makes the message of a job or an event.
 func encode[T any](id, contentType string, value T, metadata message.Metadata) (*message.Message, error) {
-	contentType = cmp.Or(contentType, "application/json")
+	contentType = cmp.Or(contentType, codec.JSONType)
 	body, err := codec.Encode(contentType, value)
 	if err != nil {
 		return nil, err
@@ -22,5 +22,10 @@ func encode[T any](id, contentType string, value T, metadata message.Metadata) (
 	wire.CopyMetadata(msg.Metadata, metadata)
 	msg.Metadata[millrace.MetadataContentType] = contentType
 	delete(msg.Metadata, millrace.HeaderWorkQueue) // it is no copy of a delivery
+	if _, raw := any(value).([]byte); raw {
+		msg.Metadata[wire.MetadataVerbatim] = "true" // a handler of []byte does not decompress
+	} else {
+		delete(msg.Metadata, wire.MetadataVerbatim)
+	}
 	return msg, nil
 }

@@ -164,6 +164,9 @@ func (p *Publisher) submit(ctx context.Context, e *entry, msg *message.Message, 
 		e.route = riskyReplyRoute
 	}
 	err, lane := e.fill(msg), cmp.Or(e.route, e.exchange)
+	if err == nil {
+		e.compress(p.config.Compression, msg)
+	}
 	if err == nil && !e.due.IsZero() {
 		err, lane = e.enter(p.ladder), p.config.Ladder.Name
 	}

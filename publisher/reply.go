@@ -34,13 +34,15 @@ const (
 // Spring AMQP writes it. An exchange that the account may not use is [ErrRefused].
 //
 // The reply to a transient request is transient too, and is not confirmed unless
-// the reply-to has such a slash.
+// the reply-to has such a slash. It is compressed only if the request asks for that, as
+// one from an rpc.Client with Compression does.
 func (p *Publisher) Reply(ctx context.Context, request, reply *message.Message) error {
 	if request == nil || reply == nil || request.Metadata[millrace.MetadataReplyTo] == "" {
 		return errors.New("publisher: Reply needs a reply, and a request that has a reply-to")
 	}
 	asked, own := request.Metadata, reply.Copy()
 	own.Metadata[millrace.MetadataCorrelationID] = cmp.Or(asked[millrace.MetadataCorrelationID], asked[millrace.MetadataMessageID])
+	compressReply(request, own)
 
 	r := replying{Publisher: p, msg: own, shard: asked[millrace.MetadataShard], began: time.Now()}
 	route, replyTo := replyRoute, asked[millrace.MetadataReplyTo]

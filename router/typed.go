@@ -7,15 +7,18 @@ import (
 	"github.com/millrace-go/millrace/internal/codec"
 )
 
-// Typed decodes each body into a T by its content type: JSON (also when there
-// is none), msgpack, text or bytes. A []byte gets any body as it is. A body that
-// cannot be decoded is parked as malformed.
+// Typed decompresses each body by its content encoding, and decodes it into a T by its
+// content type: JSON (also when there is none), msgpack, text, bytes, protobuf (with package
+// router/protobuf) or one given to [millrace.RegisterCodec]. A body that cannot be decoded is
+// parked as malformed.
+//
+// A []byte gets any body as it is, even a compressed one; see [millrace.Body].
 func Typed[T any](handle func(msg *message.Message, body T) error) message.NoPublishHandlerFunc {
 	if handle == nil {
 		return nil // for Handle to refuse
 	}
 	return func(msg *message.Message) error {
-		body, err := codec.Decode[T](msg.Metadata[millrace.MetadataContentType], msg.Payload)
+		body, _, err := codec.DecodeMessage[T](msg)
 		if err != nil {
 			return millrace.Malformed(err)
 		}

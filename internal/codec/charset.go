@@ -32,7 +32,7 @@ func TrimBOM(body []byte) []byte { return bytes.TrimPrefix(body, []byte(utf8Mark
 // toUTF8 converts by the byte-order mark, else by the charset parameter, else
 // expects UTF-8. It refuses bytes that it could only replace.
 func toUTF8(contentType string, body []byte) ([]byte, error) {
-	charset := charsetOf(contentType)
+	charset := parameter(contentType, "charset")
 	for _, m := range marks {
 		if rest, found := bytes.CutPrefix(body, []byte(m.mark)); found {
 			charset, body = m.charset, rest
@@ -78,7 +78,7 @@ func fromUTF8(contentType string, text []byte) ([]byte, error) {
 	if !utf8.Valid(text) {
 		return nil, errors.New("the text is not valid UTF-8")
 	}
-	charset := charsetOf(contentType)
+	charset := parameter(contentType, "charset")
 	if isUTF8(charset) {
 		return text, nil
 	}
@@ -94,7 +94,7 @@ func fromUTF8(contentType string, text []byte) ([]byte, error) {
 }
 
 func isUTF8(charset string) bool {
-	return charset == "" || strings.EqualFold(charset, "utf-8") || strings.EqualFold(charset, "utf8")
+	return charset == "" || strings.EqualFold(charset, "utf-8") || strings.EqualFold(charset, "utf8") || strings.EqualFold(charset, "binary")
 }
 
 func checkUTF8(body []byte) error {
@@ -113,11 +113,11 @@ func checkUTF8(body []byte) error {
 
 func lookup(charset string) (encoding.Encoding, error) {
 	switch strings.ToLower(charset) {
-	case "latin-1": // Python's spelling
+	case "latin-1", "latin_1": // Python's spelling
 		return charmap.ISO8859_1, nil
-	case "utf-16le":
+	case "utf-16le", "utf-16-le", "utf16le":
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), nil
-	case "utf-16be":
+	case "utf-16be", "utf-16-be":
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), nil
 	case "utf-32le":
 		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM), nil

@@ -77,15 +77,33 @@ func TestStringGetsTheBodyUnlessItIsLabelledJSON(t *testing.T) {
 	decodes(t, jsonType, `"a"`, "a")
 }
 
-func TestTextAndBytesGoOnlyIntoTypesThatCanHoldThem(t *testing.T) {
+func TestTextAndBytesGoIntoTypesThatCanHoldThem(t *testing.T) {
 	type status string
 	decodes(t, textType, "paid", status("paid"))
 	decodes(t, textType, "127.0.0.1", netip.MustParseAddr("127.0.0.1"))
 	decodes(t, textType, "12", big.NewInt(12))
 	decodes(t, bytesType, "{", json.RawMessage("{"))
 	refuses[netip.Addr](t, textType, "nowhere", "ParseAddr")
-	refuses[order](t, textType, `{"order_id":7}`, "label it application/json")
-	refuses[order](t, bytesType, `{"order_id":7}`, "label it application/json")
+}
+
+func TestJSONIsReadUnderTheLabelsThatProducersGiveIt(t *testing.T) {
+	for _, label := range []string{
+		textType, "text/plain; charset=utf-8", bytesType, bytesType + "; charset=binary", "binary/octet-stream", "text/x-json", "text/javascript",
+		"application/x-www-form-urlencoded", "application/x-json", "json", `"application/json"`, `"application/json;charset=UTF-8"`,
+	} {
+		decodes(t, label, "\xef\xbb\xbf"+`{"order_id":7,"name":"Zoë"}`, order{7, "Zoë"})
+		decodes(t, label, `{"order_id":7}`, &order{ID: 7})
+		decodes(t, label, `{"a":1}`, map[string]int{"a": 1})
+		decodes(t, label, `["a"]`, []string{"a"})
+		decodes(t, label, "7\n", 7)
+		roundTrips(t, label, order{7, "Zoë"})
+		refuses[order](t, label, "order_id=7", "JSON")
+		refuses[*order](t, label, "null", "null")
+		refuses[order](t, label, "", "empty")
+	}
+	decodes(t, textType, `"a"`, `"a"`)
+	decodes(t, textType, `"::1"`, netip.MustParseAddr("::1"))
+	decodes(t, textType+"; charset=latin1", "{\"name\":\"Zo\xeb\"}", order{Name: "Zoë"})
 }
 
 func TestEmptyAndNullBodiesNeverBecomeZeroValues(t *testing.T) {
@@ -158,7 +176,7 @@ func TestNilIsNeverEncodedAsNull(t *testing.T) {
 }
 
 func TestEncodeRefusesWhatTheTypeCannotSay(t *testing.T) {
-	for _, contentType := range []string{textType, bytesType, jsonType + "; charset=latin1", jsonType + "; charset=bogus"} {
+	for _, contentType := range []string{textType + "; charset=latin1", jsonType + "; charset=latin1", jsonType + "; charset=bogus"} {
 		if body, err := codec.Encode(contentType, order{Name: "水"}); err == nil {
 			t.Errorf("%s: got %q", contentType, body)
 		}

@@ -3,7 +3,10 @@ package codec
 import (
 	"bytes"
 	"encoding/json"
+	"reflect"
 )
+
+const jsonSpace = " \t\r\n"
 
 // JSONText returns body as valid UTF-8 without a byte-order mark. It goes by the
 // mark, else by the content type's charset. A body that is UTF-8 already is not
@@ -21,16 +24,26 @@ func decodeJSON(contentType string, body []byte, into any) error {
 	if err != nil {
 		return err
 	}
-	switch string(bytes.Trim(text, " \t\r\n")) {
+	switch string(bytes.Trim(text, jsonSpace)) {
 	case "":
 		return errEmpty
 	case "null":
 		return errNull
 	}
+	if traitsOf(reflect.TypeOf(into).Elem()).holdsGenerated {
+		return decodeGenerated(text, into)
+	}
 	return json.Unmarshal(text, into)
 }
 
 func encodeJSON(contentType string, from any) ([]byte, error) {
+	if Protobuf != nil && isGenerated(source(from)) && !readsBack(source(from)) {
+		return encodeProtoJSON(contentType, from)
+	}
+	return encodePlainJSON(contentType, from)
+}
+
+func encodePlainJSON(contentType string, from any) ([]byte, error) {
 	text, err := json.Marshal(from)
 	if err != nil {
 		return nil, err

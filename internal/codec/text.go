@@ -2,14 +2,11 @@ package codec
 
 import (
 	"encoding"
-	"errors"
+	"fmt"
 	"reflect"
 )
 
-var (
-	errNotText  = errors.New("text needs a string, a []byte or a type with UnmarshalText and MarshalText: if the body is JSON, label it application/json")
-	errNotBytes = errors.New("bytes need a []byte or a string: if the body is JSON, label it application/json")
-)
+// Many producers label JSON as text or bytes. So a type that cannot hold those is read as JSON.
 
 func decodeText(contentType string, body []byte, into any) error {
 	text, err := toUTF8(contentType, body)
@@ -21,12 +18,17 @@ func decodeText(contentType string, body []byte, into any) error {
 		if len(text) == 0 {
 			return errEmpty
 		}
-		return u.UnmarshalText(text)
+		if err = u.UnmarshalText(text); err != nil {
+			if v.SetZero(); decodeJSON("", text, into) == nil {
+				return nil
+			}
+		}
+		return err
 	}
-	if !setBytes(v, text) {
-		return errNotText
+	if setBytes(v, text) {
+		return nil
 	}
-	return nil
+	return decodeAsJSON(contentType, body, into)
 }
 
 func encodeText(contentType string, from any) ([]byte, error) {
@@ -38,39 +40,34 @@ func encodeText(contentType string, from any) ([]byte, error) {
 		}
 		return fromUTF8(contentType, text)
 	}
-	text, ok := bytesOf(v)
-	if !ok {
-		return nil, errNotText
+	if text, ok := bytesOf(v); ok {
+		return fromUTF8(contentType, text)
 	}
-	return fromUTF8(contentType, text)
+	return encodeJSON(contentType, from)
 }
 
-func decodeBytes(_ string, body []byte, into any) error {
-	if !setBytes(pointee(into), body) {
-		return errNotBytes
+func decodeBytes(contentType string, body []byte, into any) error {
+	if setBytes(pointee(into), body) {
+		return nil
+	}
+	return decodeAsJSON(contentType, body, into)
+}
+
+func encodeBytes(contentType string, from any) ([]byte, error) {
+	if body, ok := bytesOf(pointee(from)); ok {
+		return body, nil
+	}
+	if isGenerated(source(from)) {
+		return encodeProtobuf(contentType, from)
+	}
+	return encodeJSON(contentType, from)
+}
+
+func decodeAsJSON(contentType string, body []byte, into any) error {
+	if err := decodeJSON(contentType, body, into); err != nil {
+		return fmt.Errorf("as JSON: %w", err)
 	}
 	return nil
-}
-
-func encodeBytes(_ string, from any) ([]byte, error) {
-	body, ok := bytesOf(pointee(from))
-	if !ok {
-		return nil, errNotBytes
-	}
-	return body, nil
-}
-
-// pointee follows p, and one more pointer if that is what it finds, making
-// the value behind a nil one.
-func pointee(p any) reflect.Value {
-	v := reflect.ValueOf(p).Elem()
-	if v.Kind() != reflect.Pointer {
-		return v
-	}
-	if v.IsNil() {
-		v.Set(reflect.New(v.Type().Elem()))
-	}
-	return v.Elem()
 }
 
 func setBytes(v reflect.Value, b []byte) bool {

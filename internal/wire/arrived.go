@@ -54,7 +54,7 @@ func Outdated(md map[string]string, body []byte, same bool) []string {
 		return nil
 	}
 	sameBody, encoding := sum == checksum(body), md[metadataContentEncoding]
-	encoded := same && encoding != "" && (encoding != "gzip" || bytes.HasPrefix(body, []byte{0x1f, 0x8b}))
+	encoded := same && encoding != "" && mayBeEncoded(encoding, body)
 	return slices.DeleteFunc(keys, func(key string) (holds bool) {
 		switch key {
 		case metadataContentType:

@@ -47,7 +47,7 @@ type Target struct {
 //
 //	sum, err := rpc.Call[float64](ctx, client, rpc.Target{Queue: "math", Command: "add"}, pair{1, 2})
 //
-// The server's failure is an [*Error]. A missing queue is [publisher.ErrUnroutable]
+// An error reply is an [*Error]. A missing queue is [publisher.ErrUnroutable]
 // and a full one [publisher.ErrRefused]. An unanswered request is sent again after
 // a reconnect, so without dedup on the server it may run twice.
 func Call[Result, Request any](ctx context.Context, c *Client, to Target, request Request) (result Result, err error) {
@@ -56,20 +56,36 @@ func Call[Result, Request any](ctx context.Context, c *Client, to Target, reques
 		ctx, cancel = context.WithTimeout(ctx, c.config.Timeout)
 		defer cancel()
 	}
-	a := answer{contentType: c.config.ContentType}
+	sent := content{contentType: c.config.ContentType}
 	if raw, ok := any(request).([]byte); ok {
-		a = answer{bytesType, raw}
-	} else if a.body, err = codec.Encode(a.contentType, request); err != nil {
+		sent = content{contentType: codec.BytesType, body: raw}
+	} else if sent.body, err = codec.Encode(sent.contentType, request); err != nil {
 		return result, fmt.Errorf("rpc: encoding the request: %w", err)
+	} else {
+		sent.body, sent.encoding = codec.Compression(c.config.Compression).Apply(sent.body)
 	}
-	reply, err := c.call(ctx, to, a)
+	accepted := c.config.Compression.Encoding
+	if _, raw := any(&result).(*[]byte); raw {
+		accepted = "" // it would get the compressed bytes
+	}
+	reply, err := c.call(ctx, to, sent, accepted)
 	if err != nil {
 		return result, err
 	}
-	if result, err = codec.Decode[Result](reply.contentType, reply.body); err != nil {
+	if result, _, err = codec.DecodeMessage[Result](reply.message()); err != nil {
 		return result, fmt.Errorf("rpc: decoding the reply from queue %.255q: %w", to.Queue, err)
 	}
 	return result, nil
+}
+
+// content is the body of a request or a reply, as it is on the wire.
+type content struct {
+	contentType, encoding string
+	body                  []byte
+}
+
+func (c content) message() *message.Message {
+	return &message.Message{Payload: c.body, Metadata: message.Metadata{millrace.MetadataContentType: c.contentType, millrace.MetadataContentEncoding: c.encoding}}
 }
 
 // call is one request, from when it is made until its caller has gone.
@@ -90,12 +106,12 @@ type sending struct {
 }
 
 type outcome struct {
-	reply   answer
+	reply   content
 	headers amqp.Table
 	err     error
 }
 
-func (c *Client) call(ctx context.Context, to Target, body answer) (reply answer, err error) {
+func (c *Client) call(ctx context.Context, to Target, body content, accepted string) (reply content, err error) {
 	id := watermill.NewUUID()
 	msg := message.NewMessage(cmp.Or(to.ID, id), body.body)
 	md := msg.Metadata
@@ -103,12 +119,24 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply answer
 	deadline, _ := ctx.Deadline()
 	md[HeaderDeadline] = deadline.UTC().Format(time.RFC3339Nano)
 	md[millrace.MetadataContentType], md[millrace.MetadataType], md[millrace.MetadataCorrelationID] = body.contentType, to.Command, id
+	if body.encoding != "" {
+		md[millrace.MetadataContentEncoding] = body.encoding
+	}
+	if md[HeaderAcceptEncoding] = accepted; accepted == "" {
+		delete(md, HeaderAcceptEncoding) // also one that was copied from another request
+	}
 	if c.config.Fast {
 		md[millrace.MetadataDeliveryMode] = "1"
 	}
 	span := c.report.Telemetry.StartSend(ctx, telemetry.RabbitMQ, "", to.Queue, msg, false)
 	call := &call{queue: to.Queue, gone: ctx.Done(), sent: make(chan sending, 1), outcome: make(chan outcome, 1)}
-	defer func() { span.End(call.address, err, kindOf(err)) }()
+	defer func() {
+		failure := err
+		if answerIn(err) != nil {
+			failure = nil
+		}
+		span.End(call.address, failure, kindOf(failure))
+	}()
 	if span != nil {
 		maps.Copy(md, span.Headers)
 	}
@@ -127,12 +155,15 @@ func (c *Client) call(ctx context.Context, to Target, body answer) (reply answer
 	}()
 
 	o := c.await(ctx, call)
+	if wire.Text(o.headers[HeaderReason]) == string(millrace.ReasonDiscarded) && !time.Now().Before(deadline) {
+		o.err = context.DeadlineExceeded // the server has noticed before ctx has
+	}
 	if o.err != nil {
 		return reply, fmt.Errorf("rpc: calling queue %.255q: %w", to.Queue, o.err)
 	}
 	if text, failed := o.headers[HeaderError]; failed {
-		reason, category := wire.Text(o.headers[HeaderReason]), wire.Text(o.headers[HeaderCategory])
-		return reply, &Error{Reason: millrace.Reason(reason), Category: millrace.Category(category), Message: wire.Text(text)}
+		reason, category, code := wire.Text(o.headers[HeaderReason]), wire.Text(o.headers[HeaderCategory]), wire.Text(o.headers[HeaderCode])
+		return reply, &Error{Reason: millrace.Reason(reason), Category: millrace.Category(category), Message: wire.Text(text), Code: Code(code)}
 	}
 	return o.reply, nil
 }

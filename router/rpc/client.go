@@ -15,6 +15,7 @@ import (
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/telemetry"
+	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -26,9 +27,13 @@ type ClientConfig struct {
 	// Connection says how to reach the broker.
 	Connection millrace.Connection
 
-	// ContentType is how requests are encoded: JSON, msgpack, text or bytes. A
-	// []byte request is always sent as it is. Default: "application/json".
+	// ContentType is how requests are encoded: JSON, msgpack, text, bytes, protobuf or a
+	// registered codec. A []byte request is always sent as it is. Default: "application/json".
 	ContentType string
+
+	// Compression compresses large requests, and lets servers compress replies of 1 KiB
+	// and more. Upgrade the servers first. Default: none.
+	Compression publisher.Compression
 
 	// Timeout bounds a call whose context has no deadline. Default: 30 s.
 	Timeout time.Duration
@@ -71,13 +76,16 @@ type Client struct {
 
 // NewClient starts connecting and returns at once. It fails only on a wrong config.
 func NewClient(config ClientConfig) (*Client, error) {
-	config.ContentType, config.Timeout = cmp.Or(config.ContentType, jsonType), cmp.Or(config.Timeout, 30*time.Second)
+	config.ContentType, config.Timeout = cmp.Or(config.ContentType, codec.JSONType), cmp.Or(config.Timeout, 30*time.Second)
 	err := config.Connection.Validate()
 	for _, q := range config.Queues {
 		err = cmp.Or(err, q.Validate())
 	}
-	if _, unsupported := codec.Encode(config.ContentType, ""); unsupported != nil {
+	if unsupported := codec.Check(config.ContentType); unsupported != nil {
 		err = cmp.Or(err, fmt.Errorf("rpc: ClientConfig.ContentType: %w", unsupported))
+	}
+	if wrong := codec.Compression(config.Compression).Validate(); wrong != nil {
+		err = cmp.Or(err, fmt.Errorf("rpc: ClientConfig.%w", wrong))
 	}
 	if config.Timeout < time.Millisecond {
 		err = cmp.Or(err, fmt.Errorf("rpc: ClientConfig.Timeout is %v: use a duration such as 5*time.Second, or 0 for the default", config.Timeout))

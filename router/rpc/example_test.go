@@ -52,3 +52,26 @@ func ExampleCall() {
 	}
 	fmt.Println(n, err)
 }
+
+func ExampleCode() {
+	const ErrNotFound = rpc.Code("not_found")
+
+	find := rpc.NewCommand("find", func(_ *message.Message, id int) (string, error) {
+		return "", fmt.Errorf("order %d: %w", id, ErrNotFound)
+	})
+
+	kit := routertest.New() // in place of a broker
+	defer kit.Close()
+	r, err := router.New(router.Config{Connection: kit.Connection()})
+	check(err)
+	check(rpc.Serve(r, router.Consumer{Queue: topology.Queue{Name: "orders"}}, find))
+	check(kit.Start(r))
+
+	request := message.NewMessage("request-1", []byte("7"))
+	request.Metadata.Set(millrace.MetadataType, "find")
+	request.Metadata.Set(millrace.MetadataReplyTo, "replies")
+	check(kit.Deliver("orders", request))
+	reply := kit.Published()[0].Message.Metadata
+	fmt.Printf("%s (%s), %d dead letters\n", reply[rpc.HeaderCode], reply[rpc.HeaderError], len(kit.DeadLetters("orders")))
+	// Output: not_found (order 7: not_found), 0 dead letters
+}

@@ -1,8 +1,6 @@
 package rpc
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -10,7 +8,6 @@ import (
 	"maps"
 	"time"
 
-	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
@@ -22,9 +19,7 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-const jsonType, bytesType = "application/json", "application/octet-stream"
-
-var errExpired = errors.New("the caller's deadline has passed")
+var errExpired = errors.New("the caller's deadline has passed, by the server's clock")
 
 // Command is one operation of a server; see [NewCommand].
 type Command struct {
@@ -36,14 +31,14 @@ type Command struct {
 // those that have none. The message's context ends at the caller's deadline.
 //
 // The request is decoded, and the result encoded, by the request's content type.
-// A []byte result is sent as it is.
+// A result that does not suit that type is sent as JSON, and a []byte as it is.
+// To answer with an error that is no failure, return a [Code].
 func NewCommand[Request, Result any](name string, handle func(*message.Message, Request) (Result, error)) Command {
 	if handle == nil {
 		return Command{name: name}
 	}
 	return Command{name, func(msg *message.Message) (answer, error) {
-		contentType := msg.Metadata[millrace.MetadataContentType]
-		request, err := codec.Decode[Request](contentType, msg.Payload)
+		request, body, err := codec.DecodeMessage[Request](msg)
 		if err != nil {
 			return answer{}, millrace.Malformed(err)
 		}
@@ -52,9 +47,9 @@ func NewCommand[Request, Result any](name string, handle func(*message.Message, 
 			return answer{}, err
 		}
 		if raw, ok := any(result).([]byte); ok {
-			return answer{bytesType, raw}, nil
+			return answer{contentType: codec.BytesType, body: raw}, nil
 		}
-		a := answer{contentType: cmp.Or(contentType, jsonType)}
+		a := answer{contentType: codec.ReplyType[Request](body, result)}
 		if a.body, err = codec.Encode(a.contentType, result); err != nil {
 			return answer{}, millrace.Permanent(fmt.Errorf("the command ran, but its result cannot be encoded: %w", err))
 		}
@@ -62,22 +57,11 @@ func NewCommand[Request, Result any](name string, handle func(*message.Message, 
 	}}
 }
 
-type answer struct {
-	contentType string
-	body        []byte
-}
-
-func (a answer) message() *message.Message {
-	msg := message.NewMessage(watermill.NewUUID(), a.body)
-	msg.Metadata[millrace.MetadataContentType] = a.contentType
-	return msg
-}
-
 // Serve adds a queue of requests to r. Unless c.Queue.Retry is set there is one
 // attempt, since a caller is waiting.
 //
-// A final failure is parked, and reaches the caller as an [*Error]. A request
-// whose deadline has passed is dropped without running. One without a reply-to
+// A final failure is parked, and reaches the caller as an [*Error]. So does word of a
+// request that is dropped, as one is whose deadline has passed. One without a reply-to
 // is run and not answered. With c.Dedup, a repeated request gets the stored reply.
 func Serve(r *router.Router, c router.Consumer, commands ...Command) error {
 	s := &server{publisher: r.Publisher(), commands: map[string]Command{}}
@@ -93,11 +77,11 @@ func Serve(r *router.Router, c router.Consumer, commands ...Command) error {
 	if retry := &c.Queue.Retry; retry.Attempts == 0 && len(retry.Delays) == 0 && retry.Layout == topology.RetryByCopy {
 		retry.Attempts = 1
 	}
-	s.retry = c.Queue.WithDefaults().Retry
+	delivery.Watch(&c.Poison, &watcher{server: s, retry: c.Queue.WithDefaults().Retry, retryDelay: c.RetryDelay, jitter: c.Jitter})
 
 	onParked := c.Park.OnParked
 	c.Park.OnParked = func(dead *message.Message, f millrace.Failure) {
-		s.fail(dead, &Error{Reason: f.Reason, Category: f.Category, Message: f.Error})
+		s.answer(dead, answer{err: &Error{Reason: f.Reason, Category: f.Category, Message: f.Error}})
 		if onParked != nil {
 			onParked(dead, f)
 		}
@@ -117,13 +101,16 @@ func requestID(msg *message.Message) (string, error) {
 	if msg.UUID == "" {
 		return "", nil
 	}
-	return fmt.Sprintf("%q %q %x", msg.UUID, msg.Metadata[millrace.MetadataType], sha256.Sum256(msg.Payload)), nil
+	body, err := millrace.Body(msg) // it is the same request, however it was compressed
+	if err != nil {
+		body = msg.Payload
+	}
+	return fmt.Sprintf("%q %q %x", msg.UUID, msg.Metadata[millrace.MetadataType], sha256.Sum256(body)), nil
 }
 
 type server struct {
 	publisher *publisher.Publisher
 	commands  map[string]Command
-	retry     topology.Retry
 	dedup     bool
 }
 
@@ -132,12 +119,27 @@ type requestKey struct{}
 func (s *server) handle(msg *message.Message) ([]*message.Message, error) {
 	request := &message.Message{Metadata: maps.Clone(msg.Metadata)} // as it is before the command has it
 	ctx := msg.Context()
-	deadline, err := time.Parse(time.RFC3339, msg.Metadata[HeaderDeadline])
-	bounded := err == nil
-	if bounded {
+	a, err := s.run(msg)
+	if e := answerIn(err); e != nil {
+		a, err = answer{err: e}, nil
+	}
+	if noteFailure(ctx, err); err != nil {
+		return nil, err
+	}
+	if s.dedup {
+		middleware.Remember(msg, a.stored())
+	}
+	reply := a.messageFor(request)
+	reply.SetContext(context.WithValue(ctx, requestKey{}, request))
+	return []*message.Message{reply}, nil
+}
+
+func (s *server) run(msg *message.Message) (answer, error) {
+	if deadline, bounded := deadlineOf(msg); bounded {
 		if time.Now().After(deadline) {
-			return nil, millrace.Discard(errExpired)
+			return answer{}, millrace.Discard(errExpired)
 		}
+		ctx := msg.Context()
 		within, cancel := context.WithDeadline(ctx, deadline)
 		defer cancel()
 		defer msg.SetContext(ctx)
@@ -145,24 +147,9 @@ func (s *server) handle(msg *message.Message) ([]*message.Message, error) {
 	}
 	command, known := s.commands[msg.Metadata[millrace.MetadataType]]
 	if !known {
-		return nil, &millrace.PermanentError{Reason: millrace.ReasonUnmatched, Err: fmt.Errorf("no command %.255q", msg.Metadata[millrace.MetadataType])}
+		return answer{}, &millrace.PermanentError{Reason: millrace.ReasonUnmatched, Err: fmt.Errorf("no command %.255q", msg.Metadata[millrace.MetadataType])}
 	}
-
-	a, err := command.run(msg)
-	if err != nil {
-		// A retry that the caller will not wait for would hide the failure from it.
-		attempt := middleware.Attempt(msg)
-		if bounded && attempt < s.retry.Attempts && !millrace.IsPermanent(err) && time.Until(deadline) < s.retry.Delay(attempt) {
-			err = &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
-		}
-		return nil, err
-	}
-	if s.dedup {
-		middleware.Remember(msg, append(append([]byte(a.contentType), '\n'), a.body...))
-	}
-	reply := a.message()
-	reply.SetContext(context.WithValue(ctx, requestKey{}, request))
-	return []*message.Message{reply}, nil
+	return command.run(msg)
 }
 
 // Publish sends a handler's reply, outside its timeout. The work is done, so a
@@ -194,21 +181,10 @@ func (s *server) send(ctx context.Context, request, reply *message.Message) erro
 }
 
 func (s *server) repeat(request *message.Message, stored []byte) {
-	contentType, body, found := bytes.Cut(stored, []byte("\n"))
-	if !found {
-		s.fail(request, &Error{Reason: millrace.ReasonPermanent, Category: millrace.CategoryUnknown, Message: "the request ran before, and its reply is no longer stored"})
-		return
-	}
-	_ = s.send(request.Context(), request, answer{string(contentType), body}.message()) // as for the first
+	s.answer(request, storedAnswer(stored))
 }
 
-func (s *server) fail(request *message.Message, e *Error) {
-	a := answer{contentType: cmp.Or(request.Metadata[millrace.MetadataContentType], jsonType)}
-	var err error
-	if a.body, err = codec.Encode(a.contentType, map[string]*Error{"error": e}); err != nil {
-		a = answer{"text/plain", []byte(e.Message)}
-	}
-	reply := a.message()
-	reply.Metadata[HeaderError], reply.Metadata[HeaderReason], reply.Metadata[HeaderCategory] = e.Message, string(e.Reason), string(e.Category)
-	_ = s.send(request.Context(), request, reply) // the caller then times out
+// answer is for a reply that is not a handler's output.
+func (s *server) answer(request *message.Message, a answer) {
+	_ = s.send(request.Context(), request, a.messageFor(request)) // it is reported as dropped, and the caller times out
 }

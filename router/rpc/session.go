@@ -98,7 +98,7 @@ func (c *Client) open(s *session) (err error) {
 	s.replyTo = queue.Name
 	s.readers.Go(func() {
 		for d := range deliveries {
-			c.settle(d.CorrelationId, outcome{reply: answer{d.ContentType, d.Body}, headers: d.Headers})
+			c.settle(d.CorrelationId, outcome{reply: content{d.ContentType, d.ContentEncoding, d.Body}, headers: d.Headers})
 		}
 		s.end(errors.New("the reply queue was lost"))
 	})
