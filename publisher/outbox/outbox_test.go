@@ -1,17 +1,14 @@
 package outbox_test
 
 import (
-	"context"
 	"errors"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/components/delay"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/millrace-go/millrace"
@@ -25,57 +22,6 @@ import (
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
-
-func TestMain(m *testing.M) {
-	outbox.ShortenSendTimeout()
-	testbroker.Main(m)
-}
-
-var must = testrig.Must
-
-type world struct {
-	*testrig.Rig
-	*outbox.Outbox
-	t    *testing.T
-	pool *pgxpool.Pool
-}
-
-func newWorld(t *testing.T, config outbox.Config) world {
-	w := world{Rig: testrig.New(t), t: t, pool: testdb.Open(t)}
-	w.Declare()
-	config.Pool, config.Interval, config.Logger, config.OnEvent = w.pool, 20*time.Millisecond, testrig.Quiet(), w.Events.Record
-	var err error
-	w.Outbox, err = outbox.New(config)
-	must(t, err)
-	must(t, w.Migrate(t.Context()))
-	return w
-}
-
-func (w world) relay(pub *publisher.Publisher) {
-	var relay sync.WaitGroup
-	relay.Go(func() {
-		if err := w.Relay(w.t.Context(), pub); err != nil {
-			w.t.Error(err)
-		}
-	})
-	w.t.Cleanup(relay.Wait)
-}
-
-func (w world) store(ctx context.Context, topic string, msgs ...*message.Message) error {
-	return pgx.BeginFunc(ctx, w.pool, func(tx pgx.Tx) error { return w.Outbox.Publish(ctx, tx, topic, msgs...) })
-}
-
-func (w world) awaitRows(n int) {
-	w.t.Helper()
-	testbroker.Eventually(w.t, "the rows to go", func() bool { return testdb.Count(w.t, w.pool, "SELECT count(*) FROM millrace_outbox") == n })
-}
-
-func numbered(n int) (msgs []*message.Message) {
-	for _, id := range testrig.Numbers("", n) {
-		msgs = append(msgs, message.NewMessage(id, nil))
-	}
-	return msgs
-}
 
 func TestAnInboxHandlersMessageIsSentOnceAndOnlyIfItCommits(t *testing.T) {
 	w := newWorld(t, outbox.Config{})
@@ -187,12 +133,9 @@ func TestLargeBodiesGoInSeveralBatches(t *testing.T) {
 		msg.Payload = make([]byte, 6<<20)
 	}
 	must(t, w.store(t.Context(), w.Queue.Name, msgs...))
-	_, err := w.pool.Exec(t.Context(), `CREATE TABLE batches (id xid8);
-		CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO batches VALUES (pg_current_xact_id()); RETURN NULL; END';
-		CREATE TRIGGER note AFTER DELETE ON millrace_outbox FOR EACH ROW EXECUTE FUNCTION note()`)
-	must(t, err)
+	w.noteBatches()
 	w.relay(w.Publisher())
-	if w.awaitRows(0); testdb.Count(t, w.pool, "SELECT count(DISTINCT id) FROM batches") < 2 {
+	if w.awaitRows(0); w.batches() < 2 {
 		t.Error("24 MiB went in one batch")
 	}
 }
