@@ -60,11 +60,7 @@ func TestALongTransactionDoesNotMakeTheRelayReadDeadRowsAgain(t *testing.T) {
 			t.Cleanup(pool.Close)
 			relayed := w.with(outbox.Config{Pool: pool, Interval: time.Millisecond})
 			stop := relayed.relay(w.Publisher())
-			testbroker.Eventually(t, "no backlog", func() bool {
-				relayed.ReadBacklog(t.Context())
-				return relayed.Status().Backlog < n/2
-			})
-			w.await("SELECT count(*) FROM millrace_outbox WHERE id + 0 > 0", 0)
+			w.await("SELECT count(id + failures) FROM millrace_outbox", 0) // which no index can answer
 			for range idlePolls / 2 {
 				relayed.ReadBacklog(t.Context())
 			}
