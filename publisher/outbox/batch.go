@@ -164,7 +164,7 @@ func (b *batch) record(ctx context.Context) error {
 	}
 	for _, f := range b.failed {
 		b.outbox.report.Emit(millrace.Event{
-			Kind: millrace.EventHeld, Queue: "millrace_outbox", MessageID: string(f.messageID),
+			Kind: millrace.EventHeld, Queue: "millrace_outbox", MessageID: string(f.messageID), OrderKey: f.orderKey,
 			Attempt: f.failures + 1, Category: millrace.CategoryOf(f.cause), Duration: f.wait, Err: f.cause,
 		})
 	}

@@ -101,7 +101,9 @@ func TestARefusedMessageHoldsUpItsKeyAndNoOther(t *testing.T) {
 	must(t, w.store(t.Context(), w.Queue.Name, stuck[:10]...))
 	w.relay(w.Publisher())
 	w.relay(w.Publisher())
-	w.Events.Wait(t, millrace.EventHeld, 1)
+	if held := w.Events.Wait(t, millrace.EventHeld, 1)[0]; held.OrderKey != "stuck" || held.MessageID != "stuck/3" {
+		t.Errorf("%+v", held)
+	}
 	must(t, w.store(t.Context(), w.Queue.Name, append(stuck[10:], keyed("free", 0, 5)...)...))
 	w.awaitRows(247)
 	w.takeInOrder(w.Queue.Name, 3+5)

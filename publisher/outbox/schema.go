@@ -35,28 +35,29 @@ CREATE TABLE millrace_outbox (
 );
 CREATE INDEX millrace_outbox_send_at ON millrace_outbox (outbox, send_at, id);`,
 	`
-CREATE TABLE millrace_outbox_order (
+CREATE TABLE IF NOT EXISTS millrace_outbox_order (
 	id        bigint PRIMARY KEY,
 	outbox    text NOT NULL,
 	order_key text NOT NULL,
 	position  bigint GENERATED ALWAYS AS IDENTITY,
 	aside     boolean NOT NULL DEFAULT false
 );
-CREATE INDEX millrace_outbox_order_new ON millrace_outbox_order (outbox, position) WHERE NOT aside;
-CREATE INDEX millrace_outbox_order_aside ON millrace_outbox_order (outbox, order_key, position) WHERE aside;
-CREATE TABLE millrace_outbox_keys (
+CREATE INDEX IF NOT EXISTS millrace_outbox_order_new ON millrace_outbox_order (outbox, position) WHERE NOT aside;
+CREATE INDEX IF NOT EXISTS millrace_outbox_order_aside ON millrace_outbox_order (outbox, order_key, position) WHERE aside;
+CREATE TABLE IF NOT EXISTS millrace_outbox_keys (
 	outbox         text NOT NULL,
 	order_key      text NOT NULL,
 	first_position bigint NOT NULL,
 	send_at        timestamptz NOT NULL,
 	PRIMARY KEY (order_key, outbox)
 );
-CREATE INDEX millrace_outbox_keys_send_at ON millrace_outbox_keys (outbox, send_at);
-CREATE FUNCTION millrace_outbox_position() RETURNS trigger LANGUAGE plpgsql SET enable_seqscan = off SET enable_tidscan = on AS $$
+CREATE INDEX IF NOT EXISTS millrace_outbox_keys_send_at ON millrace_outbox_keys (outbox, send_at);
+CREATE OR REPLACE FUNCTION millrace_outbox_position() RETURNS trigger LANGUAGE plpgsql SET enable_seqscan = off SET enable_tidscan = on AS $$
 BEGIN
 	EXECUTE format('UPDATE %s SET position = DEFAULT WHERE ctid = $1', TG_RELID::regclass) USING NEW.ctid;
 	RETURN NULL;
 END $$;
+DROP TRIGGER IF EXISTS millrace_outbox_position ON millrace_outbox_order;
 CREATE CONSTRAINT TRIGGER millrace_outbox_position AFTER INSERT ON millrace_outbox_order
 	DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION millrace_outbox_position();
 DO $$

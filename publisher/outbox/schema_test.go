@@ -51,8 +51,15 @@ func TestVersionOneServesAllButKeysAndIsUpgradedUnderLoad(t *testing.T) {
 	w.Events.WantNone(t, millrace.EventInterrupted)
 
 	owner.exec("REVOKE DELETE ON millrace_outbox_keys FROM " + role)
-	must(t, errors.Join(w.store(t.Context(), w.Queue.Name, numbered(1)...)))
+	must(t, w.store(t.Context(), w.Queue.Name, numbered(1)...))
 	w.awaitRows(0)
 	must(t, w.store(t.Context(), w.Queue.Name, keyed("k", 0, 1)...))
 	w.awaitStatus("the missing grant", func(s millrace.OutboxStatus) bool { return strings.Contains(s.Trouble, "grant") })
+}
+
+func TestMigrateStartsAgainAfterOnlyTheFirstVersionsTablesWereDropped(t *testing.T) {
+	w := newWorld(t, outbox.Config{})
+	w.exec("DROP TABLE millrace_outbox, millrace_schema")
+	must(t, w.Migrate(t.Context()))
+	must(t, w.store(t.Context(), w.Queue.Name, keyed("k", 0, 1)...))
 }
