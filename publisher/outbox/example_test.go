@@ -67,7 +67,9 @@ func ExampleOutbox_BindSQL() {
 }
 
 func ExampleOutbox_PublishSQL() {
-	db := new(sql.DB)
+	db, err := sql.Open("pgx", os.Getenv("DATABASE_URL"))
+	check(err)
+	defer db.Close()
 	out, err := outbox.New(outbox.Config{DB: db})
 	check(err)
 	fmt.Println(out.PublishSQL(context.Background(), db, "orders", message.NewMessage(watermill.NewUUID(), nil)))

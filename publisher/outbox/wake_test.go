@@ -2,7 +2,6 @@ package outbox_test
 
 import (
 	"context"
-	"database/sql"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -100,7 +99,7 @@ func TestATransactionCanStillBePrepared(t *testing.T) {
 }
 
 func TestABusyOutboxNotifiesFiftyTimesASecond(t *testing.T) {
-	out, err := outbox.New(outbox.Config{DB: new(sql.DB)})
+	out, err := outbox.New(outbox.Config{DB: openDB(t, "host=/nonexistent")})
 	must(t, err)
 	synctest.Test(t, func(t *testing.T) {
 		allowed := 0
