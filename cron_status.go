@@ -32,9 +32,9 @@ type SchedulerStatus struct {
 	// Schedules are all that the queue holds, by name. Only the leader has them.
 	Schedules []ScheduleStatus `json:"schedules,omitempty"`
 
-	// UnknownReplicas counts those in line that have not told the leader what they
-	// declare, as those of an earlier release never do. While there is one, no
-	// schedule is found to be undeclared, or is retired.
+	// UnknownReplicas counts those that may be in line and have not told the leader
+	// what they declare. Those of an earlier release never do, and together count
+	// as one. While there is any, no schedule is found undeclared or is retired.
 	UnknownReplicas int `json:"unknown_replicas,omitempty"`
 }
 

@@ -67,7 +67,7 @@ type Cron struct {
 // Cron returns those of the scheduler whose state is in queue.
 func (t *Telemetry) Cron(queue string) *Cron {
 	c := &Cron{t: t, queue: cronQueueKey.String(queue)}
-	if t.metering() {
+	if placeholder(t.meter) == nil {
 		c.cronInstruments = newCronInstruments(t.meter)
 	} else {
 		c.cronInstruments = placeholderCronInstruments()

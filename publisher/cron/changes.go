@@ -6,16 +6,19 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
 )
 
 // What a request asks for.
 const (
-	opJoin   = "join" // a replica arrives; in an empty queue this is what wakes the leader
-	opSet    = "set"
-	opPause  = "pause"
-	opResume = "resume"
-	opRemove = "remove"
-	opList   = "list"
+	opJoin     = "join"     // a replica arrives; in an empty queue this is what wakes the leader
+	opAnnounce = "announce" // it is still in line
+	opSet      = "set"
+	opPause    = "pause"
+	opResume   = "resume"
+	opRemove   = "remove"
+	opList     = "list"
 )
 
 const (
@@ -23,10 +26,6 @@ const (
 	// the state remembers more than that.
 	maxBatch   = 32
 	maxApplied = 4 * maxBatch
-
-	// keepRemoved is how long a removed schedule is remembered if the leader's
-	// Config does not have it, for the sake of replicas whose Config does.
-	keepRemoved = 30 * 24 * time.Hour
 )
 
 // request is a message to the leader.
@@ -37,6 +36,12 @@ type request struct {
 	Name      string     `json:"name,omitempty"`
 	Schedules []Schedule `json:"schedules,omitempty"`
 	State     []byte     `json:"state,omitempty"` // the last that a joining replica stored as leader
+
+	Replica *announcement `json:"replica,omitempty"`
+}
+
+func (r request) message() amqp.Publishing {
+	return amqp.Publishing{Type: typeRequest, Body: encode(r)}
 }
 
 // answer is the leader's reply.
@@ -54,19 +59,13 @@ func (s *state) apply(r request, now time.Time) error {
 	var err error
 	switch r.Op {
 	case opJoin:
-		s.restore(r.State)
-		for _, schedule := range r.Schedules {
-			if s.Entries[schedule.Name] == nil {
-				err = errors.Join(err, s.declare(schedule, schedule.digest(), now))
-			}
-		}
+		s.restore(r.State, now)
+		s.noteJoin(r)
 	case opSet:
 		if len(r.Schedules) != 1 || r.Schedules[0].Name != r.Name {
 			return errors.New("the request does not hold its schedule")
 		}
-		if err = s.put(r.Schedules[0], now); err == nil {
-			s.Entries[r.Name].Edited = true
-		}
+		err = s.set(r.Schedules[0].original(), now)
 	case opPause, opResume, opRemove:
 		err = s.edit(r.Op, r.Name, now)
 	default:
@@ -76,6 +75,17 @@ func (s *state) apply(r request, now time.Time) error {
 		s.Applied = append(s.Applied[max(0, len(s.Applied)+1-maxApplied):], r.ID)
 	}
 	return err
+}
+
+func (s *state) set(schedule Schedule, now time.Time) error {
+	if err := s.put(schedule, now); err != nil {
+		return err
+	}
+	e := s.Entries[schedule.Name]
+	if e.override(); e.Undeclared != 0 {
+		e.Declared, e.Legacy, e.Undeclared = "", "", 0 // it is wanted, and no Config's any more
+	}
+	return nil
 }
 
 func (s *state) edit(op, name string, now time.Time) error {
@@ -88,8 +98,10 @@ func (s *state) edit(op, name string, now time.Time) error {
 	case op == opRemove:
 		s.end(e, now, "removed")
 		e.Paused = false
-		if e.Declared == "" {
+		if e.override(); len(e.Covers) == 0 {
 			delete(s.Entries, name)
+		} else if e.Declared == "" {
+			e.Declared = e.Covers[0] // or it would pass for retired
 		}
 	case e.Paused != (op == opPause):
 		s.forward(e, now, "waiting when the schedule was paused")
@@ -124,30 +136,18 @@ func (s *state) put(schedule Schedule, now time.Time) error {
 	case e.Removed != 0 || e.Schedule.Spec != schedule.Spec || e.Schedule.Location != schedule.Location:
 		s.forward(e, now, "waiting when the schedule's times were changed")
 	}
-	e.Schedule, e.table, e.broken, e.size, e.Removed = schedule, table, nil, size, 0
-	return nil
-}
-
-// declare takes a schedule from a Config, unless that version was taken before:
-// what requests have done to it since then stands.
-func (s *state) declare(schedule Schedule, digest string, now time.Time) error {
-	if e := s.Entries[schedule.Name]; e != nil && e.Declared == digest {
-		return nil
-	}
-	if err := s.put(schedule, now); err != nil {
-		return err
-	}
-	s.Entries[schedule.Name].Declared = digest
+	e.Schedule, e.digest, e.table, e.broken, e.size, e.Removed = schedule, schedule.digest(), table, nil, size, 0
 	return nil
 }
 
 // restore takes back what a former leader remembers, if the queue has lost it.
 // A schedule that was edited since the loss stays as it is.
-func (s *state) restore(remembered []byte) {
+func (s *state) restore(remembered []byte, now time.Time) {
 	old, err := decodeState(remembered)
 	if err != nil || old.Lineage == s.Lineage {
 		return
 	}
+	old.upgrade(now)
 	for name, e := range old.Entries {
 		if present := s.Entries[name]; present == nil || !present.Edited {
 			s.Entries[name] = e
@@ -159,6 +159,10 @@ func (s *state) list() []Status {
 	var list []Status
 	for _, e := range s.present() {
 		status := Status{Schedule: e.Schedule, Paused: e.Paused, Last: unix(e.Last), Owed: len(e.Owed)}
+		status.UndeclaredSince, status.Overridden = unix(e.Undeclared), e.Declared != "" && e.overridden()
+		if err := specWarning(e.table); err != nil {
+			status.Warning = err.Error()
+		}
 		if e.active() && e.broken == nil {
 			status.Next = e.next().UTC()
 		}

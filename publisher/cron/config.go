@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/wire"
@@ -23,10 +24,21 @@ type Config struct {
 	Queue string
 
 	// Schedules are added if the state lacks them. One that was edited here
-	// replaces the stored one once this replica leads; one that was not leaves
-	// alone what Set, Pause and Remove did. Taking one out of this list does not
-	// stop it: call [Scheduler.Remove]. Default: none.
+	// replaces the stored one; one that was not leaves alone what Set, Pause and
+	// Remove did. One that is taken out of every replica's list is reported as
+	// [EventUndeclared], and ticks on until it is retired or removed. Default: none.
 	Schedules []Schedule
+
+	// RetireAfter ends a schedule that came from a Config, once this service has
+	// run for so long with no replica that declares it. The schedule comes back
+	// when one does. It should far outlast a restart or a network fault of one
+	// replica, as an hour does. Default: never.
+	RetireAfter time.Duration
+
+	// Service tells apart services that share Queue. A schedule is retired only
+	// while the service that declared it is running, so one that is scaled to zero
+	// keeps its schedules. Default: none; replicas with none count as one service.
+	Service string
 
 	// Grace is how late a tick may be before it counts as missed. It should
 	// outlast a change of leader. Default: 1 minute.
@@ -67,22 +79,40 @@ func (c Config) validate() error {
 		return fmt.Errorf(`cron: Config.Queue is %q: use a name with no line break that does not begin with "amq."`, c.Queue)
 	case c.Grace < time.Second:
 		return fmt.Errorf("cron: Config.Grace is %v: use a second or more, or 0 for the default", c.Grace)
+	case c.RetireAfter != 0 && c.RetireAfter < time.Second:
+		return fmt.Errorf("cron: Config.RetireAfter is %v: use a duration such as time.Hour, or 0 for never", c.RetireAfter)
+	case len(c.Service) > maxName || !utf8.ValidString(c.Service):
+		return fmt.Errorf("cron: Config.Service is %.40q: use up to %d bytes of UTF-8", c.Service, maxName)
 	}
 	trial := newState()
 	for i, s := range c.Schedules {
 		if trial.Entries[s.Name] != nil {
 			return fmt.Errorf("cron: Config.Schedules[%d]: the Name %q is taken: give each its own", i, s.Name)
 		}
-		if err := cmp.Or(c.checkDestination(s), trial.put(s, time.Now())); err != nil {
+		if err := cmp.Or(trial.put(s, time.Now()), c.checkNew(s), c.checkFormerly(i)); err != nil {
 			return fmt.Errorf("cron: Config.Schedules[%d]: %w", i, err)
 		}
 	}
 	return nil
 }
 
-func (c Config) checkDestination(s Schedule) error {
+// checkNew has the checks that a leader leaves to whoever writes a schedule.
+func (c Config) checkNew(s Schedule) error {
 	if s.Queue == c.Queue {
 		return fmt.Errorf("schedule %q: its Queue is Config.Queue, which holds the state: send ticks to another", s.Name)
+	}
+	if _, err := s.parseNew(); err != nil {
+		return fmt.Errorf("schedule %q: %w", s.Name, err)
+	}
+	return nil
+}
+
+func (c Config) checkFormerly(i int) error {
+	s := c.Schedules[i]
+	for j, other := range c.Schedules {
+		if s.Formerly != "" && j != i && (other.Name == s.Formerly || other.Formerly == s.Formerly) {
+			return fmt.Errorf("schedule %q: its Formerly %q is also claimed by Config.Schedules[%d]: leave that name to one of them", s.Name, s.Formerly, j)
+		}
 	}
 	return nil
 }

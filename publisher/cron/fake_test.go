@@ -37,29 +37,45 @@ func inWorld(t *testing.T, test func(t *testing.T, w *world)) {
 	synctest.Test(t, func(t *testing.T) { test(t, &world{t: t, messages: map[uint64]amqp.Delivery{}}) })
 }
 
-// turn is a leader's mailbox.
+// turn is a replica's mailbox.
 type turn struct {
 	w       *world
+	monitor *monitor
 	inbox   chan amqp.Delivery
 	aborted bool
 	stop    context.CancelFunc
 	done    chan error
 }
 
-// lead starts a leader. It gets what the queue holds newest first, since no order
-// is promised. The leader before is not told.
+// lead starts a leader. The leader before is not told.
 func (w *world) lead(schedules ...Schedule) *turn {
+	return w.start(Config{Schedules: schedules}).promote()
+}
+
+// start puts a replica in line.
+func (w *world) start(config Config) *turn {
+	config.Queue, config.Logger, config.OnEvent = "cron", testrig.Quiet(), w.events.Record
+	config = config.withDefaults()
 	ctx, stop := context.WithCancel(w.t.Context())
-	tn := &turn{w: w, inbox: make(chan amqp.Delivery, 1000), stop: stop, done: make(chan error, 1)}
-	w.ask(request{Op: opJoin})
+	tn := &turn{w: w, monitor: newMonitor(config), inbox: make(chan amqp.Delivery, 2000), stop: stop, done: make(chan error, 1)}
+	l := newLeader(config, tn.monitor, tn, w.send)
+	w.add(l.self.arrival().message())
+	w.add(l.self.join(nil).message())
+	go func() { tn.done <- l.run(ctx, context.Background()) }()
+	synctest.Wait()
+	return tn
+}
+
+// promote gives it what the queue holds, newest first, since no order is promised.
+func (tn *turn) promote() *turn {
+	w := tn.w
 	w.mu.Lock()
 	w.active = tn
 	for _, tag := range slices.Backward(slices.Sorted(maps.Keys(w.messages))) {
 		tn.inbox <- w.messages[tag]
 	}
 	w.mu.Unlock()
-	config := Config{Queue: "cron", Schedules: schedules, Logger: testrig.Quiet(), OnEvent: w.events.Record}.withDefaults()
-	go func() { tn.done <- newLeader(config, newMonitor(config), tn, w.send).run(ctx, context.Background()) }()
+	w.add(amqp.Publishing{Type: typeMarker}) // in case it holds nothing
 	synctest.Wait()
 	return tn
 }

@@ -71,6 +71,14 @@ func (l *leader) dispatch(ctx context.Context) {
 
 func (e *entry) needsLane() bool { return e.active() && (len(e.Owed) > 0 || e.broken != nil) }
 
+// settled reports whether no tick of e is on its way, or waits for a first attempt.
+func (l *leader) settled(e *entry) bool {
+	if ln := l.lanes[e.Schedule.Name]; ln != nil && (ln.sending || ln.failures > 0) {
+		return !ln.sending
+	}
+	return len(e.Owed) == 0 || e.Paused
+}
+
 // sendTicks publishes in order, up to the first failure.
 func (l *leader) sendTicks(ctx context.Context, s Schedule, ticks []int64, stop *atomic.Bool) result {
 	r := result{name: s.Name}

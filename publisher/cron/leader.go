@@ -1,9 +1,10 @@
 package cron
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -27,8 +28,13 @@ type leader struct {
 	store
 	config  Config
 	monitor *monitor
-	digests map[string]string // of config.Schedules, by name
 	send    sendFunc
+
+	self       announcement
+	roster     *roster
+	reconciler reconciler
+	probe      probe
+	stepDown   bool
 
 	lanes   map[string]*lane
 	results chan result
@@ -36,12 +42,16 @@ type leader struct {
 }
 
 func newLeader(config Config, m *monitor, box mailbox, send sendFunc) *leader {
+	self := newAnnouncement(config)
+	roster := newRoster(self)
 	l := &leader{
-		store: store{mailbox: box, emit: m.emit}, config: config, monitor: m, send: send,
-		digests: map[string]string{}, lanes: map[string]*lane{}, results: make(chan result, maxSchedules),
+		store: store{mailbox: box, emit: m.emit, hear: roster.hear}, config: config, monitor: m, send: send,
+		self: self, roster: roster, lanes: map[string]*lane{}, results: make(chan result, maxSchedules),
 	}
-	for _, s := range config.Schedules {
-		l.digests[s.Name] = s.digest()
+	l.probe.after = min(config.Grace, cmp.Or(config.RetireAfter, config.Grace))
+	l.reconciler = reconciler{
+		roster: roster, absences: absences{reportAfter: l.probe.after},
+		settled: l.settled, notAdded: l.notAdded, refused: map[string]bool{}, checked: map[string]string{},
 	}
 	return l
 }
@@ -53,22 +63,19 @@ func (l *leader) run(ctx, life context.Context) error {
 	defer l.senders.Wait()
 	defer cancel()
 
-	select {
-	case <-ctx.Done():
-		return nil
-	case first, open := <-l.deliveries():
-		if !open {
-			return errConsumerEnded
-		}
-		if err := l.bounded(func() error { return l.claim(first) }); err != nil {
-			return err
-		}
+	if err := l.standBy(ctx); err != nil || !l.claimed {
+		return err
 	}
+	l.roster.expect(l.history())
 	l.emit(millrace.Event{Kind: EventElected})
 
 	for ctx.Err() == nil {
 		if err := l.bounded(l.round); err != nil {
 			return err
+		}
+		if l.stepDown {
+			l.finishSending(life)
+			return cmp.Or(l.bounded(l.write), errSteppedDown)
 		}
 		l.dispatch(life)
 		if err := l.wait(ctx); err != nil {
@@ -77,6 +84,27 @@ func (l *leader) run(ctx, life context.Context) error {
 	}
 	l.finishSending(life)
 	return l.bounded(l.write)
+}
+
+// standBy announces this replica until it leads and has the state, or ctx ends.
+func (l *leader) standBy(ctx context.Context) error {
+	ticker := time.NewTicker(l.self.Interval)
+	defer ticker.Stop()
+	for n := 0; ; n++ {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+			if err := l.bounded(func() error { return l.post(l.self.nth(n)) }); err != nil {
+				return err
+			}
+		case first, open := <-l.deliveries():
+			if !open {
+				return errConsumerEnded
+			}
+			return l.bounded(func() error { return l.claim(first) })
+		}
+	}
 }
 
 func (l *leader) bounded(step func() error) error {
@@ -92,14 +120,18 @@ func (l *leader) bounded(step func() error) error {
 func (l *leader) round() error {
 	now := time.Now()
 	l.state.collect(now, l.config.Grace)
-	l.declare(now)
+	l.reconcile(now)
 	n := min(len(l.requests), maxBatch)
 	batch := l.requests[:n]
 	l.requests = l.requests[n:]
 	answers := make([]answer, n)
-	for i, d := range batch {
-		answers[i] = l.serve(d, now)
+	for i, p := range batch {
+		answers[i] = l.serve(p, now)
 	}
+	if l.state.endSilence(l.self.ID) {
+		l.roster.changed = true
+	}
+	l.stepDown = len(l.requests) == 0 && l.probe.due(l.state, l.roster, now)
 
 	if err := l.write(); err != nil {
 		return err
@@ -109,7 +141,8 @@ func (l *leader) round() error {
 		l.monitor.notify(n)
 	}
 	l.state.events = nil
-	for i, d := range batch {
+	for i, p := range batch {
+		d := p.delivery
 		if d.ReplyTo != "" {
 			if err := l.reply(d.ReplyTo, amqp.Publishing{Body: encode(answers[i])}); err != nil {
 				return err
@@ -122,34 +155,25 @@ func (l *leader) round() error {
 	return nil
 }
 
-// declare makes the leader's Config count. Whichever way a deploy goes, it ends
-// with a leader that has the Config that was meant.
-func (l *leader) declare(now time.Time) {
-	maps.DeleteFunc(l.state.Entries, func(name string, e *entry) bool {
-		return e.Removed != 0 && l.digests[name] == "" && now.Sub(time.Unix(e.Removed, 0)) > keepRemoved
-	})
-	for _, s := range l.config.Schedules {
-		if err := l.state.declare(s, l.digests[s.Name], now); err != nil {
-			l.notAdded(err)
-		}
-	}
+// reconcile brings the roster up to date, and then the state.
+func (l *leader) reconcile(now time.Time) {
+	silentJoin := slices.ContainsFunc(l.requests, func(p pending) bool { return p.request.Op == opJoin && p.request.Replica == nil })
+	l.roster.advance(now, l.state.Silence != nil || silentJoin)
+	l.reconciler.run(l.state, now)
 }
 
 func (l *leader) notAdded(err error) {
 	l.monitor.report.Log().Error("millrace: a schedule in a Config is not in force", "queue", l.config.Queue, "error", err)
 }
 
-func (l *leader) serve(d amqp.Delivery, now time.Time) answer {
-	var r request
-	if err := decodeVersioned(d.Body, &r); err != nil {
-		l.drop(d, err)
-		return answer{Error: "the leader cannot read the request: " + err.Error()}
+func (l *leader) serve(p pending, now time.Time) answer {
+	r := p.request
+	if p.unreadable != nil {
+		l.drop(p.delivery, p.unreadable)
+		return answer{Error: "the leader cannot read the request: " + p.unreadable.Error()}
 	}
 	switch err := l.state.apply(r, now); {
 	case err != nil:
-		if r.Op == opJoin {
-			l.notAdded(err)
-		}
 		return answer{Error: err.Error(), NotFound: errors.Is(err, ErrNotFound)}
 	case r.Op == opList:
 		return answer{Schedules: l.state.list()}
@@ -163,7 +187,7 @@ func (l *leader) show() {
 	var all []millrace.ScheduleStatus
 	for _, e := range l.state.present() {
 		s := millrace.ScheduleStatus{Name: e.Schedule.Name, Paused: e.Paused, Last: unix(e.Last), Owed: len(e.Owed)}
-		if s.Owed > 0 {
+		if s.UndeclaredSince = unix(e.Undeclared); s.Owed > 0 {
 			s.OldestOwed = unix(e.Owed[0])
 		}
 		if ln := l.lanes[s.Name]; ln != nil && ln.failures > 0 && e.needsLane() {
@@ -171,24 +195,32 @@ func (l *leader) show() {
 		}
 		all = append(all, s)
 	}
-	l.monitor.update(func(s *millrace.SchedulerStatus) { s.Schedules = all })
+	unknown := l.roster.unknown()
+	if l.state.Silence != nil {
+		unknown++
+	}
+	l.monitor.update(func(s *millrace.SchedulerStatus) { s.Schedules, s.UnknownReplicas = all, unknown })
 }
 
 // wait returns when there is cause for a round.
 func (l *leader) wait(ctx context.Context) error {
 	timer := time.NewTimer(l.idle(time.Now()))
 	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-	case <-timer.C:
-	case r := <-l.results:
-		l.settle(r)
-	case d, open := <-l.deliveries():
-		if !open {
-			return errConsumerEnded
-		}
-		if err := l.take(d); err != nil {
-			return err
+	for announced := true; announced; {
+		announced = false
+		select {
+		case <-ctx.Done():
+		case <-timer.C:
+		case r := <-l.results:
+			l.settle(r)
+		case d, open := <-l.deliveries():
+			if !open {
+				return errConsumerEnded
+			}
+			if err := l.take(d); err != nil {
+				return err
+			}
+			announced = d.Type == typeRequest && len(l.requests) == 0 && !l.roster.changed
 		}
 	}
 	for range len(l.results) {
@@ -199,10 +231,13 @@ func (l *leader) wait(ctx context.Context) error {
 
 // idle is how long nothing needs doing.
 func (l *leader) idle(now time.Time) time.Duration {
-	if len(l.requests) > 0 {
+	if len(l.requests) > 0 || l.roster.changed {
 		return 0
 	}
 	idle := refresh
+	if !l.roster.alone() || len(l.reconciler.absences.missing) > 0 {
+		idle = l.self.Interval
+	}
 	for name, e := range l.state.Entries {
 		switch lane := l.lanes[name]; {
 		case !e.active() || lane != nil && lane.sending:

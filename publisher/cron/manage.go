@@ -38,6 +38,15 @@ type Status struct {
 
 	// Owed counts ticks that are due and that the destination has not yet taken.
 	Owed int `json:"owed,omitempty"`
+
+	// UndeclaredSince is set if it came from a Config, and no replica's has it any more.
+	UndeclaredSince time.Time `json:"undeclared_since,omitzero"`
+
+	// Overridden says that Set has replaced what a Config declared.
+	Overridden bool `json:"overridden,omitempty"`
+
+	// Warning is set if the Spec does not tick as it reads, and says what to write.
+	Warning string `json:"warning,omitempty"`
 }
 
 // Set adds a schedule, or replaces the one of that name. New times count from
@@ -48,13 +57,16 @@ type Status struct {
 // change is stored. It gives up when ctx ends or after 30 s, and a change that
 // was sent by then may still take effect.
 func (s *Scheduler) Set(ctx context.Context, schedule Schedule) error {
+	if schedule.Formerly != "" {
+		return fmt.Errorf("cron: schedule %.200q: Formerly is for Config.Schedules: leave it empty, and Remove the old name", schedule.Name)
+	}
 	if err := newState().put(schedule, time.Now()); err != nil {
 		return fmt.Errorf("cron: %w", err)
 	}
-	if err := s.config.checkDestination(schedule); err != nil {
+	if err := s.config.checkNew(schedule); err != nil {
 		return fmt.Errorf("cron: %w", err)
 	}
-	_, err := s.call(ctx, request{Op: opSet, Name: schedule.Name, Schedules: []Schedule{schedule}})
+	_, err := s.call(ctx, request{Op: opSet, Name: schedule.Name, Schedules: portables(schedule)})
 	return err
 }
 
@@ -73,7 +85,8 @@ func (s *Scheduler) Resume(ctx context.Context, name string) error {
 }
 
 // Remove deletes a schedule and the ticks that it owes. One from
-// [Config.Schedules] stays away until it is edited there, or Set. It fails as
+// [Config.Schedules] stays away until it is Set, or until every replica that
+// declares it has an edit that none had in the hour before this call. It fails as
 // [Scheduler.Pause] does.
 func (s *Scheduler) Remove(ctx context.Context, name string) error {
 	_, err := s.call(ctx, request{Op: opRemove, Name: name})
@@ -89,7 +102,7 @@ func (s *Scheduler) List(ctx context.Context) ([]Status, error) {
 func (s *Scheduler) call(ctx context.Context, r request) ([]Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	r.Version, r.ID = version, rand.Text()
+	r.Version, r.ID = version, requestID(r.Op, digestOf(r.Name), rand.Text())
 	var cause error
 	for failures := 1; ; failures++ {
 		a, err := s.ask(ctx, r)
@@ -102,6 +115,9 @@ func (s *Scheduler) call(ctx context.Context, r request) ([]Status, error) {
 		case a.Error != "":
 			return nil, errors.New("cron: " + a.Error)
 		default:
+			for i, status := range a.Schedules {
+				a.Schedules[i].Schedule = status.Schedule.original()
+			}
 			return a.Schedules, nil
 		}
 		if cause == nil || ctx.Err() == nil {

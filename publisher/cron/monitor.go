@@ -50,8 +50,16 @@ func (m *monitor) emit(e millrace.Event) {
 		routine(slog.LevelInfo, "queue", e.Queue)
 	case millrace.EventInterrupted:
 		m.enter(millrace.SchedulerJoining, e.Err)
+	case EventSteppedDown:
+		m.enter(millrace.SchedulerJoining, nil)
+		routine(slog.LevelInfo, "queue", e.Queue, "cause", e.Err)
 	case EventTick:
 		routine(slog.LevelDebug, "queue", e.Queue, "message_id", e.MessageID, "duration", e.Duration)
+	case EventRetired:
+		m.telemetry.Retired(e.Handler)
+		fallthrough
+	case EventRenamed:
+		routine(slog.LevelInfo, "queue", e.Queue, "handler", e.Handler, "cause", e.Err)
 	case EventTickFailed:
 		m.telemetry.Failed(e.Handler)
 	}

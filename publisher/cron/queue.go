@@ -66,8 +66,8 @@ func openChannel(conn *link.Conn, queue string) (*channel, error) {
 	return c, nil
 }
 
-// stand declares the queue and joins the line for the lead.
-func (c *channel) stand() error {
+// stand declares the queue, posts arrival and joins the line for the lead.
+func (c *channel) stand(arrival amqp.Publishing) error {
 	_, err := c.ch.QueueDeclare(c.queue, true, false, false, false, amqp.Table{
 		"x-queue-type":             "quorum",
 		"x-single-active-consumer": true,
@@ -76,6 +76,9 @@ func (c *channel) stand() error {
 	})
 	if err != nil {
 		return fmt.Errorf("declaring Config.Queue, which must be for the scheduler alone: %w", err)
+	}
+	if err := c.post(arrival); err != nil {
+		return err
 	}
 	// A new leader holds all that is in the queue before it settles any of it.
 	if err := c.ch.Qos(math.MaxUint16, 0, false); err != nil {

@@ -2,8 +2,6 @@ package cron
 
 import (
 	"cmp"
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -50,9 +48,15 @@ type Schedule struct {
 	// time, as in "report@2030-01-07T08:00:00Z".
 	Name string `json:"name"`
 
+	// Formerly is the name that this schedule had before it was renamed in
+	// [Config.Schedules]. It then goes on under that name until no replica declares
+	// it, and under the new one from there, so no time fires twice or is skipped.
+	// Default: none, so both names tick until the old one is retired or removed.
+	Formerly string `json:"formerly,omitempty"`
+
 	// Spec is five fields, such as "30 8 * * MON-FRI"; a name such as "@daily";
 	// or "@every 90s", which counts from the Unix epoch. "CRON_TZ=Europe/Berlin"
-	// may come first.
+	// may come first. The day fields also take L, L-3, LW, 15W, FRIL and FRI#3.
 	//
 	// When the clocks change, a time of day still comes once: at the change if it
 	// is skipped, and the first time if it is repeated. A spec that matches every
@@ -85,11 +89,20 @@ type Schedule struct {
 // Next returns the first tick that is later than after, in the schedule's time
 // zone. It reads only Spec and Location, and fails if they are wrong.
 func (s Schedule) Next(after time.Time) (time.Time, error) {
-	table, err := parseSpec(s.Spec, s.Location)
+	table, err := s.parseNew()
 	if err != nil {
 		return time.Time{}, fmt.Errorf("cron: %w", err)
 	}
 	return table.next(after), nil
+}
+
+// parseNew refuses a misleading spec too, which one that is stored may have.
+func (s Schedule) parseNew() (timetable, error) {
+	table, err := parseSpec(s.Spec, s.Location)
+	if why := misleading(table); why != nil {
+		return nil, fmt.Errorf("bad Spec %q: %w", s.Spec, why)
+	}
+	return table, err
 }
 
 // compile checks the whole schedule.
@@ -105,6 +118,8 @@ func (s Schedule) checkFields() error {
 	switch {
 	case s.Name == "" || len(s.Name) > maxName:
 		return fmt.Errorf("give it a Name of 1 to %d bytes", maxName)
+	case s.Formerly == s.Name || len(s.Formerly) > maxName:
+		return errors.New("set Formerly to the Name that it had before, or leave it empty")
 	case (s.Queue == "") == (s.Exchange == ""):
 		return errors.New("set either Queue or Exchange")
 	case s.Queue != "" && s.Key != "":
@@ -123,6 +138,7 @@ func (s Schedule) checkFields() error {
 func (s Schedule) checkMessage() error {
 	for _, f := range [][2]string{
 		{"Name", s.Name},
+		{"Formerly", s.Formerly},
 		{"Queue", s.Queue},
 		{"Exchange", s.Exchange},
 		{"Key", s.Key},
@@ -179,8 +195,8 @@ func (s Schedule) message(tick time.Time) *message.Message {
 // digest tells versions of a schedule apart. It is stored, so a release that
 // changed it would take every schedule in a Config for edited.
 func (s Schedule) digest() string {
-	sum := sha256.Sum256(encode(s))
-	return hex.EncodeToString(sum[:12])
+	s.Formerly = "" // the first release drops it
+	return digestOf(s)
 }
 
 func (s Schedule) clone() Schedule {

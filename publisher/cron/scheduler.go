@@ -2,7 +2,6 @@ package cron
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -119,6 +118,10 @@ func (r *replica) run(ctx, life context.Context) error {
 			return nil
 		}
 		release()
+		if errors.Is(err, errSteppedDown) {
+			r.monitor.emit(millrace.Event{Kind: EventSteppedDown, Err: err})
+			continue
+		}
 		if !r.joined && isRefusal(err) {
 			return fmt.Errorf("cron: queue %q: %w", r.config.Queue, err)
 		}
@@ -143,18 +146,21 @@ func (r *replica) turn(ctx, life context.Context, conn *link.Conn) error {
 		return err
 	}
 	defer c.close()
-	if err := c.stand(); err != nil {
+	l := newLeader(r.config, r.monitor, c, r.send)
+	if err := c.stand(l.self.arrival().message()); err != nil {
 		return err
 	}
-	join := request{Version: version, ID: rand.Text(), Op: opJoin, Schedules: r.config.Schedules, State: r.remembered}
-	if err := c.post(amqp.Publishing{Type: typeRequest, Body: encode(join)}); err != nil {
+	if r.monitor.snapshot().Trouble != "" {
+		l.reconciler.absences.notBefore = time.Now().Add(r.config.Grace) // the fault may have hit others too
+	}
+	if err := c.post(l.self.join(r.remembered).message()); err != nil {
 		return err
 	}
 	release()
 	r.joined = true
 	r.monitor.emit(millrace.Event{Kind: EventJoined})
 
-	l, began := newLeader(r.config, r.monitor, c, r.send), time.Now()
+	began := time.Now()
 	err = l.run(ctx, life)
 	// A turn that ends at once may have offered the state to a queue that was being deleted.
 	if l.stored != nil || time.Since(began) > steady {

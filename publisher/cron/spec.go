@@ -1,19 +1,20 @@
 package cron
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
-	"strconv"
 	"strings"
 	"time"
-
-	robfig "github.com/robfig/cron/v3"
 )
 
-var fieldNames = [...]string{"minute", "hour", "day of month", "month", "day of week"}
+var descriptors = map[string]string{
+	"@hourly": "0 * * * *", "@daily": "0 0 * * *", "@midnight": "0 0 * * *", "@weekly": "0 0 * * 0",
+	"@monthly": "0 0 1 * *", "@yearly": "0 0 1 1 *", "@annually": "0 0 1 1 *",
+}
 
-// parseSpec reads a Schedule's Spec and Location.
+// parseSpec reads a Schedule's Spec and Location. It accepts all that any release
+// has stored; see misleading for what a new spec must pass as well.
 func parseSpec(spec, location string) (timetable, error) {
 	words := strings.Fields(spec)
 	zone, err := loadZone(location)
@@ -57,81 +58,68 @@ func parseWords(words []string, zone *time.Location) (timetable, error) {
 			return nil, errors.New(`@every takes a duration of whole seconds, such as "90s" or "1h30m"`)
 		}
 		return interval(d / time.Second), nil
-	case len(words) == 1 && strings.HasPrefix(words[0], "@"):
-		c, err := parseCalendar(strings.ToLower(words[0]), zone)
-		if err != nil {
-			return nil, errors.New("use @hourly, @daily, @midnight, @weekly, @monthly, @yearly, @annually or @every")
+	case len(words) > 0 && strings.EqualFold(words[0], "@reboot"):
+		return nil, errors.New("@reboot has no meaning for a set of replicas: publish the message at start-up, " +
+			"or use @hourly, @daily or another time")
+	case len(words) > 0 && strings.HasPrefix(words[0], "@"):
+		fields, ok := descriptors[strings.ToLower(words[0])]
+		if !ok || len(words) > 1 {
+			return nil, errors.New("use @hourly, @daily, @midnight, @weekly, @monthly, @yearly, @annually or @every, with no fields")
 		}
-		return c, nil
-	case len(words) != len(fieldNames):
-		return nil, fmt.Errorf("want 5 fields (%s), found %d", strings.Join(fieldNames[:], ", "), len(words))
+		words = strings.Fields(fields)
+	case len(words) != 5:
+		return nil, wrongFieldCount(words)
 	}
-	words[4] = sundayAsZero(words[4])
-	for i, word := range words {
-		if err := checkField(i, word); err != nil {
-			return nil, fmt.Errorf("%s field: %w", fieldNames[i], err)
+	return parseCalendar(words, zone)
+}
+
+func wrongFieldCount(words []string) error {
+	err := fmt.Errorf("want 5 fields (minute, hour, day of month, month, day of week), found %d", len(words))
+	if len(words) != 6 && len(words) != 7 {
+		return err
+	}
+	fix := fmt.Sprintf("write %q", strings.Join(words[1:6], " "))
+	if _, wrong := parseCalendar(words[1:6], time.UTC); wrong != nil {
+		fix = "leave out the seconds, the year or the command"
+	} else if words[0] != "0" {
+		fix += `, or use a Spec such as "@every 10s"`
+	}
+	if strings.ContainsAny(words[5], "1234567") {
+		fix += "; name the days of the week, as Quartz counts from Sunday as 1"
+	}
+	return fmt.Errorf("%w: there is no field for seconds or years: %s", err, fix)
+}
+
+func parseCalendar(words []string, zone *time.Location) (timetable, error) {
+	var parsed [5]values
+	for i, f := range []*field{minuteField, hourField, dayField, monthField, weekdayField} {
+		var err error
+		if parsed[i], err = f.parse(words[i]); err != nil {
+			return nil, err
 		}
 	}
-	c, err := parseCalendar(strings.Join(words, " "), zone)
-	if err != nil {
-		return nil, err
-	}
+	c := calendar{&fields{parsed[0], parsed[1], parsed[2], parsed[3], parsed[4]}, zone}
 	if c.wallAfter(time.Unix(0, 0)).IsZero() {
-		return nil, fmt.Errorf("day of month field: month %s never has a day %s", words[3], words[2])
+		return nil, dayField.errorf("month %s never has a day %s", words[3], words[2])
 	}
 	return c, nil
 }
 
-// item is stricter than the parser, which reads "*-5" as "*" and "," as never.
-var item = regexp.MustCompile(`^([*?]|[[:alnum:]]+(-[[:alnum:]]+)?)(/\d+)?$`)
-
-// checkField parses one field alone, since the parser's errors name none.
-func checkField(i int, word string) error {
-	for part := range strings.SplitSeq(word, ",") {
-		if !item.MatchString(part) {
-			return fmt.Errorf("%q is not a value, a range or *, with an optional /step", part)
-		}
+// misleading says why a spec reads as one thing and means another, if it does.
+func misleading(table timetable) error {
+	c, ok := table.(calendar)
+	if !ok {
+		return nil
 	}
-	alone := []string{"*", "*", "*", "*", "*"}
-	alone[i] = word
-	_, err := robfig.ParseStandard(strings.Join(alone, " "))
-	return err
+	return cmp.Or(c.minute.misleading, c.hour.misleading, c.day.misleading, c.month.misleading, c.weekday.misleading)
 }
 
-var toSunday = regexp.MustCompile(`^([1-6]|mon|tue|wed|thu|fri|sat)-(?:7|sun)(?:/(\d{1,2}))?$`)
-
-// sundayAsZero rewrites what crontabs allow and the parser does not: 7 for
-// Sunday, and ranges that end on it.
-func sundayAsZero(field string) string {
-	parts := strings.Split(strings.ToLower(field), ",")
-	for i, part := range parts {
-		if part == "7" {
-			parts[i] = "0"
-		}
-		match := toSunday.FindStringSubmatch(part)
-		if match == nil {
-			continue
-		}
-		first, err := strconv.Atoi(match[1])
-		if err != nil {
-			first = strings.Index("sun mon tue wed thu fri sat", match[1]) / len("sun ")
-		}
-		step := 1
-		if match[2] != "" {
-			step, _ = strconv.Atoi(match[2]) // the pattern allows only digits
-		}
-		parts[i] = fmt.Sprintf("%d-6/%d", first, step)
-		if step > 0 && (7-first)%step == 0 {
-			parts[i] += ",0"
-		}
+// specWarning is misleading, or else the lesser surprise of an uneven step, which
+// every cron accepts.
+func specWarning(table timetable) error {
+	c, ok := table.(calendar)
+	if !ok {
+		return nil
 	}
-	return strings.Join(parts, ",")
-}
-
-func parseCalendar(expression string, zone *time.Location) (calendar, error) {
-	parsed, err := robfig.ParseStandard("CRON_TZ=UTC " + expression)
-	if err != nil {
-		return calendar{}, err
-	}
-	return calendar{fields: parsed.(*robfig.SpecSchedule), zone: zone}, nil
+	return cmp.Or(misleading(c), c.minute.uneven, c.hour.uneven)
 }

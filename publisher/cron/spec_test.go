@@ -27,6 +27,11 @@ func TestSpecsTickWhenStated(t *testing.T) {
 		{"a range may end on Sunday", "0 9 * * SAT-SUN", "", monday, "01-12 09:00Z, 01-13 09:00Z, 01-19 09:00Z"},
 		{"a step may reach Sunday", "0 9 * * 1-7/3", "", monday, "01-10 09:00Z, 01-13 09:00Z, 01-14 09:00Z"},
 		{"a step may pass Sunday", "0 9 * * 2-7/3", "", monday, "01-08 09:00Z, 01-11 09:00Z, 01-15 09:00Z"},
+		{"0-7 is every day", "0 9 * * 0-7", "", "2030-01-11T12:00:00Z", "01-12 09:00Z, 01-13 09:00Z, 01-14 09:00Z"},
+		{"a step of a whole cycle", "*/60 */24 * */12 */7", "", monday, "01-13 00:00Z, 01-20 00:00Z"},
+		{"an uneven step starts again", "*/45 * * * *", "", monday, "01-07 12:45Z, 01-07 13:00Z"},
+		{"the last day in a zone", "0 0 L * *", "Asia/Tokyo", monday, "01-31 00:00+09:00, 02-28 00:00+09:00"},
+		{"a fifth Friday in February", "0 0 * FEB FRI#5", "", monday, "02-29 00:00Z, 02-29 00:00Z"},
 		{"either day field matches", "0 0 9 * FRI", "", monday, "01-09 00:00Z, 01-11 00:00Z"},
 		{"a descriptor", " @Daily ", "Asia/Kolkata", monday, "01-08 00:00+05:30"},
 		{"a zone in the spec", "CRON_TZ=Asia/Tokyo\t0 9 * * *", "", monday, "01-08 09:00+09:00"},
@@ -114,7 +119,40 @@ func TestAWrongConfigNamesTheField(t *testing.T) {
 		{"want 5 fields", spec("0 0 0 * * *")},
 		{"want 5 fields", spec("")},
 		{"want 5 fields", spec("TZ=UTC")},
-		{"use @hourly", spec("@reboot")},
+		{"at start-up", spec("@reboot")},
+		{"use @hourly", spec("@fortnightly")},
+		{`minute field: "*/90" means only 0, as the step is longer than the range 0-59: write 0, or use the Spec "@every 90m"`, spec("*/90 * * * *")},
+		{`"@every 36h"`, spec("0 */36 * * *")},
+		{`minute field: "10-20/30" means only 10`, spec("10-20/30 * * * *")},
+		{`minute field: "30/45" means only 30`, spec("0,30/45 * * * *")},
+		{`day of month field: "*/31" means only 1`, spec("0 0 */31 * *")},
+		{`: month field: "*/18" means only 1`, spec("0 0 1 */18 *")},
+		{`"@every 336h"`, spec("0 0 * * */14")},
+		{`day of week field: "MON/14"`, spec("0 0 * * MON/14")},
+		{"only Sunday", spec("0 0 * * SUN-SUN")},
+		{"write 22-23,0-2", spec("0 22-2 * * *")},
+		{"write 5-6,0-1", spec("0 0 * * FRI-MON")},
+		{"has a step of", spec("*/99999999999999999999 * * * *")},
+		{"use 0 to 59", spec("99999999999999999999 * * * *")},
+		{"minute field: the H of Jenkins", spec("H/15 * * * *")},
+		{"hour field: the H of Jenkins", spec("0 H(0-7) * * *")},
+		{"hour field: L, W and # are for the day fields", spec("0 L * * *")},
+		{"15W for the weekday", spec("0 0 W * *")},
+		{"15W for the weekday", spec("0 0 1-L * *")},
+		{"use 1 to 31", spec("0 0 32W * *")},
+		{"use L-1 to L-30", spec("0 0 L-31 * *")},
+		{"never has a day L-30", spec("0 0 L-30 FEB *")},
+		{"write SAT for Saturday", spec("0 0 * * L")},
+		{"write SAT#3, or FRI#3 if the spec is from Quartz", spec("0 0 ? * 6#3")},
+		{"write FRIL, or THUL", spec("0 0 ? * 5L")},
+		{"use #1 to #5", spec("0 0 ? * FRI#6")},
+		{`write "15 10 ? * MON-FRI"`, spec("0 15 10 ? * MON-FRI")},
+		{"name the days of the week", spec("0 15 10 ? * 2-6 2030")},
+		{`"@every 10s"`, spec("*/10 * * * * *")},
+		{"set Formerly", func(c *Config) { c.Schedules[0].Formerly = "job" }},
+		{"also claimed", func(c *Config) { c.Schedules = append(c.Schedules, renamed("job", "new", "1s")) }},
+		{"Config.RetireAfter", func(c *Config) { c.RetireAfter = 60 }},
+		{"Config.Service", func(c *Config) { c.Service = "\xff" }},
 		{"whole seconds", spec("@every 1500ms")},
 		{"whole seconds", spec("@every -1s")},
 		{"time zone", spec("CRON_TZ=Mars/Olympus @daily")},
@@ -149,12 +187,15 @@ func TestAWrongConfigNamesTheField(t *testing.T) {
 }
 
 func FuzzSpec(f *testing.F) {
-	for _, spec := range []string{"*/5 1-3 ? jan,JUL 5-7/2", "@every 90s", "CRON_TZ=Europe/Berlin 30 2 * * *", "TZ=Pacific/Apia @daily", "0 0 29 2 *"} {
+	for _, spec := range []string{"*/5 1-3 ? jan,JUL 5-7/2", "@every 90s", "CRON_TZ=Europe/Berlin 30 2 * * *", "TZ=Pacific/Apia @daily", "0 0 29 2 *", "0 0 L-2,15W * FRI#3,0-7/2"} {
 		f.Add(spec, uint32(1761440400))
 	}
 	f.Fuzz(func(t *testing.T, spec string, second uint32) {
 		table, err := parseSpec(spec, "")
 		if err != nil {
+			if strings.Contains(err.Error(), "strconv.") && !strings.Contains(spec, "strconv.") {
+				t.Fatal(err)
+			}
 			return
 		}
 		after := time.Unix(int64(second), 0)

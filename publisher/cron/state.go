@@ -15,6 +15,10 @@ import (
 // raises the version. Later releases must read every earlier version.
 const version = 1
 
+// edition marks a state whose writer kept the fields that came after the first
+// release. Each of those can be lost without harm, or rebuilt.
+const edition = 2
+
 // The whole state is one message, which these keep under the broker's 16 MiB.
 const (
 	maxSchedules = 1000
@@ -33,6 +37,7 @@ var errNewer = errors.New("it was written by a later release of Millrace: upgrad
 // state is all that outlives a leader. Times in it are Unix seconds.
 type state struct {
 	Version int `json:"version"`
+	Edition int `json:"edition,omitempty"`
 
 	// Lineage changes only when a leader finds no state at all.
 	Lineage string `json:"lineage"`
@@ -44,6 +49,8 @@ type state struct {
 
 	// Applied lists the latest changes by id, so that a repeat does nothing.
 	Applied []string `json:"applied,omitempty"`
+
+	Silence *silence `json:"silence,omitempty"`
 
 	events []notice
 }
@@ -62,13 +69,22 @@ type entry struct {
 	Edited   bool   `json:"edited,omitempty"`   // a request changed it
 	Removed  int64  `json:"removed,omitempty"`  // when; it is kept so that a Config does not add it again
 
+	// The first release drops these.
+	Seen       map[string]int64 `json:"seen,omitempty"`       // when a replica last had each digest
+	Covers     []string         `json:"covers,omitempty"`     // the digests that a Set or Remove outranks
+	Legacy     string           `json:"legacy,omitempty"`     // the digest that a replica of the first release has
+	Services   []string         `json:"services,omitempty"`   // that declare it
+	Undeclared int64            `json:"undeclared,omitempty"` // since when no replica does
+	Absent     time.Duration    `json:"absent_ns,omitempty"`  // how much of that counts towards retiring it
+
+	digest string // of Schedule
 	table  timetable
 	broken error // why there is no table, such as a zone that this host lacks
 	size   int
 }
 
 func newState() *state {
-	return &state{Version: version, Lineage: rand.Text(), Entries: map[string]*entry{}}
+	return &state{Version: version, Edition: edition, Lineage: rand.Text(), Entries: map[string]*entry{}}
 }
 
 // decodeVersioned reads the version first, as nothing else need keep its shape.
@@ -99,8 +115,7 @@ func decodeState(body []byte) (*state, error) {
 		if e == nil || e.Schedule.Name != name || e.Cursor < 0 || e.Cursor > lastSecond {
 			return nil, fmt.Errorf("its schedule %.200q is damaged", name)
 		}
-		e.table, e.broken = e.Schedule.compile()
-		e.size = len(encode(e.Schedule))
+		e.load()
 	}
 	return s, nil
 }
@@ -165,7 +180,7 @@ func (s *state) end(e *entry, now time.Time, how string) {
 		s.skipped(e, time.Unix(e.Owed[0], 0), time.Unix(e.Owed[n-1], 0), int64(n), "owed when the schedule was "+how)
 	}
 	s.forward(e, now, "waiting when the schedule was "+how)
-	e.Removed, e.Owed = now.Unix(), nil
+	e.Removed, e.Owed, e.Undeclared, e.Absent = now.Unix(), nil, 0, 0
 }
 
 // skipUntil reports the ticks from the cursor to last.

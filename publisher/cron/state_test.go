@@ -48,9 +48,9 @@ func TestRestoringKeepsWhatWasEditedSinceTheLoss(t *testing.T) {
 	for _, name := range []string{"edited", "declared", "lost"} {
 		must(t, old.put(every(name, "1s"), now))
 	}
-	must(t, fresh.declare(every("declared", "2s"), "digest", now))
+	must(t, fresh.declare(every("declared", "2s"), now))
 	must(t, fresh.apply(request{ID: "1", Op: opSet, Name: "edited", Schedules: []Schedule{every("edited", "2s")}}, now))
-	fresh.restore(encode(old))
+	fresh.restore(encode(old), now)
 	for name, want := range map[string]string{"edited": "@every 2s", "declared": "@every 1s", "lost": "@every 1s"} {
 		if got := fresh.Entries[name].Schedule.Spec; got != want {
 			t.Errorf("%s is %q, want %q", name, got, want)

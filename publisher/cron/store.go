@@ -4,6 +4,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
@@ -21,12 +23,20 @@ var errSuperseded = errors.New("another replica has led in the meantime")
 type store struct {
 	mailbox
 	emit func(millrace.Event)
+	hear func(request) // is given joins and announcements as they arrive
 
 	state    *state
 	claimed  bool            // from here on, state is this leader's own
 	stored   []byte          // the last state written
 	held     []amqp.Delivery // states, to ack after the next write
-	requests []amqp.Delivery // to ack after the write that applies them
+	requests []pending       // to ack after the write that applies them
+}
+
+// pending is a request that has arrived.
+type pending struct {
+	delivery   amqp.Delivery
+	request    request
+	unreadable error
 }
 
 // claim finds the state, given the delivery that shows this replica to lead.
@@ -44,6 +54,7 @@ func (s *store) claim(first amqp.Delivery) error {
 	if s.state == nil {
 		s.state = newState()
 	}
+	s.state.upgrade(time.Now())
 	s.claimed = true
 	// The last leader may have one write still on its way. This one takes the same
 	// revision and changes nothing, so every change of ours outranks it.
@@ -87,8 +98,7 @@ func (s *store) echo(p amqp.Publishing) (amqp.Delivery, error) {
 func (s *store) take(d amqp.Delivery) error {
 	switch d.Type {
 	case typeRequest:
-		s.requests = append(s.requests, d)
-		return nil
+		return s.takeRequest(d)
 	case typeState:
 		found, err := decodeState(d.Body)
 		switch {
@@ -108,6 +118,27 @@ func (s *store) take(d amqp.Delivery) error {
 	}
 	s.held = append(s.held, d)
 	return nil
+}
+
+func (s *store) takeRequest(d amqp.Delivery) error {
+	p := pending{delivery: d}
+	p.unreadable = decodeVersioned(d.Body, &p.request)
+	if op := p.request.Op; p.unreadable == nil && (op == opJoin || op == opAnnounce) {
+		if s.hear(p.request); op == opAnnounce {
+			return d.Ack(false)
+		}
+	}
+	s.requests = append(s.requests, p)
+	return nil
+}
+
+// history returns the ids of the latest requests, applied or not, in order.
+func (s *store) history() []string {
+	ids := slices.Clone(s.state.Applied)
+	for _, p := range s.requests {
+		ids = append(ids, p.request.ID)
+	}
+	return ids
 }
 
 func (s *store) drop(d amqp.Delivery, why error) {

@@ -1,10 +1,6 @@
 package cron
 
-import (
-	"time"
-
-	robfig "github.com/robfig/cron/v3"
-)
+import "time"
 
 // timetable is a parsed spec. Its ticks are whole seconds, and depend on nothing
 // but the spec, so every replica finds the same ones.
@@ -21,18 +17,19 @@ func (i interval) next(after time.Time) time.Time {
 	return time.Unix(now-(now%step+step)%step+step, 0).UTC()
 }
 
-// calendar ticks when a zone's clock matches five fields. The parser's own Next
-// loses a daily tick when the clocks go forward and doubles it when they go
-// back, so it is only ever given a clock's reading, written as a time in UTC.
+// calendar ticks when a zone's clock matches five fields.
 type calendar struct {
-	fields *robfig.SpecSchedule
-	zone   *time.Location
+	*fields
+	zone *time.Location
 }
+
+// fields matches a clock's readings, which are written as times in UTC.
+type fields struct{ minute, hour, day, month, weekday values }
 
 func (c calendar) next(after time.Time) time.Time {
 	const everyHour = 1<<24 - 1
 	after = after.Truncate(time.Second)
-	if c.fields.Hour&everyHour == everyHour {
+	if c.hour.bits&everyHour == everyHour {
 		return c.nextShown(after).In(c.zone)
 	}
 	return c.nextReached(after).In(c.zone)
@@ -84,12 +81,32 @@ func (c calendar) wall(t time.Time) time.Time {
 }
 
 // wallAfter returns the next reading that matches, or zero if none ever does.
-func (c calendar) wallAfter(reading time.Time) time.Time {
-	if match := c.fields.Next(reading.UTC()); !match.IsZero() {
-		return match
+func (f *fields) wallAfter(reading time.Time) time.Time {
+	t := reading.UTC().Truncate(time.Minute).Add(time.Minute)
+	// The rarest days, such as a fifth Friday in February, can be 40 years apart.
+	for end := t.AddDate(41, 0, 0); t.Before(end); {
+		switch {
+		case !f.month.has(int(t.Month())):
+			t = time.Date(t.Year(), t.Month()+1, 1, 0, 0, 0, 0, time.UTC)
+		case !f.hasDay(t):
+			t = t.Truncate(24 * time.Hour).Add(24 * time.Hour)
+		case !f.hour.has(t.Hour()):
+			t = t.Truncate(time.Hour).Add(time.Hour)
+		case !f.minute.has(t.Minute()):
+			t = t.Add(time.Minute)
+		default:
+			return t
+		}
 	}
-	// Next looks five years ahead, and leap days can be eight apart.
-	return c.fields.Next(reading.UTC().AddDate(4, 0, 0))
+	return time.Time{}
+}
+
+func (f *fields) hasDay(t time.Time) bool {
+	date, weekday := f.day.hasDay(t.Day(), t), f.weekday.hasDay(int(t.Weekday()), t)
+	if f.day.star || f.weekday.star {
+		return date && weekday
+	}
+	return date || weekday
 }
 
 // lastTicks returns the latest n ticks that are later than after and no later
