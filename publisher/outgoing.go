@@ -17,7 +17,7 @@ type (
 	}
 )
 
-//nolint:errcheck,forcetypeassert // only the outbox calls these, with the types that they name
+//nolint:forcetypeassert // only the outbox calls these, with the types that they name
 func init() {
 	outgoing.OfJob = func(queue string, job any) (outgoing.Message, error) { return job.(anyJob).outgoing(queue) }
 	outgoing.OfEvent = func(event any) (outgoing.Message, error) { return event.(anyEvent).outgoing() }

@@ -59,7 +59,7 @@ func ExampleOutbox_BindSQL() {
 
 	tx, err := db.BeginTx(ctx, nil)
 	check(err)
-	defer tx.Rollback()
+	defer func() { _ = tx.Rollback() }()
 	bound := out.BindSQL(tx)
 	check(outbox.Enqueue(ctx, bound, "mail", publisher.Job[int]{Type: "reminder", Body: 7, Delay: time.Hour}))
 	check(outbox.Emit(ctx, bound, publisher.Event[int]{Exchange: "shop", Key: "order.created", Body: 7}))
