@@ -17,7 +17,7 @@ import (
 func Decompress(next message.HandlerFunc) message.HandlerFunc {
 	return func(msg *message.Message) ([]*message.Message, error) {
 		payload, encoding := msg.Payload, msg.Metadata[millrace.MetadataContentEncoding]
-		if encoding == "" {
+		if codec.EncodingOf(msg) == "" {
 			return next(msg)
 		}
 		body, err := codec.Read(msg)
@@ -27,14 +27,18 @@ func Decompress(next message.HandlerFunc) message.HandlerFunc {
 		if bytes.Equal(body.Data, payload) {
 			return next(msg)
 		}
-		if msg.Payload, msg.Metadata[millrace.MetadataContentEncoding] = body.Data, body.Charset; body.Charset == "" {
-			delete(msg.Metadata, millrace.MetadataContentEncoding)
+		label := func(text string) {
+			if delete(msg.Metadata, millrace.MetadataContentEncoding); text != "" && encoding != "" {
+				msg.Metadata[millrace.MetadataContentEncoding] = text
+			}
 		}
+		msg.Payload = body.Data
+		label(body.Charset)
 		failed := true // a panic too
 		defer func() {
 			if failed { // for Watermill's PoisonQueue, which sends this very message
 				msg.Payload = payload
-				msg.Metadata.Set(millrace.MetadataContentEncoding, encoding)
+				label(encoding)
 			}
 		}()
 		out, err := next(msg)

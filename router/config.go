@@ -27,6 +27,10 @@ type Config struct {
 	// Buffer bounds what that publisher holds, retries and dead letters included.
 	Buffer publisher.Buffer
 
+	// Compression compresses the large bodies that this publisher sends, but never a
+	// retry or a dead letter. Default: none.
+	Compression publisher.Compression
+
 	// Ladder holds that publisher's delayed messages, and retries whose delay has
 	// no retry queue. Default: the one that the vhost's services share.
 	Ladder topology.Ladder

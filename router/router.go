@@ -61,7 +61,7 @@ func New(config Config) (*Router, error) {
 	}
 	r.bridge.attach(r.watermill, reporter)
 	r.publisher, err = publisher.New(publisher.Config{
-		Connection: config.Connection, Exchange: config.Exchange, Buffer: config.Buffer, Ladder: config.Ladder,
+		Connection: config.Connection, Exchange: config.Exchange, Buffer: config.Buffer, Ladder: config.Ladder, Compression: config.Compression,
 		Telemetry: config.Telemetry, Logger: config.Logger, OnEvent: config.OnEvent,
 	})
 	if err != nil {

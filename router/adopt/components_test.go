@@ -15,6 +15,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/components/forwarder"
 	"github.com/ThreeDotsLabs/watermill/components/requestreply"
 	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
@@ -212,5 +213,24 @@ func TestFanInWorksThoughItsRouterTakesNoMiddleware(t *testing.T) {
 		msg := testrig.Await(t, "the message", out)
 		equal(t, "message", fmt.Sprint(msg.UUID, msg.Metadata), topic+"map[]")
 		msg.Ack()
+	}
+}
+
+func TestCqrsGetsACompressedEventThroughDecompress(t *testing.T) {
+	s, m := newService(t), cqrs.JSONMarshaler{}
+	var got testrig.Log[string]
+	s.router.AddMiddleware(middleware.Decompress)
+	s.group(m, cqrs.NewGroupEventHandler(func(_ context.Context, e *refund) error {
+		got.Add(e.ID)
+		return nil
+	}))
+	for _, body := range []string{`{"ID":"7"}`, `{"ID":`} {
+		s.node.Publish(t, "", s.queue(), amqp.Publishing{
+			Headers: amqp.Table{"name": m.Name(refund{})}, ContentEncoding: "gzip", Body: testrig.Compress("gzip", body),
+		})
+	}
+	same(t, "handled", got.Wait(t, 1), "7")
+	if _, failure := s.deadLetter(); failure.Reason != millrace.ReasonMalformed || failure.Attempts != 1 {
+		t.Errorf("%+v", failure)
 	}
 }

@@ -23,10 +23,19 @@ import (
 // are, like a handler's, which may have failed to decode something else and be worth a retry. So
 // the body must show the same fault.
 func markUndecodable(msg *message.Message, err error) error {
-	if cqrs.OriginalMessageFromCtx(msg.Context()) == nil || millrace.IsPermanent(err) || !isBadJSON(msg, err) && !isBadProtobuf(msg, err) {
+	if cqrs.OriginalMessageFromCtx(msg.Context()) == nil || millrace.IsPermanent(err) {
 		return err
 	}
-	return millrace.Malformed(err)
+	body, _ := millrace.Body(msg) // which cqrs got in place of the payload, after middleware.Decompress
+	for _, read := range []*message.Message{msg, {Metadata: msg.Metadata, Payload: body}} {
+		if isBadJSON(read, err) || isBadProtobuf(read, err) {
+			return millrace.Malformed(err)
+		}
+		if body == nil || bytes.Equal(body, msg.Payload) {
+			break
+		}
+	}
+	return err
 }
 
 // typeName is that of the event or command, unless the marshaler has a GenerateName.

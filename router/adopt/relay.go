@@ -1,6 +1,7 @@
 package adopt
 
 import (
+	"bytes"
 	"context"
 	"sync/atomic"
 
@@ -9,6 +10,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/backoff"
+	"github.com/millrace-go/millrace/internal/codec"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/middleware"
@@ -74,7 +76,11 @@ func relayAttempt(msg *message.Message) ([]*message.Message, error) {
 	if r.handedOut.Swap(true) || middleware.Attempt(msg) > 1 { // as after a nack
 		own.Metadata[wamqp.MetadataRedeliveredKey] = "true"
 	}
-	err = newAttempt(msg.Context(), r, own).send()
+	ctx := msg.Context()
+	if raw := consume.RawOf(r.Control); raw.ContentEncoding != "" && bytes.Equal(own.Payload, r.Original().Payload) {
+		ctx = codec.WithEncoding(ctx, raw.ContentEncoding, own.Payload) // unless the service's marshaler has undone it
+	}
+	err = newAttempt(ctx, r, own).send()
 	if err != nil && r.sub.isForSibling(r.first) {
 		consume.Decline(r.Control)
 		backoff.Sleep(msg.Context(), nackDelay)

@@ -155,3 +155,16 @@ func TestACallerWhoseClockIsBehindIsToldThatItsRequestExpired(t *testing.T) {
 		t.Errorf("%s", got.Body)
 	}
 }
+
+func TestAnUnknownCommandUsesTheAttemptsThatItsCallerWillWaitFor(t *testing.T) {
+	w := newWorld(t)
+	w.Queue.Retry = topology.Retry{Attempts: 5, Delays: []time.Duration{testrig.Delay, time.Hour}}
+	w.serve(router.Consumer{}, failing(errBoom))
+	_, err := rpc.Call[int](t.Context(), w.client(rpc.ClientConfig{}), w.to("new"), 1)
+	if e, ok := errtype.As[*rpc.Error](err); !ok || e.Reason != millrace.ReasonUnmatched {
+		t.Error(err)
+	}
+	if _, failure := w.DeadLetter(); failure.Attempts != 2 {
+		t.Errorf("%+v", failure)
+	}
+}

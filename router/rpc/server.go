@@ -147,7 +147,7 @@ func (s *server) run(msg *message.Message) (answer, error) {
 	}
 	command, known := s.commands[msg.Metadata[millrace.MetadataType]]
 	if !known {
-		return answer{}, &millrace.PermanentError{Reason: millrace.ReasonUnmatched, Err: fmt.Errorf("no command %.255q", msg.Metadata[millrace.MetadataType])}
+		return answer{}, delivery.Unmatched(fmt.Errorf("no command %.255q", msg.Metadata[millrace.MetadataType]))
 	}
 	return command.run(msg)
 }

@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/topology"
@@ -53,7 +55,7 @@ func (w *watcher) End(msg *message.Message, original func() *message.Message, er
 	}
 	deadline, bounded := deadlineOf(original())
 	attempt := middleware.Attempt(msg)
-	if !bounded || !free && (millrace.IsPermanent(err) || attempt >= w.retry.Attempts) {
+	if !bounded || !free && (millrace.IsPermanent(err) && !delivery.IsUnmatched(err) || attempt >= w.retry.Attempts) {
 		return err
 	}
 	delay, jitter := w.delayAfter(attempt, err)
@@ -61,6 +63,8 @@ func (w *watcher) End(msg *message.Message, original func() *message.Message, er
 	case delay >= left && free:
 		// Only its text, or it would be retried all the same.
 		return millrace.Discard(millrace.Categorize(fmt.Errorf("it would run again only after the caller's deadline: %v", err), millrace.CategoryTransient)) //nolint:errorlint // see above
+	case delay >= left && delivery.IsUnmatched(err):
+		return &millrace.PermanentError{Reason: millrace.ReasonUnmatched, Err: errors.New(err.Error())}
 	case delay >= left:
 		return &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
 	case float64(delay)*(1+jitter) >= float64(left):
