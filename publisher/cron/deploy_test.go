@@ -270,7 +270,16 @@ func TestNoTurnOfADeployUndoesARequest(t *testing.T) {
 			leader = canary.handOver(stable)
 			want("2h")
 
-			leader.handOver(w.start(v3))
+			canary = w.start(v3)
+			leader.leave() // it only restarts
+			canary.promote()
+			w.pass(10 * time.Second)
+			stable = w.start(v2)
+			w.pass(time.Minute)
+			want("3h")
+
+			stable.leave()
+			w.pass(time.Minute)
 			w.wantList(c.edited)
 		})
 	}

@@ -33,6 +33,52 @@ func Example() {
 	}
 }
 
+// The schedule "bills" has been renamed, and any that is taken out of the list
+// ends an hour after the last replica that has it.
+func Example_deploys() {
+	conn := millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}
+
+	scheduler, err := cron.New(cron.Config{
+		Connection:  conn,
+		Queue:       "billing.cron",
+		RetireAfter: time.Hour,
+		Schedules: []cron.Schedule{
+			{Name: "invoices", Formerly: "bills", Spec: "0 18 L * *", Queue: "invoices"},
+		},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	if err := scheduler.Run(context.Background()); err != nil {
+		log.Fatal(err)
+	}
+}
+
+// A tool needs only the queue's name, and does not call Run.
+func ExampleScheduler_RunNow() {
+	conn := millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}
+	scheduler, err := cron.New(cron.Config{Connection: conn, Queue: "billing.cron"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	id, err := scheduler.RunNow(context.Background(), "invoices")
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("published", id)
+}
+
+func ExampleScheduler_Status() {
+	conn := millrace.Connection{URLs: []string{"amqp://rabbitmq.example"}}
+	scheduler, err := cron.New(cron.Config{Connection: conn, Queue: "billing.cron"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	status := scheduler.Status()
+	fmt.Println(status.Queue, status.State)
+	// Output: billing.cron stopped
+}
+
 // On 30 March 2025, Berlin's clocks went from 02:00 to 03:00.
 func ExampleSchedule_Next() {
 	backup := cron.Schedule{Spec: "30 2 * * *", Location: "Europe/Berlin"}

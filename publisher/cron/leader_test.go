@@ -159,6 +159,8 @@ func TestOnlyAnEditedConfigOverridesRequests(t *testing.T) {
 		want("a 2h false, b 1h true, d 3h false")
 		leader.crash()
 		leader = w.lead(v2...)
+		want("a 2h false, b 3h true, d 3h false")
+		w.pass(maxTimeout)
 		w.ask(request{Op: opJoin, Schedules: v1})
 		want("a 3h false, b 3h true, d 3h false")
 

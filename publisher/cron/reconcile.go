@@ -18,6 +18,7 @@ const keepRemoved = 30 * 24 * time.Hour
 type reconciler struct {
 	roster   *roster
 	absences absences
+	began    time.Time
 
 	// settled reports whether no tick of a schedule is on its way or about to be.
 	settled  func(*entry) bool
@@ -28,6 +29,7 @@ type reconciler struct {
 }
 
 func (r *reconciler) run(s *state, now time.Time) {
+	r.began = cmp.Or(r.began, now)
 	declared := r.roster.declarations(true)
 	renamed := renames(s, declared)
 	for _, name := range slices.Sorted(maps.Keys(declared)) {
@@ -78,7 +80,11 @@ func (r *reconciler) left(e *entry, declared map[string][]declaration) bool {
 func (r *reconciler) update(s *state, e *entry, declarations []declaration, now time.Time) {
 	first := declarations[0]
 	replace := e.outdated(declarations) && r.roster.complete
-	if first.member == r.roster.self && !e.overridden() {
+	switch {
+	case e.overridden():
+		// The last leader may only be restarting, so it gets as long as a standby does.
+		replace = replace && now.Sub(r.began) >= maxTimeout
+	case first.member == r.roster.self:
 		replace = first.digest != e.Declared
 	}
 	if replace {

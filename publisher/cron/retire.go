@@ -19,9 +19,7 @@ var (
 // in which a leader knows every replica counts against one, so an outage does not.
 type absences struct {
 	reportAfter time.Duration
-	notBefore   time.Time // until then, replicas may still be returning from a fault
-
-	missing map[string]*absence
+	missing     map[string]*absence
 }
 
 type absence struct {
@@ -42,9 +40,7 @@ func (a *absences) check(s *state, r *roster, declared map[string][]declaration,
 		gone := cmp.Or(before[name], &absence{since: now, checked: now})
 		a.missing[name] = gone
 		passed := min(now.Sub(gone.checked), 2*refresh) // more means that this process was stopped
-		if gone.checked = now; now.Before(a.notBefore) {
-			continue
-		}
+		gone.checked = now
 		if !gone.reported && now.Sub(gone.since) >= a.reportAfter {
 			gone.reported, e.Undeclared = true, cmp.Or(e.Undeclared, gone.since.Unix())
 			s.report(millrace.Event{Kind: EventUndeclared, Handler: name, Duration: now.Sub(unix(e.Undeclared)), Err: errUndeclared})

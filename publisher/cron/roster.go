@@ -51,6 +51,8 @@ type roster struct {
 	ticked   time.Time
 	opens    time.Duration // before it, a standby may be in line unheard of
 
+	notBefore time.Time // until then, replicas may still be returning from a fault
+
 	complete bool // members has every standby, and perhaps some that have just left
 	changed  bool // since the leader last acted on it
 }
@@ -121,7 +123,9 @@ func (r *roster) advance(now time.Time, silence bool) {
 }
 
 // heardAll reports whether every standby that announces itself is known.
-func (r *roster) heardAll() bool { return r.clock >= r.opens && r.unknown() == 0 }
+func (r *roster) heardAll() bool {
+	return r.clock >= r.opens && !r.ticked.Before(r.notBefore) && r.unknown() == 0
+}
 
 func (r *roster) unknown() (n int) {
 	for _, m := range r.members {

@@ -151,7 +151,7 @@ func (r *replica) turn(ctx, life context.Context, conn *link.Conn) error {
 		return err
 	}
 	if r.monitor.snapshot().Trouble != "" {
-		l.reconciler.absences.notBefore = time.Now().Add(r.config.Grace) // the fault may have hit others too
+		l.roster.notBefore = time.Now().Add(r.config.Grace) // the fault may have hit others too
 	}
 	if err := c.post(l.self.join(r.remembered).message()); err != nil {
 		return err
