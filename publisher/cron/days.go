@@ -42,7 +42,7 @@ func (f *field) parseRule(part string) (dayRule, error) {
 	case f == weekdayField:
 		return nil, fmt.Errorf("%q is not a day: write SAT for Saturday, FRIL for the month's last Friday, or FRI#3 for its third", part)
 	}
-	return nil, fmt.Errorf("L, W and # are for the day fields: use %d to %d", f.min, f.max)
+	return nil, fmt.Errorf("only the day fields take L, W and #: use %d to %d", f.min, f.max)
 }
 
 func daysInMonth(day time.Time) int {

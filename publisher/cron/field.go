@@ -66,13 +66,13 @@ func (f *field) errorf(format string, args ...any) error {
 
 var rangePattern = regexp.MustCompile(`^(?:([*?])|([[:alnum:]]+)(?:-([[:alnum:]]+))?)(?:/(\d+))?$`)
 
-func (f *field) parseRange(part string, v *values) error {
+func (f *field) parseRange(part string, v *values) (err error) {
 	match := rangePattern.FindStringSubmatch(part)
 	if match == nil {
 		return fmt.Errorf("%q is not a value, a range or *, with an optional /step: write it as in %d, %[2]d-%d or */2", part, f.min, f.max)
 	}
 	star, from, to, by := match[1] != "", match[2], match[3], match[4]
-	first, last, step, err := f.min, f.max, 1, error(nil)
+	first, last, step := f.min, f.max, 1
 	if by != "" {
 		if step, err = strconv.Atoi(by); err != nil || step == 0 {
 			return fmt.Errorf("%q has a step of %s: use 1 to %d", part, by, f.max-f.min)

@@ -128,8 +128,8 @@ func (l *leader) round() error {
 	for i, p := range batch {
 		answers[i] = l.serve(p, now)
 	}
-	if l.state.endSilence(l.self.ID) {
-		l.roster.changed = true
+	if l.state.endSilence(l.self.ID) || n > 0 {
+		l.reconcile(now)
 	}
 	l.stepDown = len(l.requests) == 0 && l.probe.due(l.state, l.roster, now)
 

@@ -136,7 +136,7 @@ func TestAWrongConfigNamesTheField(t *testing.T) {
 		{"use 0 to 59", spec("99999999999999999999 * * * *")},
 		{"minute field: the H of Jenkins", spec("H/15 * * * *")},
 		{"hour field: the H of Jenkins", spec("0 H(0-7) * * *")},
-		{"hour field: L, W and # are for the day fields", spec("0 L * * *")},
+		{"hour field: only the day fields take L, W and #", spec("0 L * * *")},
 		{"15W for the weekday", spec("0 0 W * *")},
 		{"15W for the weekday", spec("0 0 1-L * *")},
 		{"use 1 to 31", spec("0 0 32W * *")},
