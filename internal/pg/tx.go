@@ -38,7 +38,11 @@ func FromSQL(tx *sql.Tx) *Tx { return &Tx{SQL: tx} }
 
 // Exec returns the number of rows affected. Without args, query may be several statements.
 func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (affected int64, _ error) {
-	err := tx.run(args, func(args []any) error {
+	run := tx.run
+	if len(args) == 0 && !tx.drop { // no driver prepares it, and pgx v4 would if it were given options
+		run = func(_ []any, do func([]any) error) error { return do(nil) }
+	}
+	err := run(args, func(args []any) error {
 		if tx.Pgx != nil {
 			tag, err := tx.Pgx.Exec(ctx, query, args...)
 			affected = tag.RowsAffected()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/pg"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testdb"
 	"github.com/millrace-go/millrace/internal/testrig"
@@ -48,7 +50,7 @@ func timeoutFreesLocks(t *testing.T, l Library) {
 		must(t, err)
 		free := make(chan struct{})
 		for name, hang := range map[string]func(context.Context, Exec) error{
-			"in Go":               func(context.Context, Exec) error { <-free; return nil },
+			"in Go":               func(ctx context.Context, _ Exec) error { <-free; return ctx.Err() },
 			"in a statement":      func(ctx context.Context, exec Exec) error { return exec(ctx, "SELECT pg_sleep(600)") },
 			"without its context": func(_ context.Context, exec Exec) error { return exec(context.Background(), "SELECT pg_sleep(600)") },
 			"waiting for a lock": func(_ context.Context, exec Exec) error {
@@ -101,6 +103,8 @@ func restart(t *testing.T, l Library) {
 		}, "in the middle")
 	}
 	gate.Started.Wait(t, 4)
+	// It comes back as a standby, as a primary does after a failover.
+	direct.admin("DO $$ BEGIN EXECUTE format('COPY (SELECT) TO %L', current_setting('data_directory') || '/standby.signal'); END $$")
 	server.Stop(t)
 	gate.Open()
 	for _, s := range []*service{direct, pooled} {
@@ -111,6 +115,10 @@ func restart(t *testing.T, l Library) {
 		s.Wait(t, millrace.EventHazard, 1)
 	}
 	server.Start(t)
+	testbroker.Eventually(t, "a refusal by the standby", func() bool {
+		return slices.ContainsFunc(direct.Of(millrace.EventRetried), func(e millrace.Event) bool { return pg.State(e.Err) == "25006" || pg.State(e.Err) == "0A000" })
+	})
+	direct.admin("SELECT pg_promote()")
 	for _, s := range []*service{direct, pooled} {
 		s.finish(3, 0)
 		s.Wait(t, millrace.EventHazardGone, 1)

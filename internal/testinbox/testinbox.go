@@ -147,7 +147,7 @@ func (s *service) send(handle Handle, ids ...string) {
 	})
 	must(s.t, err)
 	inner := s.bind(s.in, handle)
-	h := func(msg *message.Message) ([]*message.Message, error) { return nil, inner(msg) }
+	h := message.HandlerFunc(func(msg *message.Message) ([]*message.Message, error) { return nil, inner(msg) })
 	for i := range stack {
 		h = stack[len(stack)-1-i](h)
 	}

@@ -98,7 +98,7 @@ func (h *handler) once(msg *message.Message, key recordKey, dropPrepared bool) e
 	if err = h.call(msg, tx.Tx); err == nil && chans.IsClosed(msg.Nacked()) {
 		return errNacked
 	}
-	broken := false
+	var broken bool
 	if err == nil {
 		w.committing()
 		err = commit(tx)

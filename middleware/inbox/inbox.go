@@ -98,7 +98,7 @@ func New(config Config) (*Inbox, error) {
 	in := &Inbox{config: config, db: db, report: report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent}, doubts: newDoubts()}
 	in.outage = &outage.Status{
 		Store: "the inbox's database", Report: in.report, ReportAlways: true,
-		Fix: "restore it, or if it is up give the pool a connection for each worker; messages wait, and spend no attempts",
+		Fix: "cure that cause, and see that the pool has a connection for each worker; until then messages wait, and spend no attempts",
 	}
 	return in, nil
 }
