@@ -8,10 +8,16 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/millrace-go/millrace/internal/backoff"
 )
 
-// cancelTimeout bounds the delivery of a cancel request.
-const cancelTimeout = 2 * time.Second
+const (
+	// cancelTimeout is how long a connection stays open for its cancel request.
+	cancelTimeout = 2 * time.Second
+	// The request itself waits longer, since PgBouncer 1.18 can crash if its sender hangs up.
+	cancelPatience = 15 * time.Second
+)
 
 // session is a pgx connection, for another goroutine than its user's. That may
 // read its config, send a cancel request and touch its socket.
@@ -29,10 +35,21 @@ func (s *session) abort() {
 		return
 	}
 	_ = s.socket.SetDeadline(time.Now()) // no statement may start after the cancel
-	ctx, cancel := context.WithTimeout(context.Background(), cancelTimeout)
-	defer cancel()
-	_ = s.conn.PgConn().CancelRequest(ctx)
+	ctx, cancel := context.WithTimeout(context.Background(), cancelPatience)
+	go func() {
+		defer cancel()
+		_ = s.conn.PgConn().CancelRequest(ctx)
+	}()
+	backoff.Sleep(ctx, cancelTimeout)
 	_ = s.socket.Close()
+}
+
+// CloseIdle closes a pgx connection on which no statement runs, so that the end of
+// the transaction's context sends no cancel request.
+func (tx *OwnTx) CloseIdle() {
+	if s := tx.session.Swap(nil); s != nil {
+		_ = s.socket.Close()
+	}
 }
 
 // IsCutOff reports whether the host that tx is connected to gives no answer before

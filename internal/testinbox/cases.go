@@ -30,7 +30,7 @@ func onceBehindAPooler(t *testing.T, l Library) {
 		must(t, s.in.Migrate(t.Context()))
 	}
 	ids := append(testrig.Numbers("", 20), "nul\x00", "\xff", `'"\`)
-	s.send(bump, append(ids, ids...)...)
+	s.send(func(msg *message.Message, exec Exec) error { return millrace.Permanent(bump(msg, exec)) }, append(ids, ids...)...)
 	s.finish(len(ids), 0)
 	s.WantNone(t, millrace.EventRetried)
 

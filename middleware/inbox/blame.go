@@ -105,10 +105,15 @@ func external(err error) error {
 // withoutVerdict is for a handler that takes any error from the database as permanent.
 func withoutVerdict(err error) error {
 	if millrace.IsPermanent(err) {
-		return errors.New(err.Error())
+		return plainError{err.Error(), pg.State(err)}
 	}
 	return err
 }
+
+type plainError struct{ text, state string }
+
+func (e plainError) Error() string    { return e.text }
+func (e plainError) SQLState() string { return e.state }
 
 // isLostStatement reports whether a prepared statement is missing, or is another client's.
 func isLostStatement(err error) bool {

@@ -82,8 +82,9 @@ func (h *handler) once(msg *message.Message, key recordKey, dropPrepared bool) e
 		err = w.recorded(tx.Tx)
 	}
 	if err != nil {
-		if pg.IsOutage(err) {
-			w.close() // and with it the connection, which may be to what is now a standby
+		if pg.IsOutage(err) && w.ctx.Err() == nil { // the connection may be to what is now a standby
+			tx.CloseIdle()
+			w.close()
 		}
 		return notRecorded(attempt, pgschema.Explain(err))
 	}
