@@ -78,7 +78,7 @@ func (c *cursor) advance(now snapshot, first, highest *int64) {
 		}
 		open[id] = bound
 	}
-	// This is from the look before, so it was given out before this one's snapshot.
+	// This was read by an earlier statement, so it was given out before the snapshot.
 	unbegun := c.givenOut
 	if now.xmax >= now.next {
 		c.newer = unbegun
@@ -123,6 +123,13 @@ const lookColumns = `txid_current_snapshot()::text,
 func (s *scanner) look(ctx context.Context, tx *pg.Tx, cursors ...*cursor) error {
 	if _, err := tx.Exec(ctx, settings); err != nil {
 		return err
+	}
+	for _, c := range cursors {
+		if c.last.xmax == 0 { // without a look before it, the first would leave the cursor at the start
+			if err := tx.Get(ctx, "SELECT coalesce("+c.highest+", 0)", nil, &c.givenOut); err != nil {
+				return err
+			}
+		}
 	}
 	start := time.Now()
 	sweep := start.After(s.sweepAt)

@@ -41,23 +41,8 @@ func sendKeyed(ctx context.Context, b *batch, c *cursor) error {
 			OR (SELECT true FROM millrace_outbox_keys k WHERE k.order_key = o.order_key AND k.outbox = $1) IS NOT NULL
 		FROM (SELECT id, order_key, position %s AND position <= %s AND order_key = ANY (%s) ORDER BY position LIMIT %d) o ORDER BY position`,
 		busyKeyRows, c.rows(&p), p.add(last, "bigint"), p.add(keys, "text[]"), batchRows)
-	var places []place
-	var aside []string
-	err = b.tx.Query(ctx, query, p, func(found pg.Row) error {
-		var at place
-		var setAside bool
-		err := found.Scan(&at.id, &at.key, &setAside)
-		if b.busy = true; setAside {
-			aside = append(aside, at.key)
-		} else {
-			places = append(places, at)
-		}
-		return err
-	})
+	aside, err := sendFound(ctx, b, query, p)
 	if err != nil {
-		return err
-	}
-	if err := sendPlaces(ctx, b, places); err != nil {
 		return err
 	}
 	if aside = append(aside, failedKeys(b)...); len(aside) == 0 {
@@ -101,18 +86,8 @@ func sendAside(ctx context.Context, b *batch, c *cursor) error {
 		return err
 	}
 	// Another relay may have put a key off just before it gave up the lock.
-	var places []place
-	query = "SELECT id, k.order_key FROM " + lockedKeys + ", LATERAL (SELECT id, position " + asideRows + " LIMIT $3::int) o WHERE send_at <= now() ORDER BY position"
-	err = b.tx.Query(ctx, query, append(b.params(), keys, max(batchRows/len(keys), 4)), func(found pg.Row) error {
-		var at place
-		err := found.Scan(&at.id, &at.key)
-		places = append(places, at)
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	if err := sendPlaces(ctx, b, places); err != nil {
+	query = "SELECT id, k.order_key, false FROM " + lockedKeys + ", LATERAL (SELECT id, position " + asideRows + " LIMIT $3::int) o WHERE send_at <= now() ORDER BY position"
+	if _, err := sendFound(ctx, b, query, append(b.params(), keys, max(batchRows/len(keys), 4))); err != nil {
 		return err
 	}
 	_, err = b.tx.Exec(ctx, `
@@ -144,12 +119,30 @@ func putOffKeys(ctx context.Context, b *batch) error {
 	return err
 }
 
+// sendFound is for a query that gives ids, their keys, and whether those are to be set aside.
+// It returns such keys, and sends the other rows.
+func sendFound(ctx context.Context, b *batch, query string, p params) (aside []string, _ error) {
+	var places []place
+	err := b.tx.Query(ctx, query, p, func(found pg.Row) error {
+		var at place
+		var setAside bool
+		err := found.Scan(&at.id, &at.key, &setAside)
+		if b.busy = true; setAside {
+			aside = append(aside, at.key)
+		} else {
+			places = append(places, at)
+		}
+		return err
+	})
+	if err != nil || len(places) == 0 {
+		return aside, err
+	}
+	return aside, sendPlaces(ctx, b, places)
+}
+
 // sendPlaces sends the rows in these places, and deletes the places that are done with. A place
 // whose row was deleted by hand, or released from its order, is one of those.
 func sendPlaces(ctx context.Context, b *batch, places []place) error {
-	if len(places) == 0 {
-		return nil
-	}
 	p := b.params()
 	ids := p.add(column(places, func(at place) int64 { return at.id }), "bigint[]")
 	rows, rest, err := b.load(ctx, ids, "send_at = 'infinity'", p)

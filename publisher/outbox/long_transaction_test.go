@@ -126,12 +126,14 @@ func TestTheRelayFollowsIDsThatStartAgain(t *testing.T) {
 	testbroker.Within(t, 15*time.Second, "the row to go before any sweep", func() bool { return w.Node.Depth(t, w.Queue.Name) == 501 })
 }
 
-// Run it with -benchtime 1x.
+// The rates are those after the first tenth; start-ms is how much longer that took. Run it
+// with -benchtime 1x.
 func BenchmarkRelayUnderALongTransaction(b *testing.B) {
-	const n, dead = 10_000, 300_000
+	const n, dead = 20_000, 300_000
 	for name, load := range loads {
 		b.Run(name, func(b *testing.B) {
 			var rates [2]float64
+			var starts [2]time.Duration
 			for i := range rates {
 				w := emptyWorld(testrig.On(b, testbroker.Shared(b))).with(outbox.Config{})
 				must(b, w.Migrate(b.Context()))
@@ -141,13 +143,17 @@ func BenchmarkRelayUnderALongTransaction(b *testing.B) {
 				}
 				must(b, w.store(b.Context(), w.Queue.Name, load(n)...))
 				start, stop := time.Now(), w.relay(w.Publisher())
-				testbroker.Within(b, 5*time.Minute, "the messages", func() bool { return w.Node.Depth(b, w.Queue.Name) == n })
-				rates[i] = n / time.Since(start).Seconds()
+				var early int
+				testbroker.Eventually(b, "a tenth", func() bool { early = w.Node.Depth(b, w.Queue.Name); return early >= n/10 })
+				starts[i], start = time.Since(start), time.Now()
+				testbroker.Within(b, 5*time.Minute, "the rest", func() bool { return w.Node.Depth(b, w.Queue.Name) == n })
+				rates[i] = float64(n-early) / time.Since(start).Seconds()
 				stop()
 			}
 			b.ReportMetric(rates[0], "msg/s")
 			b.ReportMetric(rates[1], "msg/s-long")
 			b.ReportMetric(rates[1]/rates[0], "ratio")
+			b.ReportMetric(float64((starts[1] - starts[0]).Milliseconds()), "start-ms")
 			b.ReportMetric(0, "ns/op")
 		})
 	}
