@@ -89,7 +89,7 @@ func (b *batch) load(ctx context.Context, ids, condition string, p params) (rows
 	query := fmt.Sprintf(`
 		SELECT id, exchange, routing_key, allow_unroutable, message_id, metadata, due_at, failures, fits, CASE WHEN fits THEN payload END FROM (
 			SELECT n, o.*, sum(length(payload)) OVER (ORDER BY n) - length(payload) < %d AS fits
-			FROM unnest(%s) WITH ORDINALITY AS wanted (id, n), LATERAL (SELECT * FROM millrace_outbox WHERE id = wanted.id OFFSET 0) o
+			FROM unnest(%s) WITH ORDINALITY AS wanted (id, n), LATERAL (SELECT * FROM millrace_outbox WHERE id BETWEEN wanted.id AND wanted.id ORDER BY id) o
 			WHERE outbox = $1 AND %s) sized ORDER BY n`, batchBytes, ids, condition)
 	err := b.tx.Query(ctx, query, p, func(found pg.Row) error {
 		var r row
@@ -151,15 +151,18 @@ func isBlameless(err error, pub *publisher.Publisher) bool {
 	return errors.Is(err, publisher.ErrExpired) || errors.Is(err, publisher.ErrClosed) || unconfirmed && pub.State() != millrace.Connected
 }
 
+// givenRows finds the ids in $1 by the primary key; see [settings].
+const givenRows = "ctid = ANY (ARRAY(SELECT ctid FROM millrace_outbox WHERE id = ANY ($1::bigint[]) ORDER BY id))"
+
 // A row with a key keeps its send_at: its key has the time of the next try.
 const putOff = `
 	UPDATE millrace_outbox SET failures = failures + 1, last_error = ($3::text[])[array_position($1::bigint[], id)],
 		send_at = CASE send_at WHEN 'infinity' THEN send_at ELSE clock_timestamp() + ($2::interval[])[array_position($1::bigint[], id)] END
-	WHERE id = ANY ($1::bigint[])`
+	WHERE ` + givenRows
 
 // record deletes the rows that were sent, and puts off those that failed.
 func (b *batch) record(ctx context.Context) error {
-	if _, err := b.tx.Exec(ctx, "DELETE FROM millrace_outbox WHERE id = ANY ($1::bigint[])", b.sent); err != nil || len(b.failed) == 0 {
+	if _, err := b.tx.Exec(ctx, "DELETE FROM millrace_outbox WHERE "+givenRows, b.sent); err != nil || len(b.failed) == 0 {
 		return err
 	}
 	for _, f := range b.failed {

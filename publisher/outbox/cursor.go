@@ -108,9 +108,10 @@ type scanner struct {
 	ordered bool // whether the tables of version 2 are there, and the role may use them
 }
 
-// settings keep the planner to the indexes, whatever it believes of tables whose size swings
-// widely, and have the server free the rows of a relay whose host has vanished.
-const settings = `SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off;
+// settings leave the planner only the index that has a query's order. Statistics of an empty or
+// dead table would otherwise have it read a whole table or index for each row. They also have the
+// server free the rows of a relay whose host has vanished.
+const settings = `SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off; SET LOCAL jit = off;
 	SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL idle_in_transaction_session_timeout = '3min'`
 
 // age counts from the next transaction id, as long as its own transaction has none.

@@ -38,7 +38,7 @@ func sendKeyed(ctx context.Context, b *batch, c *cursor) error {
 	p := b.params()
 	query := fmt.Sprintf(`
 		SELECT id, order_key, count(*) OVER (PARTITION BY order_key) >= %d
-			OR (SELECT true FROM millrace_outbox_keys k WHERE k.order_key = o.order_key AND k.outbox = $1) IS NOT NULL
+			OR (SELECT true FROM millrace_outbox_keys k WHERE k.order_key = o.order_key AND `+ownKey+`) IS NOT NULL
 		FROM (SELECT id, order_key, position %s AND position <= %s AND order_key = ANY (%s) ORDER BY position LIMIT %d) o ORDER BY position`,
 		busyKeyRows, c.rows(&p), p.add(last, "bigint"), p.add(keys, "text[]"), batchRows)
 	aside, err := sendFound(ctx, b, query, p)
@@ -68,7 +68,7 @@ func setAside(ctx context.Context, b *batch, c *cursor, keys []string, through i
 
 // lockedKeys finds each key in $2 by the primary key.
 const lockedKeys = `unnest($2::text[]) AS wanted (order_key),
-	LATERAL (SELECT * FROM millrace_outbox_keys WHERE order_key = wanted.order_key AND outbox = $1 OFFSET 0) k`
+	LATERAL (SELECT * FROM millrace_outbox_keys WHERE order_key = wanted.order_key AND ` + ownKey + ` OFFSET 0) k`
 
 const asideRows = "FROM millrace_outbox_order WHERE aside AND outbox = $1 AND order_key = k.order_key AND position >= k.first_position ORDER BY position"
 

@@ -67,8 +67,7 @@ func TestALongTransactionDoesNotMakeTheRelayReadDeadRowsAgain(t *testing.T) {
 			busy := polls.Load()
 			testbroker.Eventually(t, "idle polls", func() bool { return polls.Load() > busy+idlePolls })
 			stop()
-			pool.Close() // a backend reports its counts as it exits
-			w.await("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'relay'", 0)
+			w.closeRelays(pool)
 
 			read := testdb.Count(t, w.pool, "SELECT sum(idx_tup_read) FROM pg_stat_user_indexes")
 			if t.Logf("%d index entries for each message", read/n); read < n || read > 40*n {
@@ -76,6 +75,41 @@ func TestALongTransactionDoesNotMakeTheRelayReadDeadRowsAgain(t *testing.T) {
 			}
 		})
 	}
+}
+
+// The planner then takes a read of a whole index to be as cheap as a look-up.
+func TestStatisticsOfOnlyDeadRowsDoNotMakeTheRelayReadWholeIndexes(t *testing.T) {
+	const n, dead = 900, 20_000
+	w := newWorld(t, outbox.Config{Exchange: "amq.direct", AllowUnroutable: true})
+	w.begin(pgx.RepeatableRead, numbered(1)...)
+	const buffers = "SELECT sum(idx_blks_hit + idx_blks_read) FROM pg_statio_user_indexes"
+	buffersOf := func(work func(world)) int {
+		before, own := testdb.Count(t, w.pool, buffers), w
+		own.pool = openPool(t, w.url()+"&application_name=relay")
+		work(own.with(outbox.Config{Pool: own.pool}))
+		w.closeRelays(own.pool)
+		return testdb.Count(t, w.pool, buffers) - before
+	}
+	buffersOf(func(own world) {
+		own.leaveDeadRows(dead)
+		own.exec("ANALYZE")
+	})
+	for _, load := range loads {
+		must(t, w.store(t.Context(), w.Queue.Name, load(n/len(loads))...))
+	}
+	read := buffersOf(func(own world) {
+		defer own.relay(w.Publisher())()
+		w.await("SELECT count(id + failures) FROM millrace_outbox", 0)
+	})
+	if t.Logf("%d index buffers for each message", read/n); read < n || read > 60*n {
+		t.Error("a few are enough")
+	}
+}
+
+// closeRelays waits for the pool's backends, which report their counts as they exit.
+func (w world) closeRelays(pool *pgxpool.Pool) {
+	pool.Close()
+	w.await("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'relay'", 0)
 }
 
 func TestARowThatCommitsLateIsNotMissed(t *testing.T) {
@@ -140,6 +174,7 @@ func BenchmarkRelayUnderALongTransaction(b *testing.B) {
 				if msgs := load(1); i == 1 {
 					w.begin(pgx.RepeatableRead, msgs...)
 					w.leaveDeadRows(dead)
+					w.exec("ANALYZE")
 				}
 				must(b, w.store(b.Context(), w.Queue.Name, load(n)...))
 				start, stop := time.Now(), w.relay(w.Publisher())
