@@ -157,7 +157,7 @@ linters:
             - "${config-path}/router/subscriber/**"
             - "${config-path}/topology/doctor/**"
             - "!${config-path}/internal/{e2e,test*}/**"
-            - "!${config-path}/internal/pgschema/**"
+            - "!${config-path}/internal/{pg,pgschema}/**"
             - "!$test"
           deny:
             - { pkg: database/sql, desc: &database "database code belongs in a package inside a room" }
@@ -174,5 +174,5 @@ linters:
             - { pkg: github.com/millrace-go/millrace/internal/test, desc: only for tests }
             - { pkg: github.com/millrace-go/millrace/middleware/inbox, desc: &leaf "it links a database driver" }
             - { pkg: github.com/millrace-go/millrace/middleware/redisdedup, desc: *leaf }
-            - { pkg: github.com/millrace-go/millrace/internal/pgschema, desc: *leaf }
+            - { pkg: github.com/millrace-go/millrace/internal/pg, desc: *leaf }
             - { pkg: github.com/millrace-go/millrace/publisher/outbox, desc: *leaf }

@@ -1,7 +1,7 @@
 package millrace
 
-// Hazard is something about the broker that can lose messages or hold them up, and
-// that Millrace cannot put right. It is an error, so that an event can carry it.
+// Hazard is something about the broker or a store that can lose messages or hold them up,
+// and that Millrace cannot put right. It is an error, so that an event can carry it.
 type Hazard struct { //nolint:errname // it is mostly a finding in a report, and only at times an error
 	Kind     HazardKind `json:"kind"`
 	Severity Severity   `json:"severity"`
@@ -29,6 +29,8 @@ const (
 	HazardBinding       HazardKind = "binding" // a binding or its exchange is missing
 	HazardStalled       HazardKind = "stalled" // retries or delayed messages are due, and the broker does not move them on
 	HazardLimit         HazardKind = "limit"   // on a message's size, or on channels, connections or queues
+
+	HazardStore HazardKind = "store" // the inbox's database or a dedup store fails
 
 	HazardMissing         HazardKind = "missing"  // a queue
 	HazardReplicas        HazardKind = "replicas" // too few, or some are down

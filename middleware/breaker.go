@@ -126,7 +126,7 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 	case stuck:
 		return nil, &millrace.PermanentError{Reason: millrace.ReasonExhausted, Err: err}
 	default:
-		return nil, excusedError{err}
+		return nil, delivery.ExcusedError{Err: err}
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware/internal/outage"
 )
@@ -126,7 +127,7 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 			d.outage.Failed(f.control, err)
 		}
 		f.rest(ctx)
-		return nil, excusedError{fmt.Errorf("asking the dedup store: %w", err)}
+		return nil, delivery.ExcusedError{Err: fmt.Errorf("asking the dedup store: %w", err)}
 	}
 	d.outage.Worked()
 	if d.report.Telemetry.Lookup(d.workQueue(f), d.handlerName(f), duplicate); duplicate {
@@ -231,8 +232,3 @@ func (d *deduper) settle(f *flight, claim reservation, handled bool) {
 		"handled", handled, "effect", effect, "error", err)
 	d.outage.Failed(f.control, fmt.Errorf("it missed an outcome, so %s: %w", effect, err))
 }
-
-// SetStoreFailure lets the inbox's failures count as those of the dedup store do.
-func (e *excusedError) SetStoreFailure(err error) { e.error = err }
-
-var _ outage.Target = (*excusedError)(nil)

@@ -82,7 +82,7 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	parent := msg.Context()
 	if n := t.abandoned.Load(); n >= t.maxAbandoned {
 		f.rest(parent)
-		return nil, excusedError{fmt.Errorf("not started: %d handlers are still running after their timeout: make the handler honour its context", n)}
+		return nil, delivery.ExcusedError{Err: fmt.Errorf("not started: %d handlers are still running after their timeout: make the handler honour its context", n)}
 	}
 	limit := t.timeoutOf(msg, t.limit)
 	// A Timeout inside another one is no new attempt.

@@ -19,13 +19,7 @@ func kept(err error) error { return delivery.KeptError{Err: err} }
 
 func interrupted(err error) error { return delivery.Interrupted(err) }
 
-// excusedError is a failure that is not the message's fault. It is retried
-// without spending an attempt, and never parked.
-type excusedError struct{ error }
-
-func (e excusedError) Unwrap() error { return e.error }
-
 func isExcused(err error) bool {
-	_, ok := errtype.As[excusedError](err)
+	_, ok := errtype.As[delivery.ExcusedError](err)
 	return ok || isSnooze(err)
 }

@@ -11,9 +11,9 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/pg"
 	"github.com/millrace-go/millrace/internal/pgschema"
-	"github.com/millrace-go/millrace/middleware/internal/outage"
 )
 
 // This file tells the database's failures, which spend no attempt, from the message's.
@@ -72,7 +72,7 @@ func notRecorded(attempt context.Context, err error) error {
 	case errors.Is(attempt.Err(), context.Canceled), strings.HasPrefix(state, "22"): // a shutdown; an id that the database's encoding lacks
 		return err
 	case errors.Is(err, pgschema.ErrNotMigrated), strings.HasPrefix(state, "28"), state == "42501", state == "3D000": // login, rights, no such database
-		return outage.Error{Err: millrace.Categorize(err, millrace.CategoryConfiguration)}
+		return delivery.ExcusedError{Err: millrace.Categorize(err, millrace.CategoryConfiguration)}
 	}
 	return external(err)
 }
@@ -88,10 +88,10 @@ func (w *watch) blame(err error, broken bool) error {
 	switch {
 	case w.ctx.Err() != nil || cancelled:
 	case errors.Is(err, pgschema.ErrNotMigrated):
-		return outage.Error{Err: millrace.Categorize(withoutVerdict(err), millrace.CategoryConfiguration)}
+		return delivery.ExcusedError{Err: millrace.Categorize(withoutVerdict(err), millrace.CategoryConfiguration)}
 	case isLostStatement(err) && namedByDriver.MatchString(err.Error()):
 		err = fmt.Errorf("inbox: a pooler does not keep prepared statements: %s: %w", poolerFix, withoutVerdict(err))
-		return outage.Error{Err: millrace.Categorize(err, millrace.CategoryConfiguration)}
+		return delivery.ExcusedError{Err: millrace.Categorize(err, millrace.CategoryConfiguration)}
 	case (broken || state != "" && pg.IsOutage(err)) && w.allow(costOfBreak):
 		return external(fmt.Errorf("inbox: the database failed during the transaction: %w", withoutVerdict(err)))
 	}
@@ -99,7 +99,7 @@ func (w *watch) blame(err error, broken bool) error {
 }
 
 func external(err error) error {
-	return outage.Error{Err: millrace.Categorize(err, millrace.CategoryExternal)}
+	return delivery.ExcusedError{Err: millrace.Categorize(err, millrace.CategoryExternal)}
 }
 
 // withoutVerdict is for a handler that takes any error from the database as permanent.

@@ -16,7 +16,6 @@ import (
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/pg"
 	"github.com/millrace-go/millrace/internal/pgschema"
-	"github.com/millrace-go/millrace/middleware/internal/outage"
 )
 
 const maxConflicts = 20 // within one attempt
@@ -54,7 +53,7 @@ func (h *handler) handle(msg *message.Message) error {
 		if again && tries < maxConflicts && backoff.Sleep(ctx, backoff.Jitter(backoff.Exponential(tries, 2*time.Millisecond, backoff.Pause))) {
 			continue
 		}
-		if _, ours := errtype.As[outage.Error](err); ours {
+		if _, ours := errtype.As[delivery.ExcusedError](err); ours {
 			h.outage.Failed(delivery.ControlOf(msg), err)
 			// With no middleware further out, the message comes straight back.
 			backoff.Sleep(ctx, min(backoff.Pause-time.Since(began), timeLeft(ctx)/4))

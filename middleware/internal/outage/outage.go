@@ -1,5 +1,5 @@
-// Package outage is what dedup and the inbox share about a store that fails: an
-// error that spends no attempt, and a hazard for events and health checks.
+// Package outage is what dedup and the inbox share about a store that fails: a
+// hazard for events and health checks.
 package outage
 
 import (
@@ -14,33 +14,12 @@ import (
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
-// Kind is that of the hazard.
-const Kind millrace.HazardKind = "store"
-
 const (
 	// After the last failure the hazard stays for so long: if the store has worked since,
 	// which keeps a busy one from flapping, and if no message has come to tell.
 	lingerIfWorking = time.Second
 	lingerIfIdle    = time.Minute
 )
-
-// Error is a store's failure. The middlewares retry it without spending an attempt.
-type Error struct{ Err error }
-
-func (e Error) Error() string { return e.Err.Error() }
-func (e Error) Unwrap() error { return e.Err }
-
-// As lets package middleware find its own type for such errors.
-func (e Error) As(target any) bool {
-	t, ok := target.(Target)
-	if ok {
-		t.SetStoreFailure(e.Err)
-	}
-	return ok
-}
-
-// Target is a type that [errors.As] finds in an [Error].
-type Target interface{ SetStoreFailure(error) }
 
 // Leased is a dedup claim whose Commit keeps trying while its store fails.
 type Leased interface{ CommitWithin() time.Duration }
@@ -81,7 +60,7 @@ func (s *Status) Failed(control delivery.Control, cause error) {
 	s.mu.Unlock()
 	if !shown {
 		text := fmt.Sprintf("%s fails: %s", s.Store, wire.Clip(wire.ErrorText(cause), 500))
-		over <- s.show(control, millrace.Hazard{Kind: Kind, Severity: millrace.SeverityWarning, Queue: queue, Text: text, Fix: s.Fix})
+		over <- s.show(control, millrace.Hazard{Kind: millrace.HazardStore, Severity: millrace.SeverityWarning, Queue: queue, Text: text, Fix: s.Fix})
 	}
 }
 
