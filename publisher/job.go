@@ -76,6 +76,7 @@ func (j Job[T]) message() (*message.Message, error) {
 		return nil, err
 	}
 	msg.Metadata[millrace.MetadataType] = j.Type
+	msg.Metadata[millrace.HeaderJobDue] = time.Now().Add(max(j.Delay, 0)).UTC().Format(time.RFC3339Nano)
 	delete(msg.Metadata, millrace.HeaderJobTimeout)
 	delete(msg.Metadata, millrace.HeaderJobAttempts)
 	if j.Timeout != 0 {
