@@ -17,7 +17,7 @@ import (
 func Decompress(next message.HandlerFunc) message.HandlerFunc {
 	return func(msg *message.Message) ([]*message.Message, error) {
 		payload, encoding := msg.Payload, msg.Metadata[millrace.MetadataContentEncoding]
-		if codec.EncodingOf(msg) == "" {
+		if _, known := codec.Labels(msg); known == "" {
 			return next(msg)
 		}
 		body, err := codec.Read(msg)

@@ -142,7 +142,7 @@ func (f *flight) result(err error) (outcome string, e millrace.Event) {
 	if err != nil {
 		outcome, e = telemetry.Returned, millrace.Event{Err: err, Category: millrace.CategoryOf(err)}
 	}
-	if isSnooze(e.Err) || isKept(e.Err) && errors.Is(e.Err, context.Canceled) {
+	if isSnooze(e.Err) || outcome == string(millrace.EventRetried) && delivery.IsUnmatched(e.Err) || isKept(e.Err) && errors.Is(e.Err, context.Canceled) {
 		e.Err, e.Category = nil, "" // nothing failed
 	}
 	return outcome, e

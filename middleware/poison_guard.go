@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
@@ -17,7 +18,8 @@ import (
 type PoisonConfig struct {
 	// MaxBytes is the largest body, before and after it is decompressed. Default: 16 MiB.
 	// With none of MaxBytes, JSON and Schema set, the guard decompresses nothing: the
-	// default then applies where a typed handler or [millrace.Body] does.
+	// default then applies where a typed handler or [millrace.Body] does. With math.MaxInt
+	// any body may arrive, and the default still limits what it decompresses to.
 	MaxBytes int
 
 	// JSON requires a JSON body other than null, nested at most 10,000 deep. A
@@ -61,7 +63,7 @@ const (
 // It acks a refused message once its strategy is carried out, and leaves the
 // context's deadline alone. It goes outside [Dedup] and [Timeout].
 func PoisonGuard(c Config) (message.HandlerMiddleware, error) {
-	g := &guard{base: c.base(), PoisonConfig: c.Poison, ownLimit: c.Poison.MaxBytes != 0}
+	g := &guard{base: c.base(), PoisonConfig: c.Poison, ownLimit: c.Poison.MaxBytes != 0 && c.Poison.MaxBytes != math.MaxInt}
 	g.MaxBytes = cmp.Or(g.MaxBytes, codec.DefaultLimit)
 	err := checkCount("Poison.MaxBytes", g.MaxBytes)
 	if err != nil {
@@ -99,8 +101,10 @@ func (g *guard) handle(f *flight, msg *message.Message, next message.HandlerFunc
 		f.paced.Store(true)
 		return nil, g.parker.send(f, f.original(), nil)
 	}
-	if g.ownLimit && msg.Metadata[millrace.MetadataContentEncoding] != "" {
-		msg.SetContext(codec.WithLimit(msg.Context(), g.MaxBytes))
+	if g.ownLimit {
+		if _, encoding := codec.Labels(msg); encoding != "" {
+			msg.SetContext(codec.WithLimit(msg.Context(), g.MaxBytes))
+		}
 	}
 	cause := millrace.Malformed(protect(func() error { return g.inspect(msg) }))
 	if cause == nil && g.watcher != nil {

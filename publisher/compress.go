@@ -29,7 +29,9 @@ func (e *entry) compress(c Compression, msg *message.Message) {
 	}
 	e.size -= int64(len(p.Body))
 	p.Body, p.ContentEncoding = codec.Compression(c).Apply(p.Body)
-	e.size += int64(len(p.Body))
+	if e.size += int64(len(p.Body)); p.ContentEncoding != "" {
+		p.Headers[wire.HeaderCompressed] = "true"
+	}
 }
 
 // compressReply goes by what the caller has said that it can read, not by the config.

@@ -79,7 +79,7 @@ func timeInQueue(msg *message.Message) (queue string, waited time.Duration, firs
 		return "", 0, false
 	}
 	// Other senders may have set a timestamp.
-	due, err := time.Parse(time.RFC3339, cmp.Or(md[millrace.HeaderJobDue], md[wire.MetadataDelayUntil], md[millrace.MetadataTimestamp]))
+	due, err := time.Parse(time.RFC3339, cmp.Or(md[millrace.HeaderJobDue], md[wire.HeaderTick], md[wire.MetadataDelayUntil], md[millrace.MetadataTimestamp]))
 	return control.Queue(), max(time.Since(due), 0), err == nil
 }
 

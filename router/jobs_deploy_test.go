@@ -12,6 +12,7 @@ import (
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/router/health"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -29,6 +30,7 @@ func TestAnOldReplicaLeavesJobsOfANewTypeToANewOne(t *testing.T) {
 		return r
 	}
 	old := start(mail)
+	watched := monitor(t, old, health.Config{})
 	start(mail, router.JobType{Type: "fax", Handler: mail.Handler, Attempts: 1})
 	sent := testrig.Numbers("", 100)
 	for _, id := range sent {
@@ -37,6 +39,9 @@ func TestAnOldReplicaLeavesJobsOfANewTypeToANewOne(t *testing.T) {
 	waitForAll(t, &done, sent)
 	mentions(t, rig.Events.Wait(t, millrace.EventRetried, 1)[0].Err, `job type "fax"`)
 	rig.Events.WantNone(t, millrace.EventParked)
+	if report := watched.Report(); report.Status != health.Healthy {
+		t.Errorf("the old replica: %+v", report.Reasons)
+	}
 }
 
 func TestAJobWithMoreAttemptsThanItsQueueWaitsBetweenThem(t *testing.T) {

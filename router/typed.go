@@ -12,7 +12,8 @@ import (
 // router/protobuf) or one given to [millrace.RegisterCodec]. A body that cannot be decoded is
 // parked as malformed.
 //
-// A []byte gets any body as it is, even a compressed one; see [millrace.Body].
+// A []byte gets any body as its sender gave it, so it is decompressed only if Millrace
+// compressed it; see [millrace.Body].
 func Typed[T any](handle func(msg *message.Message, body T) error) message.NoPublishHandlerFunc {
 	if handle == nil {
 		return nil // for Handle to refuse

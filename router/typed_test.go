@@ -151,3 +151,22 @@ func TestAForwardedMessageLosesAnEncodingThatItsBodyNoLongerHas(t *testing.T) {
 		}
 	}
 }
+
+func TestAHandlerOfBytesGetsWhatItsSenderGave(t *testing.T) {
+	rig := testrig.New(t)
+	rig.Config.Compression = publisher.Compression{Encoding: "zstd"}
+	var got ids
+	r := rig.Start(router.Consumer{}, router.Typed(func(msg *message.Message, body []byte) error {
+		if middleware.Attempt(msg) == 1 {
+			return errFlaky
+		}
+		got.Add(msg.Metadata[millrace.MetadataContentEncoding] + " " + string(body))
+		return nil
+	}))
+	text := strings.Repeat("x", 5000)
+	must(t, r.Publisher().Publish(rig.Queue.Name, message.NewMessage("1", []byte(text))))
+	got.Wait(t, 1)
+	own := compressed("gzip", text)
+	rig.Publish(own)
+	equal(t, "bodies", got.Wait(t, 2), "zstd "+text, "gzip "+string(own.Body))
+}

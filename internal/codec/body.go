@@ -44,8 +44,8 @@ type Body struct {
 
 // Read undoes the content encoding of msg, which it leaves as it is. A body that has none is not copied.
 func Read(msg *message.Message) (Body, error) {
-	contentType, _ := wire.Content(msg.Metadata)
-	b, encoding := Body{ContentType: contentType, Data: msg.Payload}, EncodingOf(msg)
+	contentType, encoding := Labels(msg)
+	b := Body{ContentType: contentType, Data: msg.Payload}
 	if isUTF8(encoding) || len(b.Data) == 0 {
 		return b, nil
 	}

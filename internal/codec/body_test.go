@@ -198,3 +198,15 @@ func FuzzRead(f *testing.F) {
 		}
 	})
 }
+
+func TestACompressionThatOnlyAHeaderNamesIsUndone(t *testing.T) {
+	celery := delivered("application/json", "utf-8", pack("deflate", `{"name":"é"}`))
+	celery.Metadata["compression"] = "application/x-gzip"
+	reads(t, celery, order{Name: "é"})
+
+	http := delivered("", "", pack("gzip", "text"))
+	http.Metadata["Content-Encoding"] = "gzip"
+	reads(t, http, "text")
+	http.Payload = []byte("a middleware has decompressed it")
+	reads(t, http, string(http.Payload))
+}

@@ -21,8 +21,8 @@ var (
 // DecodeMessage is [Read] and [Decode], and returns what each gave. A []byte gets the
 // payload as it is, also if that is compressed.
 func DecodeMessage[T any](msg *message.Message) (value T, b Body, err error) {
-	if _, raw := any(&value).(*[]byte); raw {
-		b.ContentType, _ = wire.Content(msg.Metadata)
+	if _, raw := any(&value).(*[]byte); raw && msg.Metadata[wire.HeaderCompressed] == "" {
+		b.ContentType, _ = Labels(msg)
 		b.Data = msg.Payload
 	} else if b, err = Read(msg); err != nil {
 		return value, b, err

@@ -54,7 +54,7 @@ func decompress(compression string, body []byte, limit int) ([]byte, error) {
 	case size > int64(limit):
 		return nil, fmt.Errorf("%w of %d bytes", ErrTooLarge, limit)
 	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded):
-		return nil, fmt.Errorf("%w of %d bytes, or its zstd window is over %d", ErrTooLarge, limit, max(limit, DefaultLimit))
+		return nil, fmt.Errorf("the zstd window is over %d bytes, as with --long or --ultra, or %w of %d", max(limit, DefaultLimit), ErrTooLarge, limit)
 	case err != nil:
 		return nil, fmt.Errorf("the content encoding is %s, but the body cannot be decompressed: %w", compression, err)
 	case size == int64(out.Len()):

@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/publisher"
+	"github.com/millrace-go/millrace/publisher/cron"
 	"github.com/millrace-go/millrace/router"
 	"github.com/millrace-go/millrace/topology"
 )
@@ -39,13 +40,14 @@ func TestAJobsTimeInTheQueueIsMeasuredOnceAndLeavesOutItsDelay(t *testing.T) {
 	began := time.Now()
 	testrig.Must(t, publisher.Enqueue(t.Context(), r.Publisher(), rig.Queue.Name, publisher.Job[int]{Type: "mail", Delay: delay}))
 	rig.Node.WaitDepth(t, rig.Queue.Name, 1)
-	rig.Publish(amqp.Publishing{Type: "fax", Timestamp: began.Add(-time.Hour)}, amqp.Publishing{Type: "fax"}, amqp.Publishing{Type: "telex", Timestamp: began})
+	rig.Publish(amqp.Publishing{Type: "fax", Timestamp: began.Add(-time.Hour)}, amqp.Publishing{Type: "fax"},
+		amqp.Publishing{Type: "fax", Headers: amqp.Table{cron.HeaderTick: began.Format(time.RFC3339)}}, amqp.Publishing{Type: "telex", Timestamp: began})
 	testrig.Must(t, r.HandleJobs(router.Consumer{Queue: rig.Queue},
 		router.JobType{Type: "mail", Handler: failOnce()}, router.JobType{Type: "fax", Handler: func(*message.Message) error { return nil }}))
 	rig.Run(r)
 
-	s.await(3, "millrace.outcomes", "acked")
-	s.await(2, jobWait, rig.Queue.Name)
+	s.await(4, "millrace.outcomes", "acked")
+	s.await(3, jobWait, rig.Queue.Name)
 	if mail := s.waited("mail"); mail <= 0 || mail > (time.Since(began)-delay).Seconds() {
 		t.Errorf("the mail waited for %v s, of %v since it was enqueued", mail, time.Since(began))
 	}

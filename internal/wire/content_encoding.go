@@ -16,6 +16,10 @@ const (
 // HeaderAcceptEncoding on a request names the content encoding that its caller can read.
 const HeaderAcceptEncoding = "x-rpc-accept-encoding"
 
+// HeaderCompressed marks a body that Millrace has compressed. Even a handler of bytes gets such a
+// body decompressed, since its sender gave it so.
+const HeaderCompressed = "millrace-compressed"
+
 // MetadataVerbatim marks a message that the publisher does not compress. It is not sent.
 const MetadataVerbatim = "_amqp_verbatim"
 

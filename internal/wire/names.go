@@ -23,6 +23,8 @@ const (
 	MetadataTypes  = "_amqp_header_types"
 	// HeaderDeadline is when the caller of a request stops waiting.
 	HeaderDeadline = "x-rpc-deadline"
+	// HeaderTick is when a tick of a cron schedule was due.
+	HeaderTick = "x-cron-tick"
 	// HeaderDeaths counts the times that a process died while the message ran alone.
 	HeaderDeaths = "x-solitary-deaths"
 	// HeaderSuspect says how a suspect is to run, and what a redelivery of it means.

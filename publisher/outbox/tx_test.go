@@ -108,7 +108,7 @@ func (w world) wantTwins(queue string) {
 	got := w.Node.Take(w.t, queue, 2)
 	for i, d := range got {
 		for name := range d.Headers {
-			if strings.Contains(name, "enqueued") {
+			if name == millrace.HeaderJobDue {
 				d.Headers[name] = "some time"
 			}
 		}

@@ -3,6 +3,7 @@ package adopt
 import (
 	"cmp"
 	"errors"
+	"math"
 	"strconv"
 	"time"
 
@@ -18,8 +19,6 @@ import (
 const (
 	// boundedPrefetch takes the place of a config's 0, which is no limit.
 	boundedPrefetch = 100
-	// largestBody is the most that RabbitMQ can be set to take.
-	largestBody = 512 << 20
 	// nackDelay is the wait of a message that goes back without having failed an attempt.
 	nackDelay = 100 * time.Millisecond
 )
@@ -30,7 +29,7 @@ func defaultConsumer(q *queue) router.Consumer {
 		Queue:   topology.Queue{Name: q.name(), Type: topology.Classic, Declare: topology.SideQueuesOnly},
 		Order:   &router.Order{},
 		Workers: 1, Prefetch: cmp.Or(q.cfg.Consume.Qos.PrefetchCount, boundedPrefetch),
-		Timeout: router.NoTimeout, Poison: middleware.PoisonConfig{MaxBytes: largestBody},
+		Timeout: router.NoTimeout, Poison: middleware.PoisonConfig{MaxBytes: math.MaxInt},
 	}
 	c.Queue.Retry, c.CrashTracing.Off = c.Queue.WithDefaults().Retry, true
 	if q.cfg.Queue.Arguments[argQueueType] == topology.Quorum.String() {

@@ -77,8 +77,8 @@ func relayAttempt(msg *message.Message) ([]*message.Message, error) {
 		own.Metadata[wamqp.MetadataRedeliveredKey] = "true"
 	}
 	ctx := msg.Context()
-	if raw := consume.RawOf(r.Control); raw.ContentEncoding != "" && bytes.Equal(own.Payload, r.Original().Payload) {
-		ctx = codec.WithEncoding(ctx, raw.ContentEncoding, own.Payload) // unless the service's marshaler has undone it
+	if raw := consume.RawOf(r.Control); raw.ContentType+raw.ContentEncoding != "" && bytes.HasSuffix(raw.Body, own.Payload) {
+		ctx = codec.WithLabels(ctx, own, raw.ContentType, raw.ContentEncoding) // unless the service's marshaler has decoded the body
 	}
 	err = newAttempt(ctx, r, own).send()
 	if err != nil && r.sub.isForSibling(r.first) {

@@ -113,7 +113,7 @@ func (s *stage) result(dead, out []*message.Message) (lines, details []string) {
 			case strings.Contains(key, "death"), key == "x-delivery-count", key == "_amqp_header_types": // these differ among RabbitMQ's versions too
 				continue
 			case key == millrace.HeaderFirstFailure, key == millrace.HeaderLastFailure, key == millrace.HeaderFailureStack,
-				key == millrace.MetadataMessageID, key == "_amqp_origin":
+				key == millrace.MetadataMessageID, key == "_amqp_origin", key == millrace.HeaderJobDue:
 				value = "..."
 			}
 			details = append(details, fmt.Sprintf("%s: %s=%s", msg.Payload, key, value))

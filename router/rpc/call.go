@@ -120,7 +120,7 @@ func (c *Client) call(ctx context.Context, to Target, body content, accepted str
 	md[HeaderDeadline] = deadline.UTC().Format(time.RFC3339Nano)
 	md[millrace.MetadataContentType], md[millrace.MetadataType], md[millrace.MetadataCorrelationID] = body.contentType, to.Command, id
 	if body.encoding != "" {
-		md[millrace.MetadataContentEncoding] = body.encoding
+		md[millrace.MetadataContentEncoding], md[wire.HeaderCompressed] = body.encoding, "true"
 	}
 	if md[HeaderAcceptEncoding] = accepted; accepted == "" {
 		delete(md, HeaderAcceptEncoding) // also one that was copied from another request

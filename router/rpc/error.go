@@ -6,6 +6,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/middleware"
 )
 
 // Code is an error that is an answer, not a failure, such as "not found". Both sides declare it:
@@ -60,7 +61,8 @@ func newError(reason millrace.Reason, cause error) *Error {
 // answerIn returns the reply for an error that is an answer, or else nil.
 func answerIn(err error) *Error {
 	code, _ := errtype.As[Code](err)
-	if _, retried := errtype.As[*millrace.RetryError](err); code == "" || retried || millrace.IsPermanent(err) {
+	_, panicked := errtype.As[*middleware.PanicError](err)
+	if _, retried := errtype.As[*millrace.RetryError](err); code == "" || panicked || retried || millrace.IsPermanent(err) {
 		return nil
 	}
 	return newError(millrace.ReasonPermanent, err)

@@ -168,3 +168,12 @@ func TestAnUnknownCommandUsesTheAttemptsThatItsCallerWillWaitFor(t *testing.T) {
 		t.Errorf("%+v", failure)
 	}
 }
+
+func TestAPanicWithACodeIsAFailure(t *testing.T) {
+	w := newWorld(t)
+	w.serve(router.Consumer{}, rpc.NewCommand("", func(*message.Message, int) (int, error) { panic(errNotFound) }))
+	if _, err := rpc.Call[int](t.Context(), w.client(rpc.ClientConfig{}), w.to(""), 1); err == nil || errors.Is(err, errNotFound) {
+		t.Fatal(err)
+	}
+	w.DeadLetter()
+}

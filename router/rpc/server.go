@@ -51,7 +51,7 @@ func NewCommand[Request, Result any](name string, handle func(*message.Message, 
 		}
 		a := answer{contentType: codec.ReplyType[Request](body, result)}
 		if a.body, err = codec.Encode(a.contentType, result); err != nil {
-			return answer{}, millrace.Permanent(fmt.Errorf("the command ran, but its result cannot be encoded: %w", err))
+			return answer{}, millrace.Permanent(fmt.Errorf("the command ran, but its result cannot be encoded: %w; to say that there is none, return an rpc.Code", err))
 		}
 		return a, nil
 	}}
