@@ -15,7 +15,7 @@ type Message struct {
 	Exchange, RoutingKey string
 	Delay                time.Duration
 
-	// Declare is set for an event, which needs no listener. It is the kind of
+	// Declare is set only for a message that needs no listener, as an event. It is the kind of
 	// exchange to declare on first use.
 	Declare string
 

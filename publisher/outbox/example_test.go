@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill"
+	"github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -101,6 +102,24 @@ func ExampleTx_WithOrderKey() {
 		Queue: topology.Queue{Name: "ledger"},
 		Order: &router.Order{Key: millrace.OrderKey},
 	}, apply))
+}
+
+func ExampleConfig_watermill() {
+	ctx, pool, _, _ := service()
+	cfg := amqp.NewDurablePubSubConfig(os.Getenv("AMQP_URL"), amqp.GenerateQueueNameTopicNameWithSuffix("shop"))
+	msg := message.NewMessage(watermill.NewUUID(), []byte(`{"id":7}`))
+
+	out, err := outbox.New(outbox.Config{Pool: pool, Watermill: &cfg})
+	check(err)
+	check(out.Migrate(ctx))
+	check(pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
+		return out.Bind(tx).Publish("orders", msg) // was pub.Publish
+	}))
+
+	sender, err := publisher.New(publisher.Config{Connection: millrace.Connection{URLs: []string{cfg.Connection.AmqpURI}}})
+	check(err)
+	defer sender.Close()
+	check(out.Relay(ctx, sender)) // until ctx ends
 }
 
 func ExampleOutbox_Watch() {

@@ -15,6 +15,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/millrace-go/millrace"
@@ -43,6 +44,13 @@ type Config struct {
 	// AllowUnroutable lets the broker discard a message that no queue is bound for.
 	// Default: it stays in the table, and is tried again.
 	AllowUnroutable bool
+
+	// Watermill is the config of the watermill-amqp publisher that the outbox replaces.
+	// Publish then stores what that would send: its exchange and routing key for the topic,
+	// and its Marshaler's headers, properties and body, without a delay. A message that no
+	// queue is bound for is discarded unless it has Publish.Mandatory. Its Connection is
+	// not used, and jobs and events are not affected. Default: none.
+	Watermill *wamqp.Config
 
 	// Interval is how often an idle relay looks at the table. Default: 200 ms.
 	Interval time.Duration
@@ -82,6 +90,13 @@ func New(config Config) (*Outbox, error) {
 		return nil, fmt.Errorf("outbox: Config.Name is %.80q: use text", config.Name)
 	case config.Interval < time.Millisecond:
 		return nil, fmt.Errorf("outbox: Config.Interval is %v: use a duration such as time.Second, or 0 for the default", config.Interval)
+	}
+	if config.Watermill != nil {
+		own := *config.Watermill
+		config.Watermill = &own
+		if err := checkWatermill(config); err != nil {
+			return nil, fmt.Errorf("outbox: %w", err)
+		}
 	}
 	o := &Outbox{config: config, db: db, monitor: newMonitor(db, config.Name)}
 	o.report = report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent, Telemetry: telemetry.New(config.Telemetry)}

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"testing"
 
+	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/millrace-go/millrace"
@@ -111,6 +112,10 @@ func TestSlowTheEarlierReleaseRunsBesideThisOneAndAfterIt(t *testing.T) {
 		outbox.Emit(ctx, w.Bind(tx), publisher.Event[int]{Exchange: "amq.topic", Key: "unheard"}),
 		outbox.Emit(ctx, w.Bind(tx), publisher.Event[int]{Exchange: missing}), tx.Commit(ctx)))
 	w.awaitRows(151)
+	other, cfg := w, wamqp.NewDurableQueueConfig(w.Node.URL())
+	other.Rig, cfg.Marshaler = testrig.On(t, w.Node), unusual
+	other.Declare()
+	other.compareWithPublisher(cfg)
 	w.Node.WaitDepth(t, plain.Queue.Name, 601)
 	for name := range w.Node.Take(t, group.Name, 1)[0].Headers {
 		if strings.HasPrefix(name, "_amqp") {

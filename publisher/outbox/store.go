@@ -39,14 +39,11 @@ type row struct {
 
 // rowOf refuses now what the relay could never send. It changes m's metadata.
 func (t *Tx) rowOf(ctx context.Context, m outgoing.Message) (row, error) {
-	t.outbox.report.Telemetry.Carry(ctx, m.Metadata)
+	t.stamp(ctx, m.Metadata)
 	delete(m.Metadata, millrace.MetadataShard)
 	delete(m.Metadata, metadataDeclare)
-	if t.key != "" {
-		m.Metadata[millrace.HeaderOrderKey] = t.key
-	}
 	publishing, err := millrace.Marshaler{}.Marshal(m.Message)
-	if err := cmp.Or(err, checkRoute(m), checkDelay(m, &publishing), checkOrderKey(m, publishing.Priority)); err != nil {
+	if err := cmp.Or(err, checkRoute(m), checkReserved(m), checkDelay(m, &publishing), checkOrderKey(m, publishing.Priority)); err != nil {
 		return row{}, err
 	}
 	metadata := amqp.Table{}
@@ -65,6 +62,14 @@ func (t *Tx) rowOf(ctx context.Context, m outgoing.Message) (row, error) {
 		r.dueAt = &due
 	}
 	return r, nil
+}
+
+// stamp adds ctx's trace and the ordering key.
+func (t *Tx) stamp(ctx context.Context, metadata map[string]string) {
+	t.outbox.report.Telemetry.Carry(ctx, metadata)
+	if t.key != "" {
+		metadata[millrace.HeaderOrderKey] = t.key
+	}
 }
 
 func checkRoute(m outgoing.Message) error {

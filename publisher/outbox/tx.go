@@ -59,7 +59,10 @@ func (o *Outbox) BindSQL(tx SQLTx) *Tx {
 	if _, ok := tx.(interface{ Commit() error }); !ok {
 		return &Tx{outbox: o, unfit: fmt.Errorf("a %T is no transaction, so its messages would be sent whatever became of the other changes: begin one", tx)}
 	}
-	return &Tx{outbox: o, exec: func(ctx context.Context, query string, args ...any) error { return pg.ExecOn(ctx, tx, query, args...) }}
+	tx = unprepared(tx)
+	return &Tx{outbox: o, exec: func(ctx context.Context, query string, args ...any) error {
+		return explainPrepared(tx, pg.ExecOn(ctx, tx, query, args...))
+	}}
 }
 
 func isNil(tx any) bool {
@@ -70,6 +73,7 @@ func isNil(tx any) bool {
 // Publish stores the messages in tx, which may be an inbox handler's. They keep
 // their metadata and delay, and carry ctx's trace. Give each a UUID, by which its
 // consumer can tell a duplicate, and to keep them in order, a [millrace.HeaderOrderKey].
+// With [Config.Watermill] they arrive as from that config's publisher.
 func (o *Outbox) Publish(ctx context.Context, tx pgx.Tx, topic string, msgs ...*message.Message) error {
 	return o.Bind(tx).publish(ctx, topic, msgs)
 }
@@ -118,6 +122,9 @@ func (t *Tx) rowOfMessage(ctx context.Context, topic string, msg *message.Messag
 	if msg == nil {
 		return row{}, errors.New("it is nil")
 	}
+	if t.outbox.config.Watermill != nil {
+		return t.rowOfWatermill(ctx, topic, msg)
+	}
 	now := time.Now()
 	due, err := wire.DueOf(msg, now)
 	if err != nil {
@@ -134,7 +141,7 @@ func (t *Tx) rowOfMessage(ctx context.Context, topic string, msg *message.Messag
 }
 
 // Enqueue stores a job, which then arrives as from [publisher.Enqueue], whatever the
-// outbox's Exchange and AllowUnroutable. Its delay runs from this call.
+// outbox's Exchange, AllowUnroutable and Watermill. Its delay runs from this call.
 func Enqueue[T any](ctx context.Context, tx *Tx, queue string, job publisher.Job[T]) error {
 	m, err := outgoing.OfJob(queue, job)
 	if err != nil {
