@@ -32,10 +32,23 @@ type SchedulerStatus struct {
 	// Schedules are all that the queue holds, by name. Only the leader has them.
 	Schedules []ScheduleStatus `json:"schedules,omitempty"`
 
+	// Removed are the schedules that a running replica declares, and that do not
+	// tick because of a Remove, by name. Only the leader has them.
+	Removed []RemovedSchedule `json:"removed,omitempty"`
+
 	// UnknownReplicas counts those that may be in line and have not told the leader
 	// what they declare. Those of an earlier release never do, and together count
 	// as one. While there is any, no schedule is found undeclared or is retired.
 	UnknownReplicas int `json:"unknown_replicas,omitempty"`
+}
+
+// RemovedSchedule is a schedule that a replica declares while a Remove holds it.
+type RemovedSchedule struct {
+	Name string `json:"name"`
+
+	// RedeclaredSince is set if there was a time, at or after the Remove, when no
+	// replica declared it. Whoever has deployed it since may expect it to tick.
+	RedeclaredSince time.Time `json:"redeclared_since,omitzero"`
 }
 
 // ScheduleStatus is a snapshot of one schedule of a cron scheduler.

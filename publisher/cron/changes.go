@@ -10,6 +10,9 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 )
 
+// unknownRequest begins the answer, in every release, to an op of a later one.
+const unknownRequest = "the leader does not know the request"
+
 // What a request asks for.
 const (
 	opJoin     = "join"     // a replica arrives; in an empty queue this is what wakes the leader
@@ -18,6 +21,7 @@ const (
 	opPause    = "pause"
 	opResume   = "resume"
 	opRemove   = "remove"
+	opRetire   = "retire"
 	opList     = "list"
 )
 
@@ -48,58 +52,90 @@ func (r request) message() amqp.Publishing {
 type answer struct {
 	Error     string   `json:"error,omitempty"`
 	NotFound  bool     `json:"not_found,omitempty"`
+	Name      string   `json:"name,omitempty"` // under which the schedule of a list request is stored
 	Schedules []Status `json:"schedules,omitempty"`
 }
 
-// apply carries out a request, unless it already has.
-func (s *state) apply(r request, now time.Time) error {
-	if r.Op == opList || slices.Contains(s.Applied, r.ID) {
-		return nil
-	}
-	var err error
-	switch r.Op {
-	case opJoin:
+// apply carries out a request, unless it already has. It returns the name under
+// which the request's schedule is stored.
+func (s *state) apply(r request, replicas *roster, now time.Time) (name string, err error) {
+	switch {
+	case r.Op == opList && r.Name == "" || slices.Contains(s.Applied, r.ID):
+		return "", nil
+	case r.Op == opJoin:
 		s.restore(r.State, now)
 		s.noteJoin(r)
-	case opSet:
+	default:
+		n := newNames(s, replicas)
+		name = n.stored(r.Name)
+		if err := s.applyTo(name, r, n, now); err != nil || r.Op == opList {
+			return name, err
+		}
+		if name != r.Name {
+			s.remember(requestID(r.Op, digestOf(name), "alias")) // for lastOverride
+		}
+	}
+	s.remember(r.ID)
+	return name, nil
+}
+
+func (s *state) remember(id string) {
+	s.Applied = append(s.Applied[max(0, len(s.Applied)+1-maxApplied):], id)
+}
+
+// applyTo carries out a request about the schedule that is stored as name.
+func (s *state) applyTo(name string, r request, n names, now time.Time) error {
+	e := unretired(s.Entries[name])
+	declarations := n.byEntry()[e]
+	switch {
+	case r.Op == opSet:
 		if len(r.Schedules) != 1 || r.Schedules[0].Name != r.Name {
 			return errors.New("the request does not hold its schedule")
 		}
-		err = s.set(r.Schedules[0].original(), now)
-	case opPause, opResume, opRemove:
-		err = s.edit(r.Op, r.Name, now)
-	default:
-		err = fmt.Errorf("the leader does not know the request %.40q", r.Op)
+		return s.set(r.Schedules[0].original().named(name), declarations, now)
+	case !slices.Contains([]string{opPause, opResume, opRemove, opRetire, opList}, r.Op):
+		return fmt.Errorf("%s %.40q", unknownRequest, r.Op)
+	case r.Op == opRetire && e != nil:
+		return s.retireNow(e, declarations, n.complete, now)
+	case r.Op == opResume && declarations != nil && e.Removed != 0:
+		return s.declare(declarations[0].schedule.named(name), now)
+	case ticking(e) == nil:
+		return notFound(e, declarations)
+	case r.Op != opList:
+		s.edit(r.Op, e, declarations == nil && (n.complete || e.Undeclared != 0), now)
 	}
-	if err == nil {
-		s.Applied = append(s.Applied[max(0, len(s.Applied)+1-maxApplied):], r.ID)
-	}
-	return err
+	return nil
 }
 
-func (s *state) set(schedule Schedule, now time.Time) error {
+func (s *state) set(schedule Schedule, declarations []declaration, now time.Time) error {
+	name, digest := schedule.Name, schedule.digest()
+	if e := s.Entries[name]; e != nil {
+		schedule.Formerly = e.Schedule.Formerly
+		differs := func(d declaration) bool { return d.schedule.named(name).digest() != digest }
+		// What every replica declares overrides nothing, unless it is to outlast the rollback of a recent edit.
+		if declarations != nil && !slices.ContainsFunc(declarations, differs) && (e.overridden() || len(e.Seen) <= 1) {
+			e.Edited = true
+			return s.declare(schedule, now)
+		}
+	}
 	if err := s.put(schedule, now); err != nil {
 		return err
 	}
-	e := s.Entries[schedule.Name]
+	e := s.Entries[name]
 	if e.override(); e.Undeclared != 0 {
 		e.Declared, e.Legacy, e.Undeclared = "", "", 0 // it is wanted, and no Config's any more
 	}
 	return nil
 }
 
-func (s *state) edit(op, name string, now time.Time) error {
-	e := s.Entries[name]
-	if e == nil || e.Removed != 0 {
-		return ErrNotFound
-	}
+func (s *state) edit(op string, e *entry, undeclared bool, now time.Time) {
 	e.Edited = true
 	switch {
 	case op == opRemove:
 		s.end(e, now, "removed")
-		e.Paused = false
+		e.Paused, e.Lapsed, e.Redeclared = false, undeclared, 0
 		if e.override(); len(e.Covers) == 0 {
-			delete(s.Entries, name)
+			delete(s.Entries, e.Schedule.Name)
 		} else if e.Declared == "" {
 			e.Declared = e.Covers[0] // or it would pass for retired
 		}
@@ -107,7 +143,6 @@ func (s *state) edit(op, name string, now time.Time) error {
 		s.forward(e, now, "waiting when the schedule was paused")
 		e.Paused = !e.Paused
 	}
-	return nil
 }
 
 // put adds or replaces a schedule. A pause stays, and so do owed ticks, which go

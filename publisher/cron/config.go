@@ -26,7 +26,7 @@ type Config struct {
 	// Schedules are added if the state lacks them. One that was edited here
 	// replaces the stored one; one that was not leaves alone what Set, Pause and
 	// Remove did. One that is taken out of every replica's list is reported as
-	// [EventUndeclared], and ticks on until it is retired or removed. Default: none.
+	// [EventUndeclared], and ticks on until it is retired. Default: none.
 	Schedules []Schedule
 
 	// RetireAfter ends a schedule that came from a Config, once this service has

@@ -334,18 +334,6 @@ func TestARenameFiresEachTimeOnceThroughADeployAndItsRollback(t *testing.T) {
 	})
 }
 
-func TestRemovingTheOldNameStartsTheNewAtOnce(t *testing.T) {
-	inWorld(t, func(_ *testing.T, w *world) {
-		w.lead(every("a", "1s"))
-		w.start(having(renamed("a", "b", "1s")))
-		w.pass(2 * time.Second)
-		w.ask(request{Op: opRemove, Name: "a"})
-		w.pass(2 * time.Second)
-		w.want("a", "00:00:01 00:00:02")
-		w.want("b", "00:00:03 00:00:04")
-	})
-}
-
 func TestFormerlyEndsAnOldNameThatAlreadyTicksBesideTheNew(t *testing.T) {
 	inWorld(t, func(_ *testing.T, w *world) {
 		leader := w.lead(every("a", "1h")).handOver(w.start(having(every("b", "1h"))))

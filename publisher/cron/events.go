@@ -16,11 +16,12 @@ const (
 // Events about what replicas declare. Handler is the schedule's name, and Err
 // says more.
 const (
-	EventUndeclared  millrace.EventKind = "cron_undeclared"   // no replica's Config has had it for Duration
-	EventRetired     millrace.EventKind = "cron_retired"      // it was ended, until a replica declares it again
-	EventRenamed     millrace.EventKind = "cron_renamed"      // it has taken over from its other name
-	EventSteppedDown millrace.EventKind = "cron_stepped_down" // the leader joins again, to find replicas of an earlier release
-	EventSpecWarning millrace.EventKind = "cron_spec_warning" // its Spec does not tick as it reads
+	EventUndeclared   millrace.EventKind = "cron_undeclared"    // no replica's Config has had it for Duration
+	EventRetired      millrace.EventKind = "cron_retired"       // it was ended, until a replica declares it again
+	EventStillRemoved millrace.EventKind = "cron_still_removed" // a replica declares it, and a Remove keeps it from ticking
+	EventRenamed      millrace.EventKind = "cron_renamed"       // it has taken over from its other name
+	EventSteppedDown  millrace.EventKind = "cron_stepped_down"  // the leader joins again, to find replicas of an earlier release
+	EventSpecWarning  millrace.EventKind = "cron_spec_warning"  // its Spec does not tick as it reads
 )
 
 // notice is an event that is reported once the state that it tells of is stored.

@@ -68,6 +68,21 @@ func ExampleScheduler_RunNow() {
 	fmt.Println("published", id)
 }
 
+// A canary that declared "report" was rolled back. The schedule stops, and starts
+// again when that release is deployed after all.
+func ExampleScheduler_Retire() {
+	scheduler, err := cron.New(cron.Config{
+		Connection: millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}},
+		Queue:      "billing.cron",
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	if err := scheduler.Retire(context.Background(), "report"); err != nil {
+		log.Fatal(err)
+	}
+}
+
 func ExampleScheduler_Status() {
 	conn := millrace.Connection{URLs: []string{"amqp://rabbitmq.example"}}
 	scheduler, err := cron.New(cron.Config{Connection: conn, Queue: "billing.cron"})

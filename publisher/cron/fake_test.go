@@ -3,6 +3,7 @@ package cron
 import (
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"maps"
 	"slices"
 	"strings"
@@ -22,9 +23,10 @@ func every(name, d string) Schedule { return Schedule{Name: name, Spec: "@every 
 // world is a queue and the ticks' destinations, for leaders in a synctest bubble.
 // Its clock starts at 2000-01-01T00:00:00Z.
 type world struct {
-	t      *testing.T
-	events testrig.Events
-	ticks  testrig.Log[string]
+	t       *testing.T
+	events  testrig.Events
+	ticks   testrig.Log[string]
+	answers testrig.Log[answer]
 
 	mu       sync.Mutex
 	messages map[uint64]amqp.Delivery
@@ -84,17 +86,23 @@ func (w *world) add(p amqp.Publishing) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.tags++
-	d := amqp.Delivery{Acknowledger: acker{w: w}, DeliveryTag: w.tags, Type: p.Type, MessageId: p.MessageId, Body: p.Body}
+	d := amqp.Delivery{Acknowledger: acker{w: w}, DeliveryTag: w.tags, Type: p.Type, MessageId: p.MessageId, ReplyTo: p.ReplyTo, Body: p.Body}
 	w.messages[w.tags] = d
 	if w.active != nil && !w.active.aborted {
 		w.active.inbox <- d
 	}
 }
 
-func (w *world) ask(r request) {
+// ask returns the leader's answer, if there is a leader.
+func (w *world) ask(r request) (a answer) {
+	before := w.answers.Len()
 	r.Version, r.ID = version, rand.Text()
-	w.add(amqp.Publishing{Type: typeRequest, Body: encode(r)})
+	w.add(amqp.Publishing{Type: typeRequest, ReplyTo: replyQueue, Body: encode(r)})
 	synctest.Wait()
+	if all := w.answers.All(); len(all) > before {
+		a = all[before]
+	}
+	return a
 }
 
 func (w *world) set(s Schedule) { w.ask(request{Op: opSet, Name: s.Name, Schedules: []Schedule{s}}) }
@@ -166,8 +174,14 @@ func (a acker) Ack(tag uint64, _ bool) error {
 	return nil
 }
 
-func (tn *turn) deliveries() <-chan amqp.Delivery    { return tn.inbox }
-func (tn *turn) reply(string, amqp.Publishing) error { return nil }
+func (tn *turn) deliveries() <-chan amqp.Delivery { return tn.inbox }
+
+func (tn *turn) reply(_ string, p amqp.Publishing) error {
+	var a answer
+	err := json.Unmarshal(p.Body, &a)
+	tn.w.answers.Add(a)
+	return err
+}
 
 func (tn *turn) post(p amqp.Publishing) error {
 	tn.w.add(p)

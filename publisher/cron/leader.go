@@ -172,13 +172,14 @@ func (l *leader) serve(p pending, now time.Time) answer {
 		l.drop(p.delivery, p.unreadable)
 		return answer{Error: "the leader cannot read the request: " + p.unreadable.Error()}
 	}
-	switch err := l.state.apply(r, now); {
+	name, err := l.state.apply(r, l.roster, now)
+	switch {
 	case err != nil:
 		return answer{Error: err.Error(), NotFound: errors.Is(err, ErrNotFound)}
 	case r.Op == opList:
-		return answer{Schedules: l.state.list()}
+		return answer{Name: name, Schedules: l.state.list()}
 	}
-	l.changed(r.Name)
+	l.changed(name)
 	return answer{}
 }
 
@@ -199,7 +200,9 @@ func (l *leader) show() {
 	if l.state.Silence != nil {
 		unknown++
 	}
-	l.monitor.update(func(s *millrace.SchedulerStatus) { s.Schedules, s.UnknownReplicas = all, unknown })
+	l.monitor.update(func(s *millrace.SchedulerStatus) {
+		s.Schedules, s.Removed, s.UnknownReplicas = all, l.reconciler.removals.held, unknown
+	})
 }
 
 // wait returns when there is cause for a round.

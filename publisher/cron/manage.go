@@ -6,6 +6,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -16,7 +18,8 @@ import (
 	"github.com/millrace-go/millrace/internal/link"
 )
 
-// ErrNotFound means that no schedule has the name.
+// ErrNotFound means that no schedule has the name. If one was removed and a
+// Config may still have it, the error says so, and how to bring it back.
 var ErrNotFound = errors.New("cron: no such schedule")
 
 var errNoLeader = errors.New("no scheduler is running on it")
@@ -50,16 +53,19 @@ type Status struct {
 }
 
 // Set adds a schedule, or replaces the one of that name. New times count from
-// now; a pause stays.
+// now; a pause stays. Given the version that every replica declares, it ends an
+// earlier Set or Remove.
 //
-// Like Pause, Resume, Remove and List, it asks the leader over a connection of
-// its own, so some replica must be running, but not this one. Nil means that the
+// Like Pause, Resume, Remove, Retire and List, it asks the leader over its own
+// connection, so some replica must be running, but not this one. Nil means that the
 // change is stored. It gives up when ctx ends or after 30 s, and a change that
 // was sent by then may still take effect.
 func (s *Scheduler) Set(ctx context.Context, schedule Schedule) error {
-	if schedule.Formerly != "" {
-		return fmt.Errorf("cron: schedule %.200q: Formerly is for Config.Schedules: leave it empty, and Remove the old name", schedule.Name)
+	declared := func(d Schedule) bool { return d.Name == schedule.Name && d.Formerly == schedule.Formerly }
+	if schedule.Formerly != "" && !slices.ContainsFunc(s.config.Schedules, declared) {
+		return fmt.Errorf("cron: schedule %.200q: Formerly is for Config.Schedules: leave it empty, or rename the schedule there", schedule.Name)
 	}
+	schedule.Formerly = ""
 	if err := newState().put(schedule, time.Now()); err != nil {
 		return fmt.Errorf("cron: %w", err)
 	}
@@ -77,29 +83,42 @@ func (s *Scheduler) Pause(ctx context.Context, name string) error {
 	return err
 }
 
-// Resume ends a pause, whose ticks are not made up for. It fails as
-// [Scheduler.Pause] does.
+// Resume ends a pause, whose ticks are not made up for. It also brings back a
+// removed schedule that a replica declares. It fails as [Scheduler.Pause] does.
 func (s *Scheduler) Resume(ctx context.Context, name string) error {
 	_, err := s.call(ctx, request{Op: opResume, Name: name})
 	return err
 }
 
 // Remove deletes a schedule and the ticks that it owes. One from
-// [Config.Schedules] stays away until it is Set, or until every replica that
-// declares it has an edit that none had in the hour before this call. It fails as
-// [Scheduler.Pause] does.
+// [Config.Schedules] stays away until Resume or Set, or until every replica that
+// declares it has an edit that none had in the hour before this call; a rename
+// alone is no edit. For one that no replica declares, use [Scheduler.Retire]. It
+// fails as [Scheduler.Pause] does.
 func (s *Scheduler) Remove(ctx context.Context, name string) error {
 	_, err := s.call(ctx, request{Op: opRemove, Name: name})
 	return err
 }
 
+// Retire ends a schedule that no replica declares, and gives up the ticks that it
+// owes. Unlike after Remove, the schedule starts again when a replica declares it;
+// that goes for one that was removed before, too.
+//
+// It fails if a replica declares the schedule or may do so, if the leader is of a
+// release without Retire, and otherwise as [Scheduler.Pause] does.
+func (s *Scheduler) Retire(ctx context.Context, name string) error {
+	_, err := s.call(ctx, request{Op: opRetire, Name: name})
+	return err
+}
+
 // List returns every schedule, by name. It waits as [Scheduler.Set] does.
 func (s *Scheduler) List(ctx context.Context) ([]Status, error) {
-	return s.call(ctx, request{Op: opList})
+	a, err := s.call(ctx, request{Op: opList})
+	return a.Schedules, err
 }
 
 // call asks until it has an answer. The id stays, so a repeat changes nothing.
-func (s *Scheduler) call(ctx context.Context, r request) ([]Status, error) {
+func (s *Scheduler) call(ctx context.Context, r request) (answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	r.Version, r.ID = version, requestID(r.Op, digestOf(r.Name), rand.Text())
@@ -108,23 +127,25 @@ func (s *Scheduler) call(ctx context.Context, r request) ([]Status, error) {
 		a, err := s.ask(ctx, r)
 		switch {
 		case errors.Is(err, millrace.ErrAccessRefused) || isRefusal(err):
-			return nil, fmt.Errorf("cron: %s on queue %q: %w", r.Op, s.config.Queue, err)
+			return answer{}, fmt.Errorf("cron: %s on queue %q: %w", r.Op, s.config.Queue, err)
 		case err != nil:
 		case a.NotFound:
-			return nil, fmt.Errorf("%w: %q", ErrNotFound, r.Name)
+			return answer{}, fmt.Errorf("%w: %q%s", ErrNotFound, r.Name, strings.TrimPrefix(a.Error, ErrNotFound.Error()))
+		case strings.HasPrefix(a.Error, unknownRequest):
+			return answer{}, fmt.Errorf("cron: %s, as it is of an earlier release: upgrade every replica first, or call Pause", a.Error)
 		case a.Error != "":
-			return nil, errors.New("cron: " + a.Error)
+			return answer{}, errors.New("cron: " + a.Error)
 		default:
 			for i, status := range a.Schedules {
 				a.Schedules[i].Schedule = status.Schedule.original()
 			}
-			return a.Schedules, nil
+			return a, nil
 		}
 		if cause == nil || ctx.Err() == nil {
 			cause = err // an attempt that was cut short says less than the one before
 		}
 		if !backoff.Sleep(ctx, backoff.Exponential(failures, 50*time.Millisecond, time.Second)) {
-			return nil, fmt.Errorf("cron: %s on queue %q: %w: %w", r.Op, s.config.Queue, ctx.Err(), cause)
+			return answer{}, fmt.Errorf("cron: %s on queue %q: %w: %w", r.Op, s.config.Queue, ctx.Err(), cause)
 		}
 	}
 }

@@ -98,7 +98,7 @@ func (m *monitor) forLink() report.Reporter {
 
 func (m *monitor) enter(state millrace.SchedulerState, trouble error) {
 	m.update(func(s *millrace.SchedulerStatus) {
-		s.State, s.Schedules, s.UnknownReplicas = state, nil, 0
+		s.State, s.Schedules, s.Removed, s.UnknownReplicas = state, nil, nil, 0
 		setTrouble(s, trouble)
 	})
 }
@@ -121,6 +121,6 @@ func (m *monitor) update(change func(*millrace.SchedulerStatus)) {
 
 func (m *monitor) snapshot() (status millrace.SchedulerStatus) {
 	m.update(func(s *millrace.SchedulerStatus) { status = *s })
-	status.Schedules = slices.Clone(status.Schedules)
+	status.Schedules, status.Removed = slices.Clone(status.Schedules), slices.Clone(status.Removed)
 	return status
 }

@@ -63,7 +63,7 @@ func (e *entry) outdated(declarations []declaration) bool {
 // records those that it does.
 func (e *entry) holdsAgainst(declarations []declaration) (holds bool) {
 	for _, d := range declarations {
-		if slices.Contains(e.Covers, d.digest) || slices.Contains(e.Covers, d.config) {
+		if e.covers(d) {
 			holds = true
 			e.cover(d.digest)
 		}
@@ -72,6 +72,15 @@ func (e *entry) holdsAgainst(declarations []declaration) (holds bool) {
 		e.Declared = declarations[i].digest // as in override
 	}
 	return holds
+}
+
+// covers looks for the version under each name of the schedule, since a rename
+// alone is no edit.
+func (e *entry) covers(d declaration) bool {
+	return slices.Contains(e.Covers, d.digest) || slices.Contains(e.Covers, d.config) ||
+		slices.ContainsFunc([]string{e.Schedule.Name, e.Alias}, func(name string) bool {
+			return name != "" && name != d.schedule.Name && slices.Contains(e.Covers, d.schedule.named(name).digest())
+		})
 }
 
 // upgrade rebuilds what a leader of the first release has dropped or never knew,

@@ -18,6 +18,7 @@ const keepRemoved = 30 * 24 * time.Hour
 type reconciler struct {
 	roster   *roster
 	absences absences
+	removals removals
 	began    time.Time
 
 	// settled reports whether no tick of a schedule is on its way or about to be.
@@ -30,25 +31,29 @@ type reconciler struct {
 
 func (r *reconciler) run(s *state, now time.Time) {
 	r.began = cmp.Or(r.began, now)
-	declared := r.roster.declarations(true)
-	renamed := renames(s, declared)
+	n := newNames(s, r.roster)
+	declared := n.declared
 	for _, name := range slices.Sorted(maps.Keys(declared)) {
-		declarations := declared[name]
-		former, later := s.Entries[formerName(declarations)], s.Entries[renamed[name]]
-		if e := s.Entries[name]; e == nil || e.retired() {
-			r.add(s, declared, name, former, later, now)
+		former, later := n.linked(name)
+		if e := unretired(s.Entries[name]); e == nil {
+			r.add(n, name, now)
 		} else if other := cmp.Or(ticking(former), ticking(later)); other != nil && e.Removed == 0 && r.left(other, declared) {
 			s.retire(other, now, fmt.Errorf("it goes on as %q", name))
 		}
-		if e := s.Entries[name]; e != nil && !e.retired() {
-			r.update(s, e, declarations, now)
+	}
+	byEntry := newNames(s, r.roster).byEntry()
+	for e, all := range byEntry {
+		e.note(all, now)
+		if own := declared[e.Schedule.Name]; own != nil {
+			r.update(s, e, own, all, now)
 		}
 	}
-	r.absences.check(s, r.roster, declared, r.settled, now)
+	r.absences.check(s, r.roster, byEntry, r.settled, now)
+	r.removals.check(s, byEntry, r.roster.complete, now)
 
 	for name, e := range s.Entries {
 		e.forgetSeen(now)
-		if e.Removed != 0 && r.roster.complete && declared[name] == nil && now.Sub(time.Unix(e.Removed, 0)) > keepRemoved {
+		if e.Removed != 0 && r.roster.complete && byEntry[e] == nil && now.Sub(time.Unix(e.Removed, 0)) > keepRemoved {
 			delete(s.Entries, name)
 		}
 	}
@@ -56,17 +61,18 @@ func (r *reconciler) run(s *state, now time.Time) {
 }
 
 // add starts a declared schedule that the state lacks. If the state has it under
-// another name, that one ticks for both until it can hand over.
-func (r *reconciler) add(s *state, declared map[string][]declaration, name string, former, later *entry, now time.Time) {
-	declarations := declared[name]
+// another name, that one stands for both until it can hand over.
+func (r *reconciler) add(n names, name string, now time.Time) {
+	declarations, other := n.declared[name], n.find(name)
+	if other == nil {
+		r.check(declarations[0], n.state.declare(declarations[0].schedule, now))
+		return
+	}
 	// A replica of the first release would add the old name beside the new once it led.
-	forced := ticking(later) != nil && r.settled(later) && slices.ContainsFunc(declarations, func(d declaration) bool { return d.silent })
-	switch other := cmp.Or(ticking(later), ticking(former)); {
-	case other == nil && later != nil && !later.retired(): // removed under its new name
-	case other == nil:
-		r.check(declarations[0], s.declare(declarations[0].schedule, now))
-	case forced || r.left(other, declared):
-		r.check(declarations[0], s.rename(other, declarations[0].schedule, now))
+	_, later := n.linked(name)
+	forced := other == later && r.settled(later) && slices.ContainsFunc(declarations, func(d declaration) bool { return d.silent })
+	if forced || r.left(other, n.declared) {
+		r.check(declarations[0], n.state.rename(other, declarations[0], now))
 	}
 }
 
@@ -77,29 +83,42 @@ func (r *reconciler) left(e *entry, declared map[string][]declaration) bool {
 
 // update decides which version of a stored schedule is in force. Whichever way a
 // deploy goes, it ends with the version of the replicas that remain.
-func (r *reconciler) update(s *state, e *entry, declarations []declaration, now time.Time) {
-	first := declarations[0]
-	replace := e.outdated(declarations) && r.roster.complete
+// own are the declarations under its stored name, and all those under either.
+func (r *reconciler) update(s *state, e *entry, own, all []declaration, now time.Time) {
+	first := own[0]
+	var replace bool
 	switch {
 	case e.overridden():
 		// The last leader may only be restarting, so it gets as long as a standby does.
-		replace = replace && now.Sub(r.began) >= maxTimeout
+		replace = e.outdated(all) && r.roster.complete && now.Sub(r.began) >= maxTimeout
 	case first.member == r.roster.self:
 		replace = first.digest != e.Declared
+	default:
+		replace = e.outdated(own) && r.roster.complete
 	}
 	if replace {
 		r.check(first, s.declare(first.schedule, now))
 	}
+	e.Schedule.Formerly = formerName(own)
+	e.declaredBy(own, r.roster)
+}
+
+// note records that replicas have these versions, under either name.
+func (e *entry) note(declarations []declaration, now time.Time) {
+	e.Undeclared, e.Absent, e.Missing = 0, 0, 0
 	if e.Removed != 0 {
 		e.Removed = now.Unix() // a leader of any release forgets it by this
 	}
-	e.Schedule.Formerly = formerName(declarations)
 	for _, d := range slices.Backward(declarations) {
-		if e.see(d.digest, now); d.silent {
+		switch e.see(d.digest, now); {
+		case d.schedule.Name != e.Schedule.Name:
+			e.Alias = d.schedule.Name
+		case d.silent:
 			e.Legacy = d.digest
+		default:
+			e.Alias = cmp.Or(d.schedule.Formerly, e.Alias)
 		}
 	}
-	e.declaredBy(declarations, r.roster)
 }
 
 func (r *reconciler) check(d declaration, err error) {
@@ -122,24 +141,12 @@ func (r *reconciler) warn(s *state) {
 	}
 }
 
-// renames maps former names to present ones.
-func renames(s *state, declared map[string][]declaration) map[string]string {
-	renamed := map[string]string{}
-	for name, e := range s.Entries {
-		former := e.Schedule.Formerly
-		if declared[name] != nil {
-			former = formerName(declared[name])
-		}
-		renamed[former] = name
+// unretired returns e, unless it is retired.
+func unretired(e *entry) *entry {
+	if e == nil || e.retired() {
+		return nil
 	}
-	return renamed
-}
-
-func formerName(declarations []declaration) (name string) {
-	for _, d := range declarations {
-		name = cmp.Or(name, d.schedule.Formerly)
-	}
-	return name
+	return e
 }
 
 // ticking returns e, unless it is removed.
@@ -157,21 +164,5 @@ func (s *state) declare(schedule Schedule, now time.Time) error {
 	}
 	e := s.Entries[schedule.Name]
 	e.Declared, e.Covers = e.digest, nil
-	return nil
-}
-
-// rename gives a schedule's progress and pause to one with another name.
-func (s *state) rename(e *entry, schedule Schedule, now time.Time) error {
-	before := maps.Clone(s.Entries)
-	delete(s.Entries, e.Schedule.Name)
-	s.Entries[schedule.Name] = &entry{
-		Schedule: e.Schedule, Cursor: e.Cursor, Owed: e.Owed, Last: e.Last, Paused: e.Paused, Edited: e.Edited,
-		table: e.table, broken: e.broken,
-	}
-	if err := s.declare(schedule, now); err != nil {
-		s.Entries = before
-		return err
-	}
-	s.report(millrace.Event{Kind: EventRenamed, Handler: schedule.Name, Err: fmt.Errorf("it was %q", e.Schedule.Name)})
 	return nil
 }

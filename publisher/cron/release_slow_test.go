@@ -178,6 +178,9 @@ func releasedKeepsNewSpecs(t *testing.T, s *site, program string) {
 		if must(t, err); !strings.HasPrefix(id, "last@") {
 			t.Errorf("the id is %q", id)
 		}
+		if err := leader.Retire(t.Context(), "set"); err == nil || !strings.Contains(err.Error(), "earlier release") {
+			t.Errorf("Retire gave %v", err)
+		}
 		old.stop()
 		leader.Wait(t, cron.EventElected, 1)
 		check()

@@ -135,6 +135,28 @@ func TestRunNowTicksOnceUnderItsOwnIDAndShiftsNothing(t *testing.T) {
 	}
 }
 
+func TestCallsTakeBothNamesAndSayHowToBringBackWhatWasRemoved(t *testing.T) {
+	s := newSite(t)
+	config, ctx := s.config(), t.Context()
+	config.Schedules = []cron.Schedule{s.yearly("invoices")}
+	config.Schedules[0].Formerly = "bills"
+	r := s.lead(config)
+	if id, err := r.RunNow(ctx, "bills"); err != nil || !strings.HasPrefix(id, "invoices@") {
+		t.Errorf("got %q, %v", id, err)
+	}
+	if err := r.Retire(ctx, "invoices"); err == nil || !strings.Contains(err.Error(), "still declares") {
+		t.Errorf("got %v", err)
+	}
+	must(t, r.Remove(ctx, "bills"))
+	if _, err := r.RunNow(ctx, "invoices"); !errors.Is(err, cron.ErrNotFound) || !strings.Contains(err.Error(), "call Resume") {
+		t.Errorf("got %v", err)
+	}
+	must(t, r.Set(ctx, config.Schedules[0]))
+	if list := s.listed(); len(list) != 1 || list["invoices"].Overridden {
+		t.Errorf("listed %v", list)
+	}
+}
+
 func TestSetRefusesWhatNewDoesAndARename(t *testing.T) {
 	tool := build(t, configFor("amqp://unused.invalid", "q"))
 	for want, schedule := range map[string]cron.Schedule{

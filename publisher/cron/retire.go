@@ -3,6 +3,7 @@ package cron
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -11,38 +12,44 @@ import (
 
 var (
 	errUndeclared = errors.New("no replica has this schedule in its Config any more, and it is still stored: " +
-		"call Remove, set Config.RetireAfter, or name it in Formerly if it was renamed")
-	errRetired = errors.New("no replica has declared it for Config.RetireAfter")
+		"call Retire, set Config.RetireAfter, or name it in Formerly if it was renamed")
+	errRetired      = errors.New("no replica has declared it for Config.RetireAfter")
+	errRetireCalled = errors.New("it was ended by a call of Retire")
 )
 
 // absences finds the declared schedules that no replica has any more. Only time
 // in which a leader knows every replica counts against one, so an outage does not.
+// That time is in the state, and adds up over changes of leader.
 type absences struct {
 	reportAfter time.Duration
 	missing     map[string]*absence
 }
 
 type absence struct {
-	since, checked time.Time
-	reported       bool
+	checked  time.Time
+	reported bool
 }
 
-func (a *absences) check(s *state, r *roster, declared map[string][]declaration, settled func(*entry) bool, now time.Time) {
+func (a *absences) check(s *state, r *roster, declared map[*entry][]declaration, settled func(*entry) bool, now time.Time) {
 	before := a.missing
 	a.missing = map[string]*absence{}
 	if !r.complete {
 		return
 	}
 	for name, e := range s.Entries {
-		if e.Removed != 0 || e.Declared == "" || declared[name] != nil {
+		if e.Lapsed && e.Removed != 0 || e.Declared == "" || declared[e] != nil {
 			continue
 		}
-		gone := cmp.Or(before[name], &absence{since: now, checked: now})
+		gone := cmp.Or(before[name], &absence{checked: now})
 		a.missing[name] = gone
 		passed := min(now.Sub(gone.checked), 2*refresh) // more means that this process was stopped
 		gone.checked = now
-		if !gone.reported && now.Sub(gone.since) >= a.reportAfter {
-			gone.reported, e.Undeclared = true, cmp.Or(e.Undeclared, gone.since.Unix())
+		if e.Missing += passed; e.Removed != 0 {
+			e.Lapsed = e.Missing >= a.reportAfter
+			continue
+		}
+		if !gone.reported && e.Missing >= a.reportAfter {
+			gone.reported, e.Undeclared = true, cmp.Or(e.Undeclared, now.Add(-e.Missing).Unix())
 			s.report(millrace.Event{Kind: EventUndeclared, Handler: name, Duration: now.Sub(unix(e.Undeclared)), Err: errUndeclared})
 		}
 		wait := r.retireAfter(e.Services)
@@ -55,6 +62,20 @@ func (a *absences) check(s *state, r *roster, declared map[string][]declaration,
 			s.retire(e, now, errRetired)
 		}
 	}
+}
+
+// retireNow carries out Retire. It also ends the hold of a Remove.
+func (s *state) retireNow(e *entry, declarations []declaration, complete bool, now time.Time) error {
+	switch name := e.Schedule.Name; {
+	case declarations != nil:
+		return fmt.Errorf("a replica still declares schedule %q, or did in the last %v: "+
+			"take it out of every Config.Schedules first, or call Pause or Remove to stop it now", name, maxTimeout)
+	case !complete:
+		return fmt.Errorf("the leader does not know yet whether a replica declares schedule %q, as one is yet to be heard "+
+			"or is of an earlier release: try again later, or call Pause to stop it now", name)
+	}
+	s.retire(e, now, errRetireCalled)
+	return nil
 }
 
 // retire ends a schedule so that a leader of any release adds it again when it is
@@ -75,7 +96,6 @@ func (e *entry) retired() bool { return e.Removed != 0 && e.Declared == "" }
 // declaredBy notes the services that have the schedule. A named one that is not
 // running stays on the list.
 func (e *entry) declaredBy(declarations []declaration, r *roster) {
-	e.Undeclared, e.Absent = 0, 0
 	var services []string
 	for _, d := range declarations {
 		if !d.silent && !slices.Contains(services, d.service) {

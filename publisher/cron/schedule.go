@@ -51,7 +51,8 @@ type Schedule struct {
 	// Formerly is the name that this schedule had before it was renamed in
 	// [Config.Schedules]. It then goes on under that name until no replica declares
 	// it, and under the new one from there, so no time fires twice or is skipped.
-	// Default: none, so both names tick until the old one is retired or removed.
+	// Calls take either name, and a Set, Pause or Remove holds under both.
+	// Default: none, so both names tick until the old one is retired.
 	Formerly string `json:"formerly,omitempty"`
 
 	// Spec is five fields, such as "30 8 * * MON-FRI"; a name such as "@daily";

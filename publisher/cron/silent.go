@@ -77,7 +77,7 @@ func (s *state) differsFrom(declared map[string][]declaration) bool {
 		}
 	}
 	for name, declarations := range declared {
-		if ticking(s.Entries[name]) == nil && ticking(s.Entries[formerName(declarations)]) != nil {
+		if unretired(s.Entries[name]) == nil && unretired(s.Entries[formerName(declarations)]) != nil {
 			return true
 		}
 	}

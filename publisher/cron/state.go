@@ -76,6 +76,10 @@ type entry struct {
 	Services   []string         `json:"services,omitempty"`   // that declare it
 	Undeclared int64            `json:"undeclared,omitempty"` // since when no replica does
 	Absent     time.Duration    `json:"absent_ns,omitempty"`  // how much of that counts towards retiring it
+	Missing    time.Duration    `json:"missing_ns,omitempty"` // and how much towards reporting it
+	Alias      string           `json:"alias,omitempty"`      // its other name, in the latest rename
+	Lapsed     bool             `json:"lapsed,omitempty"`     // it has been both removed and undeclared
+	Redeclared int64            `json:"redeclared,omitempty"` // since when a replica declares it after that
 
 	digest string // of Schedule
 	table  timetable
@@ -180,7 +184,7 @@ func (s *state) end(e *entry, now time.Time, how string) {
 		s.skipped(e, time.Unix(e.Owed[0], 0), time.Unix(e.Owed[n-1], 0), int64(n), "owed when the schedule was "+how)
 	}
 	s.forward(e, now, "waiting when the schedule was "+how)
-	e.Removed, e.Owed, e.Undeclared, e.Absent = now.Unix(), nil, 0, 0
+	e.Removed, e.Owed, e.Undeclared, e.Absent, e.Missing = now.Unix(), nil, 0, 0, 0
 }
 
 // skipUntil reports the ticks from the cursor to last.

@@ -29,14 +29,14 @@ func TestARepeatedRequestUndoesNoLaterOne(t *testing.T) {
 	s, now := newState(), time.Now()
 	must(t, s.put(every("job", "1s"), now))
 	pause := request{ID: "1", Op: opPause, Name: "job"}
-	must(t, s.apply(pause, now))
-	must(t, s.apply(request{ID: "2", Op: opResume, Name: "job"}, now))
-	must(t, s.apply(pause, now))
+	mustApply(t, s, pause, now)
+	mustApply(t, s, request{ID: "2", Op: opResume, Name: "job"}, now)
+	mustApply(t, s, pause, now)
 	if s.Entries["job"].Paused {
 		t.Error("it is paused again")
 	}
 	for i := range 2 * maxApplied {
-		must(t, s.apply(request{ID: fmt.Sprint("join", i), Op: opJoin}, now))
+		mustApply(t, s, request{ID: fmt.Sprint("join", i), Op: opJoin}, now)
 	}
 	if len(s.Applied) != maxApplied {
 		t.Errorf("it remembers %d requests", len(s.Applied))
@@ -49,7 +49,7 @@ func TestRestoringKeepsWhatWasEditedSinceTheLoss(t *testing.T) {
 		must(t, old.put(every(name, "1s"), now))
 	}
 	must(t, fresh.declare(every("declared", "2s"), now))
-	must(t, fresh.apply(request{ID: "1", Op: opSet, Name: "edited", Schedules: []Schedule{every("edited", "2s")}}, now))
+	mustApply(t, fresh, request{ID: "1", Op: opSet, Name: "edited", Schedules: []Schedule{every("edited", "2s")}}, now)
 	fresh.restore(encode(old), now)
 	for name, want := range map[string]string{"edited": "@every 2s", "declared": "@every 1s", "lost": "@every 1s"} {
 		if got := fresh.Entries[name].Schedule.Spec; got != want {
@@ -72,7 +72,7 @@ func FuzzState(f *testing.F) {
 		s.collect(now, time.Minute)
 		var r request
 		if decodeVersioned(asked, &r) == nil {
-			if err := s.apply(r, now); errors.Is(err, ErrNotFound) && r.Op == opSet {
+			if _, err := s.apply(r, newRoster(announcement{}), now); errors.Is(err, ErrNotFound) && r.Op == opSet {
 				t.Fatal(err)
 			}
 		}
@@ -84,4 +84,10 @@ func FuzzState(f *testing.F) {
 			t.Fatalf("%s was read as %s", written, encode(again))
 		}
 	})
+}
+
+func mustApply(t *testing.T, s *state, r request, now time.Time) {
+	t.Helper()
+	_, err := s.apply(r, newRoster(announcement{}), now)
+	must(t, err)
 }

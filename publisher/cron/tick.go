@@ -50,11 +50,11 @@ func (t tick) publish(ctx context.Context, send sendFunc, m *monitor) (id string
 func (s *Scheduler) RunNow(ctx context.Context, name string) (id string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	list, err := s.List(ctx)
+	a, err := s.call(ctx, request{Op: opList, Name: name})
 	if err != nil {
 		return "", err
 	}
-	i := slices.IndexFunc(list, func(status Status) bool { return status.Schedule.Name == name })
+	i := slices.IndexFunc(a.Schedules, func(status Status) bool { return status.Schedule.Name == cmp.Or(a.Name, name) })
 	if i < 0 {
 		return "", fmt.Errorf("%w: %q", ErrNotFound, name)
 	}
@@ -63,7 +63,7 @@ func (s *Scheduler) RunNow(ctx context.Context, name string) (id string, err err
 		return "", err
 	}
 	defer func() { _ = pub.Shutdown(ctx) }() // the tick has had its outcome
-	id, err = tick{schedule: list[i].Schedule, due: time.Now(), manual: true}.publish(ctx, pub.PublishTo, s.monitor)
+	id, err = tick{schedule: a.Schedules[i].Schedule, due: time.Now(), manual: true}.publish(ctx, pub.PublishTo, s.monitor)
 	if err != nil {
 		return id, fmt.Errorf("cron: running %q now: %w", name, err)
 	}

@@ -63,6 +63,7 @@ const (
 	CheckTicksOwed    Check = "ticks_owed"
 	CheckTicksSkipped Check = "ticks_skipped"
 	CheckUndeclared   Check = "schedule_undeclared"
+	CheckRemoved      Check = "schedule_removed"
 )
 
 // Finding is what one check found.

@@ -44,7 +44,18 @@ func (m *Monitor) checkScheduler(r *Report, s millrace.SchedulerStatus) {
 		r.add(CheckTicksOwed, s.Queue, m.tickLevel(longest), "ticks are not being published: %s", some(late))
 	}
 	if len(undeclared) > 0 {
-		r.add(CheckUndeclared, s.Queue, Warning, "no replica declares these schedules any more: %s; call Remove, or have them retired", some(undeclared))
+		r.add(CheckUndeclared, s.Queue, Warning, "no replica declares these schedules any more: %s; call Retire, or set RetireAfter", some(undeclared))
+	}
+
+	var redeclared []string
+	for _, schedule := range s.Removed {
+		if !schedule.RedeclaredSince.IsZero() {
+			redeclared = append(redeclared, fmt.Sprintf("%q", schedule.Name))
+		}
+	}
+	if len(redeclared) > 0 {
+		r.add(CheckRemoved, s.Queue, Warning,
+			"these schedules are declared again, and do not tick because they were removed: %s; call Resume, or take them out of the config", some(redeclared))
 	}
 }
 

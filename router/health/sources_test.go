@@ -78,6 +78,8 @@ func TestASchedulerIsJudgedByItsPlaceInLineAndItsSchedules(t *testing.T) {
 		{leading(millrace.ScheduleStatus{Trouble: "no queue", FailingSince: now}), "ticks_owed warning"},
 		{leading(millrace.ScheduleStatus{Trouble: "no queue", FailingSince: earlier}, millrace.ScheduleStatus{Trouble: "full", FailingSince: now}), "ticks_owed critical"},
 		{leading(millrace.ScheduleStatus{UndeclaredSince: now}), "schedule_undeclared warning"},
+		{millrace.SchedulerStatus{Removed: []millrace.RemovedSchedule{{Name: "on purpose"}}}, ""},
+		{millrace.SchedulerStatus{Removed: []millrace.RemovedSchedule{{RedeclaredSince: now}}}, "schedule_removed warning"},
 	} {
 		if got := findings(t, health.Config{Schedulers: []health.Scheduler{sourceOf(c.status)}}); got != c.want {
 			t.Errorf("%+v gives %q, want %q", c.status, got, c.want)
