@@ -12,8 +12,11 @@ type Execer interface {
 
 // ExecOn is [Tx.Exec] for such a wrapper.
 func ExecOn(ctx context.Context, tx Execer, query string, args ...any) error {
-	return withCause(ctx, new(Tx).run(args, func(args []any) error {
+	end := waitsOf(ctx, tx).Start(ctx)
+	err := new(Tx).run(args, func(args []any) error {
 		_, err := tx.ExecContext(ctx, query, args...)
 		return err
-	}))
+	})
+	end(err)
+	return withCause(ctx, err)
 }

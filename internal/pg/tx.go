@@ -36,12 +36,21 @@ func FromPgx(tx pgx.Tx) *Tx { return &Tx{Pgx: tx} }
 // FromSQL wraps a transaction that someone else ends.
 func FromSQL(tx *sql.Tx) *Tx { return &Tx{SQL: tx} }
 
+// Driver returns the field that is set.
+func (tx *Tx) Driver() any {
+	if tx.Pgx != nil {
+		return tx.Pgx
+	}
+	return tx.SQL
+}
+
 // Exec returns the number of rows affected. Without args, query may be several statements.
 func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (affected int64, _ error) {
 	run := tx.run
 	if len(args) == 0 && !tx.drop { // no driver prepares it, and pgx v4 would if it were given options
 		run = func(_ []any, do func([]any) error) error { return do(nil) }
 	}
+	end := waitsOf(ctx, tx.Driver()).Start(ctx)
 	err := run(args, func(args []any) error {
 		if tx.Pgx != nil {
 			tag, err := tx.Pgx.Exec(ctx, query, args...)
@@ -54,6 +63,7 @@ func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (affected int
 		}
 		return err
 	})
+	end(err)
 	return affected, withCause(ctx, err)
 }
 
@@ -71,7 +81,8 @@ type Row interface {
 
 // Query calls each for every row. each must not use tx.
 func (tx *Tx) Query(ctx context.Context, query string, args []any, each func(Row) error) error {
-	return withCause(ctx, tx.run(args, func(args []any) error {
+	end := waitsOf(ctx, tx.Driver()).Start(ctx)
+	err := tx.run(args, func(args []any) error {
 		if tx.Pgx != nil {
 			rows, err := tx.Pgx.Query(ctx, query, args...)
 			if err != nil {
@@ -86,7 +97,9 @@ func (tx *Tx) Query(ctx context.Context, query string, args []any, each func(Row
 		}
 		defer rows.Close()
 		return forEach(rows, each)
-	}))
+	})
+	end(err)
+	return withCause(ctx, err)
 }
 
 // Get scans a query's one row. It returns [sql.ErrNoRows] if there is none.

@@ -212,6 +212,8 @@ func smallPool(t *testing.T, l Library) {
 	testbroker.Throughout(t, time.Second, func() { s.WantNone(t, millrace.EventDropped) })
 	gate.Open()
 	s.finish(2, 0)
+	// The next wait takes half of a timeout to fail, so a success proves nothing yet.
+	testbroker.Throughout(t, 1500*time.Millisecond, func() { s.WantNone(t, millrace.EventHazardGone) })
 }
 
 func failedCommit(t *testing.T, l Library) {

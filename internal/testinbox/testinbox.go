@@ -71,6 +71,7 @@ func ExecIn(tx inbox.SQLTx) Exec {
 func (l Library) Run(t *testing.T) {
 	l.run(t, map[string]func(*testing.T, Library){
 		"each message takes effect once behind a pooler": onceBehindAPooler,
+		"a lock on our own tables spends no attempt":     lockedTables,
 		"a timeout frees the locks":                      timeoutFreesLocks,
 	})
 }

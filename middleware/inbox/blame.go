@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 
@@ -20,12 +21,13 @@ import (
 //
 // Until the message is recorded, every failure is the database's. After that it may be
 // either's, since a handler can break its own connection. But each such failure takes
-// a new outage, so one message is allowed only a few.
+// a new outage, so one message is allowed only a few. The exception is one of our own
+// statements that waits for most of the handler's time, which no slow handler causes.
 const (
 	maxDoubt = 20
 
-	costOfBreak     = 4
-	costOfLateStart = 1 // a pool that is too small causes many
+	costOfBreak = 4
+	costOfWait  = 1 // a pool that is too small causes many
 
 	maxDoubted = 10_000 // messages; the one that failed longest ago goes first
 )
@@ -82,6 +84,9 @@ func (w *watch) blame(err error, broken bool) error {
 	if cause := w.cutShort(); cause != nil {
 		return external(fmt.Errorf("inbox: %w", cause))
 	}
+	if expired := w.waits.Expired(); expired != nil && w.ctx.Err() == nil {
+		return external(fmt.Errorf("inbox: %w: %w", errHeldUp, expired))
+	}
 	state := pg.State(err)
 	// Drivers close the connection of a statement whose own context ends.
 	cancelled := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) || state == "57014"
@@ -96,6 +101,11 @@ func (w *watch) blame(err error, broken bool) error {
 		return external(fmt.Errorf("inbox: the database failed during the transaction: %w", withoutVerdict(err)))
 	}
 	return err
+}
+
+// isWait reports whether the database was not failing but slow.
+func isWait(err error) bool {
+	return slices.ContainsFunc([]error{errNotInTime, errLateStart, errHeldUp, errBehind}, func(wait error) bool { return errors.Is(err, wait) })
 }
 
 func external(err error) error {

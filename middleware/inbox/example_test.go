@@ -7,6 +7,7 @@ import (
 	"log"
 	"os"
 
+	"github.com/ThreeDotsLabs/watermill/components/cqrs"
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -116,4 +117,52 @@ func ExampleIdempotentSQL() {
 		return err
 	})
 	check(bill(message.NewMessage("paid-1", nil)))
+}
+
+type Visit struct{ Path string }
+
+func countVisit(ctx context.Context, visit *Visit) error {
+	_, err := inbox.Tx[pgx.Tx](ctx).Exec(ctx, "UPDATE pages SET visits = visits + 1 WHERE path = $1", visit.Path)
+	return err
+}
+
+func ExampleInbox_Wrap() {
+	pool, err := pgxpool.New(context.Background(), os.Getenv("DATABASE_URL"))
+	check(err)
+	defer pool.Close()
+	in, err := inbox.New(inbox.Config{Pool: pool})
+	check(err)
+	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}})
+	check(err)
+
+	count := in.Wrap("count", router.Typed(func(msg *message.Message, visit Visit) error {
+		tx := inbox.Tx[pgx.Tx](msg.Context())
+		_, err := tx.Exec(msg.Context(), "UPDATE pages SET visits = visits + 1 WHERE path = $1", visit.Path)
+		return err
+	}))
+	check(r.Handle(router.Consumer{Queue: topology.Queue{Name: "visits"}}, count))
+	check(r.HandleJobs(router.Consumer{Queue: topology.Queue{Name: "jobs"}}, router.JobType{Type: "count", Handler: count}))
+
+	check(r.Run(context.Background()))
+}
+
+func withInbox(in *inbox.Inbox, config *cqrs.EventProcessorConfig) {
+	config.OnHandle = func(p cqrs.EventProcessorOnHandleParams) error {
+		return in.Wrap(p.Handler.HandlerName(), func(msg *message.Message) error {
+			return p.Handler.Handle(msg.Context(), p.Event)
+		})(p.Message)
+	}
+}
+
+// Each handler of a cqrs processor finds its transaction in its context.
+func ExampleTx() {
+	var ( // the service's own
+		in     *inbox.Inbox
+		r      *message.Router
+		config cqrs.EventProcessorConfig
+	)
+	withInbox(in, &config)
+	processor, err := cqrs.NewEventProcessorWithConfig(r, config)
+	check(err)
+	check(processor.AddHandlers(cqrs.NewEventHandler("count", countVisit))) // which calls inbox.Tx[pgx.Tx](ctx)
 }

@@ -1,6 +1,8 @@
 package inbox
 
 import (
+	"cmp"
+	"context"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -44,7 +46,7 @@ func (h *handler) handle(msg *message.Message) error {
 	ctx, began, key := msg.Context(), time.Now(), recordKey{storable(h.name), storable(id)}
 	for tries := 1; ; tries++ {
 		dropped := h.dropsPrepared.Load()
-		err := h.once(msg, key, dropped)
+		err := h.once(msg, id, key, dropped)
 		if err == nil {
 			h.doubts.forget(key)
 			return nil
@@ -54,7 +56,9 @@ func (h *handler) handle(msg *message.Message) error {
 			continue
 		}
 		if _, ours := errtype.As[delivery.ExcusedError](err); ours {
-			h.outage.Failed(delivery.ControlOf(msg), err)
+			if h.outage.Failed(controlOf(msg), err); isWait(err) {
+				h.outage.Waited(time.Since(began))
+			}
 			// With no middleware further out, the message comes straight back.
 			backoff.Sleep(ctx, min(backoff.Pause-time.Since(began), timeLeft(ctx)/4))
 		}
@@ -62,10 +66,29 @@ func (h *handler) handle(msg *message.Message) error {
 	}
 }
 
+// controlOf also knows the adoption kit's messages whose topic is not their queue's name.
+func controlOf(msg *message.Message) delivery.Control {
+	if relay, ok := msg.Context().Value(delivery.Key{}).(delivery.Relay); ok && relay.Owns(msg) {
+		return relay
+	}
+	return delivery.ControlOf(msg)
+}
+
+// defaultID goes back to the delivery if the service's own marshaler found no UUID in it.
+func defaultID(msg *message.Message) string {
+	if msg.UUID != "" {
+		return msg.UUID
+	}
+	if control := controlOf(msg); control != nil {
+		return control.Original().UUID
+	}
+	return ""
+}
+
 // once records first. A copy that runs at the same time waits there for the outcome.
-func (h *handler) once(msg *message.Message, key recordKey, dropPrepared bool) error {
+func (h *handler) once(msg *message.Message, id string, key recordKey, dropPrepared bool) error {
 	attempt := msg.Context()
-	w := newWatch(attempt, func(cost int) bool { return h.doubts.allow(key, cost) })
+	w := newWatch(attempt, &h.heldUp, func(cost int) bool { return h.doubts.allow(key, cost) })
 	defer w.close()
 
 	tx, err := h.db.Begin(w.ctx, h.options)
@@ -89,19 +112,22 @@ func (h *handler) once(msg *message.Message, key recordKey, dropPrepared bool) e
 	}
 	if n == 0 {
 		h.outage.Worked()
-		h.report.Emit(millrace.Event{Kind: millrace.EventDuplicate, Handler: h.name, MessageID: msg.UUID})
+		h.report.Emit(millrace.Event{Kind: millrace.EventDuplicate, Handler: h.name, MessageID: cmp.Or(msg.UUID, id)})
 		return nil
 	}
 
-	msg.SetContext(w.ctx)
+	ctx, stop := w.waits.Watch(w.ctx, tx.Tx)
+	defer stop()
+	msg.SetContext(context.WithValue(ctx, txKey{}, tx.Driver()))
 	defer msg.SetContext(attempt)
 	if err = h.call(msg, tx.Tx); err == nil && chans.IsClosed(msg.Nacked()) {
 		return errNacked
 	}
 	var broken bool
 	if err == nil {
-		w.committing()
+		end := w.waits.Start(ctx)
 		err = commit(tx)
+		end(nil) // a timeout of the server's here is that of the handler's deferred constraints
 		broken = pg.IsOutage(err)
 	} else {
 		ended := tx.Rollback() // IdempotentSQL has done that if it found the connection broken

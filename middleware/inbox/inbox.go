@@ -33,7 +33,8 @@ import (
 const maxPlainID = 512
 
 // ErrNoID is the permanent failure of a message that has no id.
-var ErrNoID = errors.New("inbox: the message has no id, so a duplicate could not be told: have its sender set the AMQP message id, or set Config.ID")
+var ErrNoID = errors.New("inbox: the message has no id, so a duplicate could not be told: have its sender set the AMQP message id, " +
+	"and read it with millrace.Marshaler, since watermill-amqp's default marshaler drops that id; or set Config.ID")
 
 // Config sets up an [Inbox]. Only Pool or DB is required.
 type Config struct {
@@ -43,7 +44,7 @@ type Config struct {
 	// TxOptions are those of each handler's transaction on Pool. Default: the database's.
 	TxOptions pgx.TxOptions
 
-	// ID names a message. Default: its UUID.
+	// ID names a message. Default: its UUID, or if that is empty, its AMQP message id.
 	ID func(*message.Message) string
 
 	// TTL is how long [Inbox.Prune] leaves a record. A duplicate or a replay that
@@ -71,7 +72,8 @@ type Inbox struct {
 	outage *outage.Status
 	doubts *doubts
 
-	dropsPrepared atomic.Bool // a pooler has lost a statement that pgx prepared for a handler
+	heldUp        atomic.Pointer[time.Time] // see watch
+	dropsPrepared atomic.Bool               // a pooler has lost a statement that pgx prepared for a handler
 }
 
 var isolations = []sql.IsolationLevel{sql.LevelDefault, sql.LevelReadUncommitted, sql.LevelReadCommitted, sql.LevelRepeatableRead, sql.LevelSerializable}
@@ -93,7 +95,7 @@ func New(config Config) (*Inbox, error) {
 		return nil, fmt.Errorf("inbox: Config.Isolation is %v, which PostgreSQL lacks: use sql.LevelReadCommitted, LevelRepeatableRead or LevelSerializable", config.Isolation)
 	}
 	if config.ID == nil {
-		config.ID = func(msg *message.Message) string { return msg.UUID }
+		config.ID = defaultID
 	}
 	in := &Inbox{config: config, db: db, report: report.Reporter{Logger: config.Logger, OnEvent: config.OnEvent}, doubts: newDoubts()}
 	in.outage = &outage.Status{

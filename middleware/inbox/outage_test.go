@@ -70,13 +70,18 @@ func TestAnOutageSpendsNoAttemptWhateverRunsTheHandler(t *testing.T) {
 	}
 }
 
-func startAdopted(t *testing.T, rig *testrig.Rig, h message.NoPublishHandlerFunc) health.Router {
+func newKit(t *testing.T, rig *testrig.Rig) *adopt.Kit {
 	kit, err := adopt.New(adopt.Config{Configure: func(c *router.Consumer) {
 		c.Queue.Retry.Attempts, c.Queue.Retry.Delays = 3, topology.FixedDelay(100*time.Millisecond)
 	}})
 	must(t, err)
 	t.Cleanup(func() { _ = kit.Close() })
 	kit.OnEvent(rig.Events.Record)
+	return kit
+}
+
+func startAdopted(t *testing.T, rig *testrig.Rig, h message.NoPublishHandlerFunc) health.Router {
+	kit := newKit(t, rig)
 	sub, err := kit.Subscriber(amqp.NewDurableQueueConfig(rig.Node.URL()), watermill.NopLogger{})
 	must(t, err)
 	runWatermill(t, rig, sub, h, kit.Middleware)

@@ -19,10 +19,11 @@ const (
 )
 
 var (
-	errNotInTime    = errors.New("no answer in time: the database is away, the pool has no free connection, or a copy of the message is running")
-	errLateStart    = errors.New("the wait for the database left the handler too little of its timeout")
-	errCutOff       = errors.New("the database stopped answering during the transaction")
-	errSilentCommit = errors.New("the database did not answer the commit in time")
+	errNotInTime = errors.New("no answer in time: the database is away, the pool has no free connection, or a copy of the message is running")
+	errLateStart = errors.New("the wait for the database left the handler too little of its timeout")
+	errCutOff    = errors.New("the database stopped answering during the transaction")
+	errHeldUp    = errors.New("the outbox's insert, an idempotency key or the commit was held up: look for a lock on Millrace's tables, as of a migration")
+	errBehind    = errors.New("the handler may have waited for another, whose outbox insert, idempotency key or commit was held up")
 )
 
 // watch ends a transaction a little before the attempt's deadline if the database is
@@ -32,16 +33,17 @@ type watch struct {
 	cancel context.CancelCauseFunc
 	allow  func(cost int) bool // see doubts
 	timer  *time.Timer
+	waits  pg.Waits                   // of our own statements, once the handler has started
+	heldUp *atomic.Pointer[time.Time] // when one was last seen to be, in any transaction of the inbox
 
-	began    time.Time
-	limit    time.Duration
-	commitAt atomic.Pointer[time.Time]
-	cause    atomic.Pointer[error] // set if check ended ctx
+	began time.Time
+	limit time.Duration
+	cause atomic.Pointer[error] // set if check ended ctx
 }
 
 // newWatch gives the recording of the message half of the attempt's time.
-func newWatch(attempt context.Context, allow func(cost int) bool) *watch {
-	w := &watch{allow: allow, began: time.Now(), limit: timeLeft(attempt)}
+func newWatch(attempt context.Context, heldUp *atomic.Pointer[time.Time], allow func(cost int) bool) *watch {
+	w := &watch{allow: allow, heldUp: heldUp, began: time.Now(), limit: timeLeft(attempt)}
 	w.ctx, w.cancel = context.WithCancelCause(attempt)
 	w.timer = time.AfterFunc(min(w.limit/2, maxRecordWait), func() { w.cancel(errNotInTime) })
 	return w
@@ -74,28 +76,39 @@ func (w *watch) recorded(tx *pg.Tx) error {
 	return nil
 }
 
-func (w *watch) committing() {
-	now := time.Now()
-	w.commitAt.Store(&now)
+// noteHoldUp tells the other transactions, which may be waiting for this one's locks.
+func (w *watch) noteHoldUp(long time.Duration) {
+	if running, _ := w.waits.Durations(); running > long {
+		now := time.Now()
+		w.heldUp.Store(&now)
+	}
 }
 
 // check begins three margins before the deadline, and decides one margin before it.
 func (w *watch) check(tx *pg.Tx, margin, waited time.Duration) {
 	until, cancel := context.WithDeadline(w.ctx, w.began.Add(w.limit-margin))
 	defer cancel()
+	long := max(margin, minLateness)
+	w.noteHoldUp(long)
 	cutOff := until.Err() == nil && tx.IsCutOff(until)
 	<-until.Done()
+	w.noteHoldUp(long)
 
 	var cause error
-	switch commitAt := w.commitAt.Load(); {
+	running, longest := w.waits.Durations()
+	switch heldUp := w.heldUp.Load(); {
 	case w.ctx.Err() != nil:
 		return
+	case running > max((time.Since(w.began)-waited)/2, minLateness):
+		cause = errHeldUp
 	case cutOff && w.allow(costOfBreak):
 		cause = errCutOff
-	case commitAt != nil && time.Since(*commitAt) > margin && w.allow(costOfBreak):
-		cause = errSilentCommit
-	case waited > max(margin, minLateness) && w.allow(costOfLateStart):
+	case longest > long && w.allow(costOfWait):
+		cause = errHeldUp
+	case waited > long && w.allow(costOfWait):
 		cause = errLateStart
+	case heldUp != nil && heldUp.After(w.began) && w.allow(costOfWait):
+		cause = errBehind
 	default:
 		return
 	}

@@ -19,6 +19,8 @@ const (
 	// which keeps a busy one from flapping, and if no message has come to tell.
 	lingerIfWorking = time.Second
 	lingerIfIdle    = time.Minute
+
+	minLingerAfterWait = 15 * time.Second
 )
 
 // Leased is a dedup claim whose Commit keeps trying while its store fails.
@@ -34,10 +36,12 @@ type Status struct {
 
 	failing atomic.Bool // no use has worked since the last that failed
 
-	mu    sync.Mutex
-	last  time.Time
-	timer *time.Timer
-	shown map[string]chan func() // by queue; each gets the function that ends its hazard
+	mu     sync.Mutex
+	last   time.Time
+	timer  *time.Timer
+	waited time.Time              // the last call of Waited
+	until  time.Time              // the hazard stays till then, whatever works
+	shown  map[string]chan func() // by queue; each gets the function that ends its hazard
 }
 
 // Failed shows the hazard for the queue of a delivery, whose control may be nil.
@@ -61,6 +65,25 @@ func (s *Status) Failed(control delivery.Control, cause error) {
 	if !shown {
 		text := fmt.Sprintf("%s fails: %s", s.Store, wire.Clip(wire.ErrorText(cause), 500))
 		over <- s.show(control, millrace.Hazard{Kind: millrace.HazardStore, Severity: millrace.SeverityWarning, Queue: queue, Text: text, Fix: s.Fix})
+	}
+}
+
+// Waited follows [Status.Failed] for a failure that was a wait, of this length. A pool that is
+// too small or a lock lets other messages through, and the next failure takes another wait and
+// maybe a retry's delay. So the hazard stays for twice the wait, or the gap between two.
+func (s *Status) Waited(d time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	if gap := now.Sub(s.waited); gap < lingerIfIdle {
+		d = max(d, gap)
+	}
+	s.waited = now
+	if until := now.Add(min(max(2*d, minLingerAfterWait), lingerIfIdle)); until.After(s.until) {
+		s.until = until
+	}
+	if !s.failing.Load() { // Worked came in between
+		s.timer.Reset(time.Until(s.until))
 	}
 }
 
@@ -89,7 +112,7 @@ func (s *Status) Worked() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.failing.Swap(false) {
-		s.timer.Reset(lingerIfWorking - time.Since(s.last))
+		s.timer.Reset(max(lingerIfWorking-time.Since(s.last), time.Until(s.until)))
 	}
 }
 
