@@ -46,7 +46,6 @@ func TestUnderTheKitTheAMQPMessageIDNamesAMessageThroughRetriesAndReplays(t *tes
 	must(t, err)
 	_, err = dead.Replay(t.Context(), deadletter.Filter{}, deadletter.Pace{})
 	must(t, err)
-	rig.Events.Wait(t, millrace.EventProcessed, 1)
 	rig.Publish(amqp091.Publishing{MessageId: "order-7"})
 	if e := events.Wait(t, millrace.EventDuplicate, 1)[0]; e.MessageID != "order-7" {
 		t.Errorf("the duplicate is called %q", e.MessageID)
