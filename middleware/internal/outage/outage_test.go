@@ -37,11 +37,11 @@ func TestTheHazardNeitherFlapsNorStaysForEver(t *testing.T) {
 		expect(time.Second, 2, 2)
 
 		// A pool that is too small: waits fail among successes, ever more rarely as the backlog goes.
-		for _, gap := range []time.Duration{2, 2, 14, 25, 45} {
+		for _, gap := range []int{2, 2, 14, 25, 45} {
 			s.Failed(nil, io.EOF)
 			s.Waited(1500 * time.Millisecond)
 			s.Worked()
-			expect(gap*time.Second, 3, 2)
+			expect(time.Duration(gap)*time.Second, 3, 2)
 		}
 		expect(5*time.Second, 3, 3)
 	})
