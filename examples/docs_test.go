@@ -53,6 +53,7 @@ func TestCodeInTheDocsComesFromTheExamples(t *testing.T) {
 func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
 	texts := pages(t)
 	for path, text := range texts {
+		text = regexp.MustCompile("(?s)```go\n.*?```").ReplaceAllString(text, "") // where f[T](x) is no link
 		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`).FindAllStringSubmatch(text, -1) {
 			target := path
 			if link[1] != "" {

@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"reflect"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/topology"
@@ -127,19 +127,13 @@ func (c Config) checkSending() error {
 	if err := c.Queue.Validate(); err != nil {
 		return fmt.Errorf("middleware: Config.Queue: %w", err)
 	}
-	if a, ok := c.Publisher.(adapter); isNil(c.Publisher) || ok && isNil(a.publisher) {
+	if a, ok := c.Publisher.(adapter); nils.Is(c.Publisher) || ok && nils.Is(a.publisher) {
 		return errors.New("middleware: Config.Publisher is nil: set it to a *publisher.Publisher, or to middleware.Adapt of another")
 	} else if kind := a.exchangeType(); kind != "" {
 		return fmt.Errorf("middleware: Config.Publisher adapts an AMQP publisher that sends to a %s exchange, where retries and dead letters "+
 			"would reach no queue: use one from publisher.New, or package router/adopt", kind)
 	}
 	return nil
-}
-
-// isNil also catches a nil pointer inside an interface.
-func isNil(value any) bool {
-	v := reflect.ValueOf(value)
-	return !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil()
 }
 
 func checkCount(field string, n int) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware/internal/outage"
 )
@@ -88,7 +89,7 @@ func Dedup(c Config) (message.HandlerMiddleware, error) {
 	switch {
 	case d.Store == nil:
 		d.Store = newMemoryStore(cmp.Or(d.Size, 100_000), cmp.Or(d.TTL, time.Hour))
-	case isNil(d.Store):
+	case nils.Is(d.Store):
 		return nil, errors.New("middleware: Dedup.Store is a nil pointer: set it to a store, or leave it out")
 	case d.Size != 0 || d.TTL != 0:
 		return nil, errors.New("middleware: Dedup.Size and Dedup.TTL do not apply to a Store: set them on the store")

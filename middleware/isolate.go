@@ -9,6 +9,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -64,7 +65,7 @@ func usable(err error) (safe error) {
 	switch {
 	case err == nil:
 		return nil
-	case isNil(err):
+	case nils.Is(err):
 		return fmt.Errorf("the error is a nil %v: return a plain nil for success", reflect.TypeOf(err))
 	}
 	defer func() {

@@ -8,6 +8,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/nils"
 )
 
 // OutputConfig says where a handler's returned messages go.
@@ -26,7 +27,7 @@ type OutputConfig struct {
 // It acks nothing and leaves the context alone. It goes inside [Retry] and
 // [Dedup], and outside [Timeout].
 func Output(c Config) (message.HandlerMiddleware, error) {
-	if c.Output == nil || isNil(c.Output.Publisher) {
+	if c.Output == nil || nils.Is(c.Output.Publisher) {
 		return nil, errors.New("middleware: Output.Publisher is nil: set it to the publisher of the handler's messages")
 	}
 	to := *c.Output

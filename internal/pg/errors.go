@@ -49,3 +49,9 @@ func IsOutage(err error) bool {
 }
 
 var broken = []error{driver.ErrBadConn, sql.ErrConnDone, io.EOF, io.ErrUnexpectedEOF, net.ErrClosed}
+
+// IsLostStatement reports whether a prepared statement is missing, or is another client's.
+func IsLostStatement(err error) bool {
+	state := State(err)
+	return state == "42P05" || state == "26000"
+}

@@ -94,7 +94,7 @@ func (w *watch) blame(err error, broken bool) error {
 	case w.ctx.Err() != nil || cancelled:
 	case errors.Is(err, pgschema.ErrNotMigrated):
 		return delivery.ExcusedError{Err: millrace.Categorize(withoutVerdict(err), millrace.CategoryConfiguration)}
-	case isLostStatement(err) && namedByDriver.MatchString(err.Error()):
+	case pg.IsLostStatement(err) && namedByDriver.MatchString(err.Error()):
 		err = fmt.Errorf("inbox: a pooler does not keep prepared statements: %s: %w", poolerFix, withoutVerdict(err))
 		return delivery.ExcusedError{Err: millrace.Categorize(err, millrace.CategoryConfiguration)}
 	case (broken || state != "" && pg.IsOutage(err)) && w.allow(costOfBreak):
@@ -124,9 +124,3 @@ type plainError struct{ text, state string }
 
 func (e plainError) Error() string    { return e.text }
 func (e plainError) SQLState() string { return e.state }
-
-// isLostStatement reports whether a prepared statement is missing, or is another client's.
-func isLostStatement(err error) bool {
-	state := pg.State(err)
-	return state == "42P05" || state == "26000"
-}

@@ -135,9 +135,8 @@ func ExampleInbox_Wrap() {
 	r, err := router.New(router.Config{Connection: millrace.Connection{URLs: []string{os.Getenv("AMQP_URL")}}})
 	check(err)
 
-	txOf := inbox.Tx[pgx.Tx]
 	count := in.Wrap("count", router.Typed(func(msg *message.Message, visit Visit) error {
-		tx := txOf(msg.Context())
+		tx := inbox.Tx[pgx.Tx](msg.Context())
 		_, err := tx.Exec(msg.Context(), "UPDATE pages SET visits = visits + 1 WHERE path = $1", visit.Path)
 		return err
 	}))

@@ -153,7 +153,7 @@ func commit(tx *pg.OwnTx) error {
 
 // startDroppingPrepared reports whether that cures err.
 func (in *Inbox) startDroppingPrepared(err error) bool {
-	if !isLostStatement(err) || !cachedByPgx.MatchString(err.Error()) {
+	if !pg.IsLostStatement(err) || !cachedByPgx.MatchString(err.Error()) {
 		return false
 	}
 	if !in.dropsPrepared.Swap(true) {

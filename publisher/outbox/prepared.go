@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"reflect"
 
+	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/pg"
 )
 
@@ -15,7 +16,7 @@ func unprepared(tx SQLTx) SQLTx {
 		return tx
 	}
 	if field := v.FieldByName("Tx"); field.IsValid() {
-		if inner, ok := field.Interface().(SQLTx); ok && !isNil(inner) {
+		if inner, ok := field.Interface().(SQLTx); ok && !nils.Is(inner) {
 			return unprepared(inner)
 		}
 	}
@@ -24,7 +25,7 @@ func unprepared(tx SQLTx) SQLTx {
 
 // explainPrepared names the fix for a prepared statement that exists already, or no longer.
 func explainPrepared(tx SQLTx, err error) error {
-	if state := pg.State(err); state != "42P05" && state != "26000" {
+	if !pg.IsLostStatement(err) {
 		return err
 	}
 	return fmt.Errorf("a %T prepares the outbox's statement, which a pooler does not keep: pass the *sql.Tx inside it, "+

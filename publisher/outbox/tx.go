@@ -5,13 +5,13 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"reflect"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/outgoing"
 	"github.com/millrace-go/millrace/internal/pg"
 	"github.com/millrace-go/millrace/internal/wire"
@@ -41,7 +41,7 @@ var _ message.Publisher = (*Tx)(nil)
 
 // Bind returns the outbox in tx, which may be an inbox handler's.
 func (o *Outbox) Bind(tx pgx.Tx) *Tx {
-	if isNil(tx) {
+	if nils.Is(tx) {
 		return &Tx{outbox: o, unfit: errNilTx}
 	}
 	return &Tx{outbox: o, exec: func(ctx context.Context, query string, args ...any) error {
@@ -53,7 +53,7 @@ func (o *Outbox) Bind(tx pgx.Tx) *Tx {
 // BindSQL is [Outbox.Bind] for database/sql. If tx is no transaction, each use of the
 // result fails.
 func (o *Outbox) BindSQL(tx SQLTx) *Tx {
-	if isNil(tx) {
+	if nils.Is(tx) {
 		return &Tx{outbox: o, unfit: errNilTx}
 	}
 	if _, ok := tx.(interface{ Commit() error }); !ok {
@@ -63,11 +63,6 @@ func (o *Outbox) BindSQL(tx SQLTx) *Tx {
 	return &Tx{outbox: o, exec: func(ctx context.Context, query string, args ...any) error {
 		return explainPrepared(tx, pg.ExecOn(ctx, tx, query, args...))
 	}}
-}
-
-func isNil(tx any) bool {
-	v := reflect.ValueOf(tx)
-	return !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil()
 }
 
 // Publish stores the messages in tx, which may be an inbox handler's. They keep

@@ -5,9 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"reflect"
 	"slices"
 	"time"
+
+	"github.com/millrace-go/millrace/internal/nils"
 )
 
 // Config sets up a [Monitor]. Its zero value is the default.
@@ -92,7 +93,7 @@ func (c *Config) fill() error {
 	c.TickOutage = cmp.Or(c.TickOutage, time.Minute)
 	c.Outboxes, c.Schedulers = slices.Clone(c.Outboxes), slices.Clone(c.Schedulers)
 	switch {
-	case slices.ContainsFunc(c.Outboxes, isNil) || slices.ContainsFunc(c.Schedulers, isNil):
+	case slices.ContainsFunc(c.Outboxes, nils.Is) || slices.ContainsFunc(c.Schedulers, nils.Is):
 		return errors.New("health: Config.Outboxes or Config.Schedulers has a nil: make them before the monitor")
 	case c.Window < time.Second:
 		return fmt.Errorf("health: Config.Window is %v: use a second or more, or 0 for the default", c.Window)
@@ -109,12 +110,6 @@ func (c *Config) fill() error {
 		c.OutboxAge.fill("OutboxAge", time.Minute, 5*time.Minute),
 		c.ErrorRate.fill("ErrorRate", 0.05, 0.15),
 		c.DeadLetters.fill("DeadLetters", 10, 50))
-}
-
-// isNil also catches a nil pointer inside an interface.
-func isNil[T any](value T) bool {
-	v := reflect.ValueOf(value)
-	return !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil()
 }
 
 const minStall = time.Minute

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/router"
 )
@@ -44,7 +45,7 @@ func New(r Router, config Config) (*Monitor, error) {
 	m := &Monitor{router: r, config: config, began: time.Now(), urgent: make(chan struct{}, 1), windows: map[string]*window{}}
 	switch {
 	case r == nil && len(config.Outboxes)+len(config.Schedulers) > 0:
-	case isNil(r):
+	case nils.Is(r):
 		return nil, errors.New("health: the router is nil: give one, or nil with Config.Outboxes or Config.Schedulers")
 	default:
 		r.OnEvent(m.record)
