@@ -276,6 +276,24 @@ func TestNewDelaysKeepOutOfAStalledLevelAndHealthNamesTheCure(t *testing.T) {
 	}
 }
 
+func TestAReceiverWatchesEveryWayOfABurstOfDelayedMessages(t *testing.T) {
+	rig := testrig.New(t)
+	rig.Declare()
+	sender := rig.Publisher()
+	for i, wait := range []time.Duration{topology.DelayUnit, 15 * topology.DelayUnit} {
+		testrig.Must(t, sender.PublishAfter(t.Context(), wait, "", rig.Queue.Name, empty("")))
+		rig.Node.WaitDepth(t, rig.Queue.Name, i+1)
+	}
+	testrig.Must(t, sender.Close())
+	level := wire.LadderLevel(rig.Config.Ladder.Name, 3) // only the second came by it
+	rig.Node.StallDeadLettering(t, level)
+
+	rig.Start(router.Consumer{}, func(*message.Message) error { return nil })
+	if e := rig.Events.Wait(t, millrace.EventHazard, 1)[0]; e.Queue != level {
+		t.Errorf("the event is %+v", e)
+	}
+}
+
 func TestWithShardsADelayedMessageFindsTheOneThatCanRouteIt(t *testing.T) {
 	rig := testrig.New(t)
 	rig.Shards(2)

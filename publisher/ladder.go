@@ -78,10 +78,7 @@ func (l *ladder) watchWayOf(shard, queue string, headers amqp.Table) {
 	if _, full := headers[wire.HeaderLadderLast]; !full || l.Existing || headers[wire.HeaderLadder] != l.Name {
 		return
 	}
-	top := topProbed
-	for top > 0 && headers[wire.HeaderLevel(top)] == nil {
-		top--
-	}
+	top := wire.FirstLevel(headers, topProbed)
 	exit, _ := headers[wire.HeaderLadderExit].(string)
 	hasExit := strings.HasPrefix(exit, l.Name+".exit.") && len(exit) <= wire.MaxShortString
 	for link, s := range l.shards {

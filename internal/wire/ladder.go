@@ -93,5 +93,13 @@ const LadderRoom = 24 << 10
 // HeaderLevel is present if the message is to wait at that level.
 func HeaderLevel(level int) string { return ladderPrefix + strconv.Itoa(level) }
 
+// FirstLevel returns the highest level, up to most, at which a message was to wait.
+func FirstLevel(headers amqp.Table, most int) int {
+	for most > 0 && headers[HeaderLevel(most)] == nil {
+		most--
+	}
+	return most
+}
+
 // IsLadder reports whether key is one of these headers.
 func IsLadder(key string) bool { return strings.HasPrefix(key, ladderPrefix) }

@@ -3,6 +3,7 @@ package consume
 import (
 	"cmp"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -19,7 +20,30 @@ type stalls struct {
 	retries   delivery.Retries
 	conn      atomic.Pointer[link.Conn]
 	consuming atomic.Bool
-	toldAt    atomic.Int64 // when the publisher was last told of a delayed message, in Unix seconds
+	told      toldWays
+}
+
+// toldWays are the ways through the delay queues of which the publisher was told in one second.
+type toldWays struct {
+	mu     sync.Mutex
+	second int64
+	exits  map[string]int // the highest level that led to each
+}
+
+// isNews records the way by which a delayed message came, and reports whether it adds to the others.
+func (w *toldWays) isNews(headers amqp.Table, now time.Time) bool {
+	exit, _ := headers[wire.HeaderLadderExit].(string)
+	level := wire.FirstLevel(headers, wire.TopLevel(wire.MaxDelay))
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.second != now.Unix() || w.exits == nil {
+		w.second, w.exits = now.Unix(), map[string]int{}
+	}
+	if highest, told := w.exits[exit]; told && level <= highest {
+		return false
+	}
+	w.exits[exit] = level
+	return true
 }
 
 // consumes is called whenever the queue gets a consumer, or loses it.
@@ -40,7 +64,7 @@ func (s *stalls) arrived(q *queue, raw *amqp.Delivery) {
 		id, _ := raw.Headers[wire.HeaderUUID].(string)
 		s.retries.Back(wire.Text(last["queue"]), cmp.Or(id, raw.MessageId), now)
 	}
-	if _, delayed := raw.Headers[wire.HeaderLadder]; delayed && s.toldAt.Swap(now.Unix()) != now.Unix() {
+	if _, delayed := raw.Headers[wire.HeaderLadder]; delayed && s.told.isNews(raw.Headers, now) {
 		delivery.WatchDelays(q.config.Stack.Publisher, q.report.Shard, q.name, raw.Headers)
 	}
 }
