@@ -68,7 +68,8 @@ test-newest: ## Build and run the short tests with the newest version of each li
 lint: ## Build, vet and lint everything, tests included
 	scripts/each '$(PKG)' go build -o /dev/null
 	scripts/each '$(PKG)' go vet -tags=slow
-	GOOS=darwin scripts/each '$(PKG)' go vet -tags=slow
+	GOOS=darwin go vet -tags=slow ./...
+	GOOS=darwin go -C benchmarks vet ./...
 	scripts/each '$(PKG)' '$(CURDIR)/scripts/golangci-lint' run
 
 fmt: ## Format the code as lint wants it
