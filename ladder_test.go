@@ -280,12 +280,14 @@ func TestAReceiverWatchesEveryWayOfABurstOfDelayedMessages(t *testing.T) {
 	rig := testrig.New(t)
 	rig.Declare()
 	sender := rig.Publisher()
-	for i, wait := range []time.Duration{topology.DelayUnit, 15 * topology.DelayUnit} {
+	// The time that declaring the levels takes comes off a delay, so this one bears it.
+	testrig.Must(t, sender.PublishAfter(t.Context(), time.Hour, "", rig.Queue.Name, empty("")))
+	for i, wait := range []time.Duration{topology.DelayUnit, 127 * topology.DelayUnit} {
 		testrig.Must(t, sender.PublishAfter(t.Context(), wait, "", rig.Queue.Name, empty("")))
 		rig.Node.WaitDepth(t, rig.Queue.Name, i+1)
 	}
 	testrig.Must(t, sender.Close())
-	level := wire.LadderLevel(rig.Config.Ladder.Name, 3) // only the second came by it
+	level := wire.LadderLevel(rig.Config.Ladder.Name, 3) // above the first one's way, and within the second's
 	rig.Node.StallDeadLettering(t, level)
 
 	rig.Start(router.Consumer{}, func(*message.Message) error { return nil })
