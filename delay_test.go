@@ -158,7 +158,7 @@ func TestWithoutADelayThereIsNoLadder(t *testing.T) {
 
 func TestADelayOutlastsItsPublisherAndABrokerRestart(t *testing.T) {
 	t.Parallel()
-	rig := testrig.On(t, testbroker.Private(t))
+	rig := testrig.On(t, testbroker.Private(t, testbroker.WithShortStalls()))
 	rig.Declare()
 	pub := rig.Publisher()
 	due := time.Now().Add(6 * time.Second)

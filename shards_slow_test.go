@@ -20,7 +20,7 @@ import (
 )
 
 func TestSlowEveryMessageArrivesWithOneShardKilledAndOneBlocked(t *testing.T) {
-	nodes := []*testbroker.Node{testbroker.Private(t), testbroker.Private(t), testbroker.Shared(t)}
+	nodes := []*testbroker.Node{testbroker.Private(t, testbroker.WithShortStalls()), testbroker.Private(t), testbroker.Shared(t)}
 	rig := testrig.On(t, nodes[2])
 	rig.Config.Connection.URLs = nil
 	for i, node := range nodes {

@@ -29,9 +29,8 @@ var (
 )
 
 func TestSlowChaosOnACluster(t *testing.T) {
-	// By default a retry whose way back met a dead node waits 3 minutes.
-	// By default a retry that meets a dead leader is 3 minutes late, which the restart test in the root package covers.
-	nodes := testbroker.Cluster(t, testbroker.WithSetting("dead_letter_worker_publisher_confirm_timeout", "5000"))
+	// The root package has a restart test with the broker's default timer.
+	nodes := testbroker.Cluster(t, testbroker.WithShortStalls())
 
 	t.Run("the ledger catches a loss when workers ack first", func(t *testing.T) {
 		c := newChaos(t, nodes, router.AckAtMostOnce, 20*time.Millisecond)

@@ -148,7 +148,7 @@ func TestDeletedSideQueuesComeBack(t *testing.T) {
 
 func TestFaultsOfTheWholeNode(t *testing.T) {
 	t.Parallel()
-	node := testbroker.Private(t)
+	node := testbroker.Private(t, testbroker.WithShortStalls())
 
 	for name, alarm := range map[string]func(testing.TB, bool){"memory": node.MemoryAlarm, "disk": node.DiskAlarm} {
 		t.Run("consumers keep acking under a "+name+" alarm", func(t *testing.T) {

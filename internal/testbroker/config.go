@@ -33,10 +33,16 @@ func WithTLS() Option {
 	return func(o *options) { o.tls = true }
 }
 
-// WithSetting sets what rabbitmq.conf has no key for, such as
-// "dead_letter_worker_publisher_confirm_timeout", to an Erlang term.
+// WithSetting sets what rabbitmq.conf has no key for to an Erlang term.
 func WithSetting(name, term string) Option {
 	return func(o *options) { o.settings = append(o.settings, "{"+name+", "+term+"}") }
+}
+
+// WithShortStalls is for a test that awaits a retry or a delayed message across a restart
+// or a node's death. The broker may then fail to move it to its next queue. By default it
+// tries again after 3 minutes, which is beyond [Patience]; with this, after 5 s.
+func WithShortStalls() Option {
+	return WithSetting("dead_letter_worker_publisher_confirm_timeout", "5000")
 }
 
 // WithConsumerTimeout lowers how long a delivery may stay unacked, and has the
