@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -13,10 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/topology/deadletter"
 	"github.com/millrace-go/millrace/topology/doctor"
 )
-
-const managementVariable = "MILLRACE_MANAGEMENT_URL"
 
 // diagnosis is the output of "doctor --json".
 type diagnosis struct {
@@ -26,7 +24,7 @@ type diagnosis struct {
 
 type doctorFlags struct {
 	layoutFlags
-	urls, ignore            []string
+	ignore                  []string
 	handlerTimeout, timeout time.Duration
 }
 
@@ -52,9 +50,8 @@ examine; 1 the broker could not be asked; 2 wrong use.`,
 		RunE: func(cmd *cobra.Command, names []string) error { return a.doctor(cmd.Context(), &f, names) },
 	}
 	f.register(cmd)
+	a.registerManagement(cmd)
 	flags := cmd.Flags()
-	flags.StringArrayVar(&f.urls, "management-url", nil,
-		"the management API's `URL`, or NAME=URL for each shard (default $"+managementVariable+", else the broker's host and port 15672, or 15671 for amqps)")
 	flags.StringArrayVar(&f.ignore, "ignore", nil, "leave out the hazards of a `KIND[=QUEUE]`; can be repeated")
 	flags.Var(durationValue(&f.handlerTimeout), "handler-timeout", "the longest `DURATION` for which a handler runs (default 30s)")
 	flags.Var(durationValue(&f.timeout), "timeout", "give up after this `DURATION` (default 1m)")
@@ -69,29 +66,14 @@ var hazardKinds = []string{
 	string(millrace.HazardLimit), string(millrace.HazardVersion),
 }
 
-func (f *doctorFlags) config(conn millrace.Connection, names []string) (doctor.Config, error) {
-	config := doctor.Config{Connection: conn, Ladder: f.ladder, Timeout: f.timeout, ShardURLs: map[string]string{}}
+func (f *doctorFlags) config(conn millrace.Connection, api deadletter.Management, names []string) (doctor.Config, error) {
+	config := doctor.Config{Connection: conn, Ladder: f.ladder, Timeout: f.timeout, URL: api.URL, ShardURLs: api.ShardURLs}
 	isGiven := len(f.delays) > 0 || f.attempts > 0 || f.byReject || f.inPlace || f.ordered
 	for _, name := range names {
 		config.Queues = append(config.Queues, doctor.Queue{Layout: f.queueNamed(name), Discover: !isGiven, HandlerTimeout: f.handlerTimeout})
 	}
 	if len(names) == 0 && (isGiven || len(f.queue.Bindings) > 0 || f.dlq != "" || f.handlerTimeout != 0 || f.queue.ConsumerTimeout != 0) {
 		return config, usagef("the flags describe a queue: name it")
-	}
-
-	switch {
-	case len(conn.Shards) > 0:
-		for _, text := range f.urls {
-			name, url, _ := strings.Cut(text, "=")
-			if !slices.ContainsFunc(conn.Shards, func(s millrace.Shard) bool { return s.Name == name }) {
-				return config, usagef("with --shard, --management-url takes NAME=URL, where NAME is a shard's")
-			}
-			config.ShardURLs[name] = url
-		}
-	case len(f.urls) > 1:
-		return config, usagef("--management-url was given twice: one node answers for its whole cluster")
-	default:
-		config.URL = cmp.Or(strings.Join(f.urls, ""), os.Getenv(managementVariable))
 	}
 
 	for _, text := range f.ignore {
@@ -115,7 +97,11 @@ func (a *app) doctor(ctx context.Context, f *doctorFlags, names []string) error 
 		return err
 	}
 	conn.ConnectTimeout = a.connectTimeout
-	config, err := f.config(conn, names)
+	api, err := a.givenManagement(conn)
+	if err != nil {
+		return err
+	}
+	config, err := f.config(conn, api, names)
 	if err != nil {
 		return err
 	}

@@ -23,6 +23,7 @@ const adminTimeout = time.Minute
 type app struct {
 	*console
 	urls, shards   []string
+	managementURLs []string
 	connectTimeout time.Duration
 	json           bool
 }

@@ -40,6 +40,13 @@ type Config struct {
 	// a message after 20 unless that limit is lifted. Default: [ErrForeign].
 	AllowForeign bool
 
+	// Management is the API that shows the queue's policies. Default: none is used.
+	Management *Management
+
+	// Reader names who is reading, to those who have to wait. Default: the user,
+	// host and id of this process.
+	Reader string
+
 	// Patience is how long a call waits for a broker that is down, or for another
 	// pass to end. Default: 10 s.
 	Patience time.Duration
@@ -92,6 +99,10 @@ type Pass struct {
 	Seen    int `json:"seen"`    // those that it has looked at
 	Matched int `json:"matched"` // those that the filter chose
 	Removed int `json:"removed"` // those that were replayed or deleted
+
+	// Vanished counts dead letters that the broker did not have ready again once
+	// the pass had handed them back.
+	Vanished int `json:"vanished,omitempty"`
 
 	// OtherReaders is true if a consumer held or took part of the queue, which
 	// this pass then did not see.

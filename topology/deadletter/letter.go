@@ -43,6 +43,10 @@ type Letter struct {
 	Replays int    `json:"replays"`
 	TraceID string `json:"trace_id,omitempty"`
 
+	// QueueAssumed is true if the message does not say where it failed. Queue is
+	// then the Config's work queue.
+	QueueAssumed bool `json:"queue_assumed,omitempty"`
+
 	// Message has the body and the metadata. Changing it changes nothing.
 	Message *message.Message `json:"-"`
 
@@ -81,6 +85,7 @@ func readLetter(raw amqp.Delivery, workQueue string) *Letter {
 	default:
 		l.Source, l.Reason = SourceUnknown, "unknown"
 	}
+	l.QueueAssumed = l.Queue == ""
 	l.Queue, l.Category = cmp.Or(l.Queue, workQueue), cmp.Or(l.Category, millrace.CategoryUnknown)
 
 	if parts := strings.Split(md["traceparent"], "-"); len(parts) >= 4 && len(parts[1]) == 32 {

@@ -63,7 +63,7 @@ func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (total
 	for _, shard := range q.shards() {
 		visited := false
 		p, err := shard.runOn(ctx, f, func(p *pass) error { visited = true; return use(p) })
-		total = Pass{total.Total + p.Total, total.Seen + p.Seen, total.Matched + p.Matched, total.Removed + p.Removed, total.OtherReaders || p.OtherReaders}
+		total = Pass{total.Total + p.Total, total.Seen + p.Seen, total.Matched + p.Matched, total.Removed + p.Removed, total.Vanished + p.Vanished, total.OtherReaders || p.OtherReaders}
 		if err != nil {
 			failures = append(failures, fmt.Errorf("shard %q: %w", shard.shard, err))
 		}

@@ -1,0 +1,18 @@
+package deadletter
+
+import "crypto/tls"
+
+// Management says how to reach the broker's management API. Its zero value is the
+// Connection's host and account, with http and port 15672, or for amqps with
+// https and port 15671.
+type Management struct {
+	// URL is the API's, such as "https://rabbit.example.com:15671". If it has no user
+	// and password, the Connection's account or token is used.
+	URL string
+
+	// ShardURLs take the place of URL for a Connection with shards, by name.
+	ShardURLs map[string]string
+
+	// TLS is for https. Default: the Connection's.
+	TLS *tls.Config
+}
