@@ -26,6 +26,12 @@ const (
 	SourceWatermill Source = "watermill" // the PoisonQueue middleware; its Reason is "poisoned"
 	SourceLadder    Source = "ladder"    // a delayed message among the orphans or the copies; its Reason is "undelivered"
 	SourceUnknown   Source = "unknown"   // so is its Reason
+
+	// Other frameworks. Their Reason is "failed", or "skipped" for a message that MassTransit had no consumer for.
+	SourceSpring      Source = "spring"
+	SourceMassTransit Source = "masstransit"
+	SourceNServiceBus Source = "nservicebus"
+	SourceSymfony     Source = "symfony"
 )
 
 // Letter is one dead letter. Its texts come from whoever sent the message.
