@@ -7,12 +7,12 @@ import (
 	"encoding/hex"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/cause"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -34,6 +34,10 @@ type Group struct {
 
 	// Pattern is the start of the error, with # for each number or id.
 	Pattern string `json:"pattern"`
+
+	// Site is the function of the user's code that panicked or threw, if the
+	// letters have a stack.
+	Site string `json:"site,omitempty"`
 
 	Count int `json:"count"`
 
@@ -92,39 +96,18 @@ func (l Letter) group() Group {
 	clip := func(text string) string { return wire.Clip(text, maxPattern) }
 	g := Group{
 		Reason: millrace.Reason(clip(string(l.Reason))), Category: millrace.Category(clip(string(l.Category))),
-		Handler: clip(l.Handler), Pattern: pattern(l.Error), Example: l.Ref,
+		Handler: clip(l.Handler), Pattern: l.Pattern(), Example: l.Ref,
 	}
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %q", g.Reason, g.Category, g.Handler, g.Pattern))
 	g.Cause = hex.EncodeToString(sum[:5])
 	return g
 }
 
-// word takes in what joins the parts of a number, an id, a time or an address.
-var word = regexp.MustCompile(`-?[\pL\pN_]+(?:[-.:@+/][\pL\pN_]+)*`)
+// Pattern is that of l's [Group].
+func (l Letter) Pattern() string { return cause.Pattern(l.Error) }
 
-func pattern(text string) string {
-	return wire.Clip(word.ReplaceAllStringFunc(wire.Clip(text, 4*maxPattern), func(w string) string {
-		parts := strings.Split(w, "/")
-		for i, part := range parts {
-			if isVariable(part) {
-				parts[i] = "#"
-			}
-		}
-		return strings.Join(parts, "/")
-	}), maxPattern)
-}
-
-// isVariable also knows ids that happen to have no digit: those in hexadecimal,
-// and long ones whose letters keep changing case.
-func isVariable(w string) bool {
-	if strings.ContainsAny(w, "0123456789@") || len(w) >= 8 && strings.Trim(w, "abcdefABCDEF-") == "" {
-		return true
-	}
-	capitals := 0
-	for _, c := range w {
-		if c >= 'A' && c <= 'Z' {
-			capitals++
-		}
-	}
-	return len(w) >= 16 && capitals*4 > len(w) && w != strings.ToUpper(w)
+// hasCause takes today's cause or the first release's, whole or by its start.
+func (l *Letter) hasCause(id string) bool {
+	id = strings.ToLower(id)
+	return len(id) >= 4 && (strings.HasPrefix(l.Cause(), id) || strings.HasPrefix(cause.Released(l.Failure), id))
 }
