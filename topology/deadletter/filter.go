@@ -30,6 +30,18 @@ type Filter struct {
 	// Cause is a [Group.Cause].
 	Cause string
 
+	// Refs are exact letters, by their Ref.
+	Refs []string
+
+	// Queues are the work queues in which a letter may have failed.
+	Queues []string
+
+	// Body is a part of the body's text.
+	Body string
+
+	// Headers are each NAME or NAME=TEXT.
+	Headers []string
+
 	// Match is any other test.
 	Match func(Letter) bool
 
@@ -38,9 +50,20 @@ type Filter struct {
 	Limit int
 }
 
+// Matches reports whether f chooses l, whatever its Limit.
+func (f Filter) Matches(l Letter) bool { return f.matches(&l) }
+
 func (f Filter) matches(l *Letter) bool {
 	switch {
 	case len(f.IDs) > 0 && !slices.Contains(f.IDs, l.ID) && !slices.Contains(f.IDs, l.Ref),
+		len(f.Refs) > 0 && !slices.Contains(f.Refs, l.Ref),
+		len(f.Queues) > 0 && !slices.Contains(f.Queues, l.Queue),
+		f.Body != "" && !strings.Contains(string(l.Message.Payload), f.Body),
+		slices.ContainsFunc(f.Headers, func(h string) bool {
+			name, text, _ := strings.Cut(h, "=")
+			value, ok := l.Message.Metadata[name]
+			return !ok || !strings.Contains(value, text)
+		}),
 		len(f.Reasons) > 0 && !slices.Contains(f.Reasons, l.Reason),
 		len(f.Categories) > 0 && !slices.Contains(f.Categories, l.Category),
 		f.Handler != "" && f.Handler != l.Handler,
