@@ -1,0 +1,87 @@
+package survey
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/millrace-go/millrace"
+)
+
+// DeadLetterQueueOf resolves a name that someone typed, over AMQP alone. It is a work queue's,
+// whose dead-letter queue has a name that Millrace or another framework gives, or it is a
+// dead-letter queue's own; work is then "" unless that name leads to one. If nothing is found,
+// dlq is name + ".dlq", which does not exist.
+func DeadLetterQueueOf(ctx context.Context, conn millrace.Connection, name string) (work, dlq string, err error) {
+	b, err := dial(ctx, conn)
+	if err != nil {
+		return "", "", err
+	}
+	defer b.close()
+	return b.resolve(name)
+}
+
+func (b *brokers) resolve(name string) (work, dlq string, err error) {
+	r := resolver{brokers: b}
+	work, dlq = r.resolve(name)
+	return work, dlq, r.err
+}
+
+// resolver keeps the first failure, after which nothing seems to exist.
+type resolver struct {
+	*brokers
+	err error
+}
+
+func (r *resolver) resolve(name string) (work, dlq string) {
+	usual := affixes[0].add(name)
+	if q := r.queue(usual); q.Exists || q.Refused {
+		return name, usual
+	}
+	typed := r.queue(name)
+	for _, a := range affixes[1:] {
+		if a.certain && r.queue(a.add(name)).Exists || !a.certain && typed.Exists && r.isIdle(a.add(name)) {
+			return name, a.add(name)
+		}
+	}
+	if !typed.Exists {
+		return name, usual
+	}
+	if work, by, ok := workOf(name); ok && r.queue(work).Exists && (by.certain || r.isIdle(name)) {
+		return work, name
+	}
+	// Someone who types "error" or "poison" means that queue, whoever reads it.
+	if name == nServiceBusErrors || name == symfonyFailures || deadName.MatchString(name) ||
+		(failureName.MatchString(name) || strings.HasSuffix(name, ".orphans")) && r.isIdle(name) {
+		return "", name
+	}
+	// ServiceControl consumes NServiceBus's error queue.
+	if r.isIdle(nServiceBusErrors) || r.queue(nServiceBusErrors).Exists && slices.ContainsFunc(nServiceBusExchanges, r.hasExchange) {
+		return name, nServiceBusErrors
+	}
+	if r.isIdle(symfonyFailures) {
+		return name, symfonyFailures
+	}
+	return name, usual
+}
+
+// isIdle reports whether a queue exists and shows no sign of being a work queue.
+func (r *resolver) isIdle(name string) bool {
+	q := r.queue(name)
+	return q.Exists && !q.Unknown && q.Consumers == 0 && !r.queue(name+".dlq").Exists && !r.queue(name+"_error").Exists
+}
+
+func (r *resolver) queue(name string) (total Count) {
+	for _, s := range r.shards {
+		if r.err == nil {
+			var c Count
+			c, r.err = s.count(name)
+			total.add(c)
+		}
+	}
+	return total
+}
+
+func (r *resolver) hasExchange(name string) bool {
+	return slices.ContainsFunc(r.shards, func(s *shard) bool { return s.hasExchange(name) })
+}
