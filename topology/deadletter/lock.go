@@ -51,3 +51,14 @@ func (p *pass) unlock() {
 		return err
 	})
 }
+
+// turn is what a pass tells others while it has the lock.
+type turn struct{}
+
+func (p *pass) seen(amqp.Delivery) {}
+
+// chose is called for each letter that the filter chose, before it is visited.
+func (p *pass) chose(*Letter) {}
+
+// removed is called once a chosen letter has been replayed or deleted.
+func (p *pass) removed(uint64) {}
