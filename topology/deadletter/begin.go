@@ -38,6 +38,7 @@ func (p *pass) begin() (err error) {
 		return err
 	}
 	p.Total, p.OtherReaders = state.Messages, state.Consumers > 0
+	p.wanted = p.Total
 	p.channel, err = p.conn.Channel()
 	return err
 }

@@ -1,6 +1,12 @@
 package deadletter
 
-import "crypto/tls"
+import (
+	"crypto/tls"
+	"fmt"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/management"
+)
 
 // Management says how to reach the broker's management API. Its zero value is the
 // Connection's host and account, with http and port 15672, or for amqps with
@@ -15,4 +21,14 @@ type Management struct {
 
 	// TLS is for https. Default: the Connection's.
 	TLS *tls.Config
+}
+
+func (m *Management) validate(conn millrace.Connection) error {
+	if m == nil {
+		return nil
+	}
+	if err := management.CheckURLs(conn, m.URL, m.ShardURLs); err != nil {
+		return fmt.Errorf("deadletter: Config.Management.%w", err)
+	}
+	return nil
 }

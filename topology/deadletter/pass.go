@@ -10,7 +10,6 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/link"
-	"github.com/millrace-go/millrace/publisher"
 )
 
 const (
@@ -36,6 +35,7 @@ type pass struct {
 	Pass
 	*Queue
 	ctx    context.Context
+	doing  string
 	filter Filter
 
 	conn     *link.Conn
@@ -43,6 +43,7 @@ type pass struct {
 	watchdog *time.Timer
 	locked   bool
 
+	wanted   int
 	taken    int
 	largest  int    // body
 	windows  []int  // the last delivery tag of each
@@ -50,48 +51,8 @@ type pass struct {
 	reported time.Time
 }
 
-// run gives use a pass, and puts the queue back in order whatever use does.
-// Each shard has its own, and one that cannot be reached does not keep the others from theirs.
-func (q *Queue) run(ctx context.Context, f Filter, use func(*pass) error) (total Pass, err error) {
-	if f.Limit < 0 {
-		return Pass{}, fmt.Errorf("deadletter: Filter.Limit is %d: use a positive number, or 0 for all", f.Limit)
-	}
-	if len(q.config.Connection.Shards) == 0 {
-		return q.runOn(ctx, f, use)
-	}
-	var failures []error
-	for _, shard := range q.shards() {
-		visited := false
-		p, err := shard.runOn(ctx, f, func(p *pass) error { visited = true; return use(p) })
-		total = Pass{total.Total + p.Total, total.Seen + p.Seen, total.Matched + p.Matched, total.Removed + p.Removed, total.Vanished + p.Vanished, total.OtherReaders || p.OtherReaders}
-		if err != nil {
-			failures = append(failures, fmt.Errorf("shard %q: %w", shard.shard, err))
-		}
-		if f.Limit > 0 {
-			if f.Limit -= p.Matched; f.Limit == 0 {
-				break
-			}
-		}
-		if err != nil && visited && !errors.Is(err, publisher.ErrUnroutable) && !isTooLarge(err) || ctx.Err() != nil {
-			break
-		}
-	}
-	return total, errors.Join(failures...)
-}
-
-// shards returns a queue for each, or q itself.
-func (q *Queue) shards() (shards []*Queue) {
-	names, each := link.Split(q.config.Connection)
-	for i := range each {
-		one := *q
-		one.shard, one.config.Connection = names[i], each[i]
-		shards = append(shards, &one)
-	}
-	return shards
-}
-
-func (q *Queue) runOn(ctx context.Context, f Filter, use func(*pass) error) (_ Pass, err error) {
-	p := &pass{Queue: q, ctx: ctx, filter: f, reported: time.Now()}
+func (q *Queue) runOn(ctx context.Context, doing string, f Filter, use func(*pass) error) (_ Pass, err error) {
+	p := &pass{Queue: q, ctx: ctx, doing: doing, filter: f, reported: time.Now()}
 	if p.conn, err = q.dial(ctx); err != nil {
 		return Pass{}, err
 	}
@@ -163,7 +124,7 @@ func (p *pass) report() {
 func (p *pass) next() (batch []amqp.Delivery, err error) {
 	p.awaitToken()
 	// The windows double, so that large bodies are met while they are still small.
-	size := min(p.Total-p.taken, max(p.taken, 4), maxWindow, max(windowBytes/(p.largest+1), 1))
+	size := min(p.wanted-p.taken, max(p.taken, 4), maxWindow, max(windowBytes/(p.largest+1), 1))
 	if size <= 0 {
 		return nil, nil
 	}
@@ -192,7 +153,7 @@ func (p *pass) next() (batch []amqp.Delivery, err error) {
 	}
 
 	if p.taken += len(batch); len(batch) < size {
-		p.OtherReaders, p.taken = true, p.Total
+		p.OtherReaders, p.taken = true, p.wanted
 	}
 	for _, raw := range batch {
 		p.largest = max(p.largest, len(raw.Body))
@@ -249,4 +210,37 @@ func (p *pass) remove(tag uint64) error {
 	p.kept[tag-1] = false
 	p.Removed++
 	return nil
+}
+
+// reserve lets the caller remove l after its visit, until release.
+func (p *pass) reserve(*Letter) {}
+
+func (p *pass) release(uint64) {}
+
+// arrived counts the dead letters that are new since the pass began, and not yet taken.
+func (p *pass) arrived() (int, error) {
+	p.watchdog.Reset(stuck)
+	defer p.watchdog.Stop()
+	ready, err := p.ready()
+	return max(ready-(p.wanted-p.taken), 0), err
+}
+
+// arrivals takes the rest of the queue, and visits the dead letters that are new.
+func (p *pass) arrivals(visit func(*Letter)) error {
+	n, err := p.arrived()
+	if err != nil || n == 0 {
+		return err
+	}
+	defer p.watchdog.Stop()
+	for p.wanted += n; ; {
+		batch, err := p.next()
+		if err != nil || len(batch) == 0 {
+			return err
+		}
+		for i, raw := range batch {
+			if p.taken-len(batch)+i >= p.Total {
+				visit(readLetter(raw, p.WorkQueue()))
+			}
+		}
+	}
 }

@@ -55,7 +55,7 @@ func (q *Queue) Replay(ctx context.Context, f Filter, pace Pace) (Pass, error) {
 	if err := pace.check(); err != nil {
 		return Pass{}, err
 	}
-	return q.run(ctx, f, func(p *pass) error {
+	return q.run(ctx, "replaying", f, func(p *pass) error {
 		pub, err := publisher.New(publisher.Config{Connection: p.config.Connection, Logger: slog.New(slog.DiscardHandler)})
 		if err != nil {
 			return err
