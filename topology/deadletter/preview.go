@@ -81,3 +81,10 @@ func (m multiset) take(key uint64) bool {
 	}
 	return n > 0
 }
+
+func (m multiset) size() (n int) {
+	for _, count := range m {
+		n += int(count)
+	}
+	return n
+}

@@ -5,9 +5,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/millrace-go/millrace/internal/backoff"
+)
+
+const (
+	progressInterval = 200 * time.Millisecond
+
+	// paceSlack is the lateness that a paced replay makes up for, as timers are not exact.
+	paceSlack = 10 * time.Millisecond
 )
 
 // ErrReturning means that a replay stopped because of [Pace.MaxReturns].
@@ -18,13 +26,14 @@ type Pace struct {
 	// Rate is the most messages a second.
 	Rate float64
 
-	// MaxReturns stops the replay once this many new dead letters have arrived.
-	// They take as long to come back as their retries do, so set a Rate too.
+	// MaxReturns stops the replay once this many of the messages that it sent are dead
+	// letters of this queue again. Other failures do not count. Messages take as long
+	// to come back as their retries do, so set a Rate too.
 	MaxReturns int
 }
 
 func (p Pace) check() error {
-	if (p.Rate == 0 || p.Rate >= 0.001) && p.MaxReturns >= 0 {
+	if (p.Rate == 0 || p.Rate >= 0.001) && !math.IsInf(p.Rate, 0) && p.MaxReturns >= 0 {
 		return nil
 	}
 	return fmt.Errorf("deadletter: Pace is %+v: use a Rate from 0.001 and a positive MaxReturns, or 0 for none", p)
@@ -52,9 +61,18 @@ func (q *Queue) Replay(ctx context.Context, f Filter, pace Pace) (Pass, error) {
 	return q.ReplayWith(ctx, f, ReplayOptions{Pace: pace})
 }
 
-// ReplayWith sends the dead letters that f chooses back to where they failed.
+// ReplayWith sends each dead letter that f chooses back to where it failed, with fresh
+// attempts. Each is removed once the broker has confirmed its copy. Those that fail
+// again are left for another replay. A long replay makes several passes, so it may
+// outlast the broker's consumer timeout.
+//
+// A letter stays if it has no destination, if that is missing, or if it is larger than
+// the broker now takes. The error says so, and the rest go on.
 func (q *Queue) ReplayWith(ctx context.Context, f Filter, o ReplayOptions) (total Pass, err error) {
 	if err := cmp.Or(o.Pace.check(), q.checkTo(o.To)); err != nil {
+		return Pass{}, err
+	}
+	if err := q.requireQueue(ctx, o.To); err != nil {
 		return Pass{}, err
 	}
 	if o.Body != nil {
@@ -62,82 +80,71 @@ func (q *Queue) ReplayWith(ctx context.Context, f Filter, o ReplayOptions) (tota
 			return total, err
 		}
 	}
-	return q.run(ctx, "replaying", f, func(p *pass) error {
-		if o.To != "" {
-			if err := p.requireQueue(ctx, o.To); err != nil {
-				return err
-			}
-		}
-		r := &replay{pass: p, Pace: o.Pace, o: o, sender: newSender(ctx, p.config.Connection)}
-		defer r.sender.close()
-		err := p.each(r.send)
-		err = errors.Join(err, r.sender.settle(0))
-		if r.obstacle != nil {
-			err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.obstacle))
-		}
-		return err
+	r := &replay{ReplayOptions: o, ctx: ctx, onPassProgress: q.config.OnProgress, reported: time.Now()}
+	total, err = q.eachShard(ctx, f, func(shard *Queue, f Filter) (Pass, bool, error) {
+		s := newShardReplay(r, shard)
+		defer s.sender.close()
+		err := s.run(f)
+		r.finished.add(s.total)
+		return s.total, s.begun, err
 	})
+	if o.OnProgress != nil {
+		o.OnProgress(total)
+	}
+	if r.obstacle != nil {
+		err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.obstacle))
+	}
+	if err == nil && o.Body != nil && total.Removed == 0 {
+		err = errGone
+	}
+	return total, err
 }
 
+// replay is what the shards and passes of one call share: the pace and the counts.
 type replay struct {
-	*pass
-	Pace
-	o      ReplayOptions
-	sender *sender
+	ReplayOptions
+	ctx            context.Context
+	onPassProgress func(Pass) // the Config's
 
-	nextAt, asked time.Time
-	stranded      int
-	obstacle      error // of the first that is stranded
+	nextAt, reported time.Time
+	finished         Pass // on earlier shards
+	returned         int
+	stranded         int
+	obstacle         error // of the first that is stranded
 }
 
-func (r *replay) send(l *Letter) error {
-	if r.o.OnProgress != nil {
-		r.o.OnProgress(r.Pass)
+// strand notes that a letter stays, while the rest go on.
+func (r *replay) strand(why error) { r.stranded, r.obstacle = r.stranded+1, cmp.Or(r.obstacle, why) }
+
+// spend sets the time of the next copy.
+func (r *replay) spend() {
+	if r.Pace.Rate == 0 {
+		return
 	}
-	if r.Rate > 0 {
-		if time.Until(r.nextAt) > 10*time.Millisecond {
-			if err := r.sender.settle(0); err != nil {
-				return err
-			}
-		}
-		if !backoff.Sleep(r.ctx, time.Until(r.nextAt)) {
-			return context.Cause(r.ctx)
-		}
-		if lagging := time.Now().Add(-10 * time.Millisecond); r.nextAt.Before(lagging) {
-			r.nextAt = time.Now() // a stall earns no burst
-		}
-		r.nextAt = r.nextAt.Add(time.Duration(float64(time.Second) / r.Rate))
+	if now := time.Now(); r.nextAt.Before(now.Add(-paceSlack)) {
+		r.nextAt = now // a stall earns no burst
 	}
-	if err := r.checkReturns(); err != nil {
-		return err
-	}
-	msg, err := l.replayCopy(r.o.To, r.o.Body)
-	if err != nil {
-		return err
-	}
-	tag := l.raw.DeliveryTag
-	return r.sender.send(r.redirect(l.Destination(), r.o.To), msg, l.Source == SourceLadder, func(err error) error {
-		switch {
-		case err == nil:
-			return r.remove(tag)
-		case concernsOnlyIt(err):
-			r.stranded, r.obstacle = r.stranded+1, cmp.Or(r.obstacle, err)
-			return nil
-		}
-		return fmt.Errorf("deadletter: the replay stopped, and the rest stay in %q: %w", r.name, err)
-	})
+	r.nextAt = r.nextAt.Add(time.Duration(float64(time.Second) / r.Pace.Rate))
 }
 
-func (r *replay) checkReturns() error {
-	if r.MaxReturns == 0 || time.Since(r.asked) < 20*time.Millisecond {
-		return nil
+// sleep waits for until, or for the next report of progress if that is sooner.
+func (r *replay) sleep(until time.Time) error {
+	if !backoff.Sleep(r.ctx, min(time.Until(until), progressInterval)) {
+		return context.Cause(r.ctx)
 	}
-	r.asked = time.Now()
-	r.watchdog.Reset(stuck)
-	defer r.watchdog.Stop()
-	ready, err := r.ready()
-	if arrived := ready - (r.Total - r.taken); err == nil && arrived >= r.MaxReturns {
-		return fmt.Errorf("%w: %d new dead letters since the replay began: fix the cause first", ErrReturning, arrived)
+	return nil
+}
+
+// report takes the counts of the present shard.
+func (r *replay) report(shard Pass) {
+	if time.Since(r.reported) < progressInterval {
+		return
 	}
-	return err
+	r.reported = time.Now()
+	shard.add(r.finished)
+	for _, notify := range [...]func(Pass){r.onPassProgress, r.OnProgress} {
+		if notify != nil {
+			notify(shard)
+		}
+	}
 }

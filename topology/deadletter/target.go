@@ -131,13 +131,22 @@ func (q *Queue) checkTo(to string) error {
 	return nil
 }
 
-// requireQueue fails if the broker says that there is no queue to replay to.
+// requireQueue fails if a shard says that there is no queue to replay to. One that
+// is down does not keep the others from their replay.
 func (q *Queue) requireQueue(ctx context.Context, to string) error {
-	t := Target{Destination: Destination{Key: to}}
-	if err := q.check(ctx, &t); err != nil || !t.Missing {
-		return err
+	if to == "" {
+		return nil
 	}
-	return fmt.Errorf("deadletter: cannot replay to %q: there is no such queue", to)
+	for _, shard := range q.shards() {
+		t := Target{Destination: Destination{Key: to}, Shard: shard.shard}
+		if err := shard.check(ctx, &t); err != nil && shard.shard == "" {
+			return err
+		}
+		if t.Missing {
+			return fmt.Errorf("deadletter: cannot replay to %s: there is no such queue", t)
+		}
+	}
+	return nil
 }
 
 // check fills in what one shard knows of its targets.
