@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/survey"
 	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
@@ -31,11 +31,12 @@ type source struct {
 }
 
 func (s *source) registerName(cmd *cobra.Command) {
-	cmd.Flags().Var(textValue(&s.dlq), "dlq", "the dead-letter queue's `NAME` (default QUEUE.dlq)")
+	cmd.Flags().Var(textValue(&s.dlq), "dlq", "the dead-letter queue's `NAME` (default QUEUE.dlq, or another framework's name for it)")
 }
 
 func (s *source) registerForeign(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&s.allowForeign, "allow-foreign", false, "read a queue that Millrace did not declare, whose delivery limit may delete messages")
+	cmd.Flags().BoolVar(&s.allowForeign, "allow-foreign", false,
+		"read with an account that can neither check the queue's delivery limit nor copy its messages; looking may then delete them")
 }
 
 func (s *source) config(conn millrace.Connection, queue string) deadletter.Config {
@@ -45,127 +46,50 @@ func (s *source) config(conn millrace.Connection, queue string) deadletter.Confi
 	}
 }
 
-// reader is a dead-letter queue, and the part of it that a command's flags choose.
-type reader struct {
-	*app
-	source
-	filter    deadletter.Filter
-	allQueues bool
-
-	queue  *deadletter.Queue
-	doing  string // labels the progress
-	onTick func()
-	others int // letters that matched, but failed in another work queue
-}
-
-// readerCommand completes a command that makes passes over the queue of its first argument.
-func (a *app) readerCommand(cmd *cobra.Command, run func(ctx context.Context, r *reader, args []string) error) *cobra.Command {
-	r := &reader{app: a, doing: "Reading"}
-	r.registerName(cmd)
-	r.registerForeign(cmd)
-	registerFilter(cmd, &r.filter)
-	cmd.Flags().BoolVar(&r.allQueues, "all-queues", false, "with --dlq, also those that failed in other work queues than QUEUE")
-	if cmd.Args == nil {
-		cmd.Args = arguments(1, 1)
+// locate finds the dead-letter queue that was meant, and names it if nobody did. The
+// typed name is a work queue's or a dead-letter queue's, or "" beside --dlq.
+func (a *app) locate(ctx context.Context, s source, conn millrace.Connection, typed string) (_ deadletter.Config, err error) {
+	config := s.config(conn, typed)
+	config.Logger = slog.New(&warnings{console: a.console})
+	if config.Management, err = a.management(conn); err != nil {
+		return config, err
 	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := r.open(cmd.Context(), args[0]); err != nil {
-			return err
-		}
-		return r.advise(run(cmd.Context(), r, args[1:]), args[0])
+	alone := s.dlq != "" && (typed == "" || typed == s.dlq)
+	if alone {
+		typed, config.Queue.Name = s.dlq, ""
+	} else if s.dlq != "" || config.Queue.Validate() != nil {
+		return config, nil // deadletter.New explains a name that cannot be
 	}
-	return cmd
-}
-
-func (r *reader) open(ctx context.Context, queue string) error {
-	if f := r.filter; !f.Until.IsZero() && f.Since.After(f.Until) {
-		return usagef("--since (%s) is later than --until (%s): swap them", stamp(f.Since), stamp(f.Until))
-	}
-	conn, err := r.reach(ctx)
-	if err != nil {
-		return err
-	}
-	config := r.config(conn, queue)
-	config.OnProgress = r.progress
-	if r.queue, err = deadletter.New(config); err != nil {
-		return usagef("%w", err)
-	}
-	if r.allowForeign {
-		r.notef("Warning: each look counts as a delivery. If %s has a delivery limit (20 by default on RabbitMQ 4), the broker deletes what passes it.", r.queue.Name())
-	}
-	if r.dlq != "" && !r.allQueues {
-		r.keepTo(queue)
-	}
-	return nil
-}
-
-// keepTo leaves alone what other services have in a shared dead-letter queue.
-func (r *reader) keepTo(queue string) {
-	var own []string
-	for _, level := range (topology.Queue{Name: queue, Priorities: true}).Levels() {
-		own = append(own, level.Name)
-	}
-	r.filter.Match = func(l deadletter.Letter) bool {
-		if slices.Contains(own, l.Queue) {
-			return true
-		}
-		r.others++
-		return false
-	}
-}
-
-func (r *reader) progress(p deadletter.Pass) {
-	if r.onTick != nil {
-		r.onTick()
-	}
-	r.progressf("%s: looked at %d of %d, %d matched", r.doing, p.Seen, p.Total, p.Matched)
-}
-
-// remark says what a pass did not cover.
-func (r *reader) remark(p deadletter.Pass) {
-	if p.OtherReaders {
-		r.notef("Warning: another reader holds part of %s, and that part was not seen. Stop its consumers to see all.", r.queue.Name())
-	}
-	if r.others > 0 {
-		r.notef("Left out %s of other work queues than %s; --all-queues takes them in.", letters(r.others), r.queue.WorkQueue())
-		r.others = 0
-	}
-}
-
-// tally says how many the pass chose.
-func (r *reader) tally(p deadletter.Pass) string {
-	switch name := r.queue.Name(); {
-	case p.Total == 0:
-		return "No dead letters in " + name
-	case p.Matched == p.Total:
-		return fmt.Sprintf("%s in %s", letters(p.Total), name)
-	case p.Matched == 0:
-		return fmt.Sprintf("No match among the %s in %s", letters(p.Total), name)
+	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
+	defer cancel()
+	work, dlq, err := survey.DeadLetterQueueOf(ctx, conn, typed)
+	switch {
+	case err != nil && len(conn.Shards) > 0, alone && dlq != typed:
+		return config, nil // the work itself reports a shard that is down, and reads the others
+	case err != nil:
+		return config, err
+	case dlq == work+".dlq":
+		config.Queue = topology.Queue{Name: work}
 	default:
-		return fmt.Sprintf("%d of the %s in %s", p.Matched, letters(p.Total), name)
+		config.Queue = topology.Queue{Name: work, DeadLetter: topology.DeadLetter{Queue: dlq}}
 	}
-}
-
-// conclude ends a pass that only looked.
-func (r *reader) conclude(p deadletter.Pass, err error) error {
-	if r.remark(p); err == nil && !r.json {
-		r.notef("%s.", r.tally(p))
+	if work != "" && dlq != typed+".dlq" {
+		a.notef("Using %s, the dead-letter queue of %s.", dlq, work)
 	}
-	return err
+	return config, nil
 }
 
 // advise adds the way out, in the command's terms, to an error of the library.
 func (s *source) advise(err error, queue string) error {
-	work, suffixed := strings.CutSuffix(queue, ".dlq")
 	switch {
 	case errors.Is(err, deadletter.ErrForeign):
 		return fmt.Errorf("%w\nOr accept that risk with --allow-foreign, and export the queue first", err)
 	case s.dlq != "" && errors.Is(err, topology.ErrMissing):
 		return fmt.Errorf("%w\nThat name came from --dlq", err)
-	case errors.Is(err, topology.ErrMissing) && suffixed:
-		return fmt.Errorf("%w\nQUEUE is the work queue's name: try %q", err, work)
+	case errors.Is(err, topology.ErrMissing) && strings.HasSuffix(queue, ".dlq"):
+		return fmt.Errorf("%w\nThere is no %q either", err, queue)
 	case errors.Is(err, topology.ErrMissing):
-		return fmt.Errorf("%w\nIf its dead-letter queue has another name, give that with --dlq", err)
+		return fmt.Errorf("%w\nIf its dead-letter queue has another name, give that with --dlq; 'millrace status' lists them", err)
 	}
 	return err
 }

@@ -67,12 +67,16 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, err error) int {
 	case code == exitUsage:
 		text += fmt.Sprintf("\nSee '%s --help'.", cmd.CommandPath())
 	}
-	text = brokerEcho.ReplaceAllString(packagePrefix.ReplaceAllString(text, "$1"), "")
-	text = password.ReplaceAllString(text, "${1}xxxxx@")
 	prefix := "millrace: "
-	for line := range strings.SplitSeq(text, "\n") {
+	for line := range strings.SplitSeq(forOperator(text), "\n") {
 		a.notef("%s%s", prefix, line)
 		prefix = "  "
 	}
 	return code
+}
+
+// forOperator takes from a library's message what only a programmer needs, and passwords.
+func forOperator(text string) string {
+	text = brokerEcho.ReplaceAllString(packagePrefix.ReplaceAllString(text, "$1"), "")
+	return password.ReplaceAllString(text, "${1}xxxxx@")
 }

@@ -3,31 +3,26 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/millrace-go/millrace/topology/deadletter"
+	"github.com/millrace-go/millrace/internal/choose"
+	"github.com/millrace-go/millrace/internal/match"
 )
 
-func registerFilter(cmd *cobra.Command, f *deadletter.Filter) {
+func registerFilter(cmd *cobra.Command, t *choose.Terms) {
 	flags := cmd.Flags()
-	flags.Var(idValue(f), "id", "only this message `ID` or ref; can be repeated")
-	flags.Var(wordsValue(&f.Reasons), "reason", "only these `REASONS`, such as exhausted,permanent")
-	flags.Var(wordsValue(&f.Categories), "category", "only these `CATEGORIES`, such as transient,external")
-	flags.Var(textValue(&f.Handler), "handler", "only those of the handler with this `NAME`")
-	flags.Var(textValue(&f.Error), "error", "only those whose error has this `TEXT`, in any letter case")
-	flags.Var(timeValue(&f.Since), "since", "only those that last failed since `WHEN`: 2h, 3d or '2026-01-31 03:00' (UTC)")
-	flags.Var(timeValue(&f.Until), "until", "only those that last failed up to `WHEN`")
-	flags.Var(textValue(&f.Cause), "cause", "only this `CAUSE`, from 'dlq stats'")
-	flags.Var(positiveValue(&f.Limit), "limit", "only the oldest `N` that match")
-	offer(cmd, "reason", "exhausted", "permanent", "malformed", "unmatched", "crash", "consumer_timeout", "rejected", "expired", "maxlen", "delivery_limit", "poisoned", "unknown")
-	offer(cmd, "category", "transient", "configuration", "data", "business", "external", "unknown")
-}
-
-// idValue takes no commas, because an id may have one.
-func idValue(f *deadletter.Filter) value {
-	return func(id string) error {
-		if id == "" {
-			return errEmpty
-		}
-		f.IDs = append(f.IDs, id)
-		return nil
-	}
+	flags.Var(textsValue(&t.IDs), "id", "only this message `ID`, ref, or start of a ref; can be repeated")
+	flags.Var(textsValue(&t.Reasons), "reason", "only these `REASONS`, such as exhausted,permanent")
+	flags.Var(textsValue(&t.Categories), "category", "only these `CATEGORIES`, such as transient,external")
+	flags.Var(textValue(&t.Handler), "handler", "only those of the handler with this `NAME`")
+	flags.Var(textValue(&t.Error), "error", "only those whose error has this `TEXT`, or this pattern from 'dlq stats'")
+	flags.Var(textValue(&t.Body), "body", "only those whose body has this `TEXT`, also if it is compressed or msgpack")
+	flags.Var(textsValue(&t.Headers), "header", "only those with this header or property, as `NAME[=TEXT]`; can be repeated")
+	flags.Var(textValue(&t.Since), "since", "only those that last failed since `WHEN`: 30min, 1w, yesterday, 03:00 or '2026-01-31 03:00 +0100' (UTC without a zone)")
+	flags.Var(textValue(&t.Until), "until", "only those that last failed up to `WHEN`, with all of the day or minute that it names")
+	flags.Var(textValue(&t.Cause), "cause", "only this `CAUSE` from 'dlq stats'; its start will do")
+	flags.Var(positiveValue(&t.Limit), "limit", "only the oldest `N` that match")
+	flags.BoolVar(&t.AllQueues, "all-queues", false, "also those that failed in other work queues than QUEUE")
+	offer(cmd, "reason", match.Reasons...)
+	offer(cmd, "category", match.Categories...)
+	offer(cmd, "since", "30min", "2h", "1d", "1w", "today", "yesterday")
+	offer(cmd, "until", "30min", "2h", "1d", "1w", "today", "yesterday")
 }

@@ -18,10 +18,17 @@ type listed struct {
 	deadletter.Letter
 	Cause     string `json:"cause"`
 	BodyBytes int    `json:"body_bytes"`
+	staleness
 }
 
 func listedOf(l deadletter.Letter) listed {
 	return listed{Letter: l, Cause: l.Cause(), BodyBytes: len(l.Message.Payload)}
+}
+
+func (r *reader) listed(l deadletter.Letter) listed {
+	line := listedOf(l)
+	line.staleness = r.stale
+	return line
 }
 
 func (a *app) listCommand() *cobra.Command {
@@ -29,6 +36,7 @@ func (a *app) listCommand() *cobra.Command {
 		Use: "list QUEUE", Aliases: []string{"ls"}, Short: "List dead letters, oldest first",
 		Example: `  millrace dlq list orders --limit 20
   millrace dlq list orders --error timeout --since 2h
+  millrace dlq list orders --body '"customer":17' --header tenant=acme
   millrace dlq list orders --json | jq -r .id`,
 	}, list)
 }
@@ -36,9 +44,9 @@ func (a *app) listCommand() *cobra.Command {
 func list(ctx context.Context, r *reader, _ []string) error {
 	t := r.table("REF", "LAST FAILURE", "REASON", "CATEGORY", "REPLAYS", "ID", "ERROR")
 	r.onTick = func() { _ = t.flush() } // the next write repeats the error
-	pass, err := r.queue.Each(ctx, r.filter, func(l deadletter.Letter) error {
+	pass, err := r.look(ctx, func(l deadletter.Letter) error {
 		if r.json {
-			return r.printJSON(listedOf(l))
+			return r.printJSON(r.listed(l))
 		}
 		return t.add(l.Ref, stamp(l.Last), string(l.Reason), string(l.Category), strconv.Itoa(l.Replays), l.ID, clip(l.Error, errorWidth))
 	})

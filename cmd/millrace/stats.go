@@ -2,36 +2,76 @@ package main
 
 import (
 	"context"
+	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
+
+	"github.com/millrace-go/millrace/topology/deadletter"
 )
+
+// shownGroups is how many rows the table has at most, so that the largest stay in reach.
+const shownGroups = 200
+
+// grouped is a line of "dlq stats --json".
+type grouped struct {
+	deadletter.Group
+	staleness
+}
 
 func (a *app) statsCommand() *cobra.Command {
 	return a.readerCommand(&cobra.Command{
 		Use: "stats QUEUE", Short: "Group dead letters by cause, the largest group first",
 		Long: `Group dead letters by cause, the largest group first. Errors that differ only in
-numbers or ids fall together. The other commands take a group's CAUSE as --cause.`,
+values such as ids, names and paths fall together, with # for each. The other commands
+take a group's CAUSE as --cause.`,
 		Example: `  millrace dlq stats orders
-  millrace dlq stats orders --since 2h --json`,
+  millrace dlq stats orders --since 2h --json
+  millrace dlq stats --dlq error`,
 	}, stats)
 }
 
 func stats(ctx context.Context, r *reader, _ []string) error {
-	groups, pass, err := r.queue.Stats(ctx, r.filter)
+	var groups deadletter.Groups
+	pass, err := r.look(ctx, func(l deadletter.Letter) error { groups.Add(l); return nil })
 	if err != nil {
-		return err
+		return r.conclude(pass, err)
 	}
-	t := r.table("COUNT", "CAUSE", "REASON", "CATEGORY", "HANDLER", "OLDEST", "NEWEST", "ERROR")
-	for _, g := range groups {
-		if r.json {
-			err = r.printJSON(g)
-		} else {
-			err = t.add(strconv.Itoa(g.Count), g.Cause, string(g.Reason), string(g.Category), g.Handler, stamp(g.Oldest), stamp(g.Newest), clip(g.Pattern, errorWidth))
+	list, unlisted := groups.List(), pass.Matched
+	if r.json {
+		for _, g := range list {
+			err = r.printJSON(grouped{g, r.stale})
 		}
-		if err != nil {
+	} else {
+		list = list[:min(len(list), shownGroups)]
+		err = r.printGroups(list)
+	}
+	for _, g := range list {
+		unlisted -= g.Count
+	}
+	if unlisted > 0 && r.json {
+		r.notef("Not listed: %s, as there are too many causes. A filter narrows them down.", letters(unlisted))
+	} else if unlisted > 0 {
+		r.notef("Not listed: %s in smaller groups. --json lists those too.", letters(unlisted))
+	}
+	return r.conclude(pass, err)
+}
+
+// printGroups has a column for the site only if some group has one.
+func (r *reader) printGroups(groups []deadletter.Group) error {
+	sited := slices.ContainsFunc(groups, func(g deadletter.Group) bool { return g.Site != "" })
+	row := func(site string, cells ...string) []string {
+		if sited {
+			return slices.Insert(cells, len(cells)-1, site)
+		}
+		return cells
+	}
+	t := r.table(row("SITE", "COUNT", "CAUSE", "REASON", "CATEGORY", "HANDLER", "OLDEST", "NEWEST", "ERROR")...)
+	for _, g := range groups {
+		cells := row(g.Site, strconv.Itoa(g.Count), g.Cause, string(g.Reason), string(g.Category), g.Handler, stamp(g.Oldest), stamp(g.Newest), clip(g.Pattern, errorWidth))
+		if err := t.add(cells...); err != nil {
 			return err
 		}
 	}
-	return r.conclude(pass, t.flush())
+	return t.flush()
 }

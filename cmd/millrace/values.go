@@ -23,9 +23,20 @@ func textValue(to *string) value {
 		if *to != "" {
 			return errors.New("it was given twice, and takes one value")
 		}
-		if *to = text; text == "" {
+		if *to = text; strings.TrimSpace(text) == "" {
 			return errEmpty
 		}
+		return nil
+	}
+}
+
+// textsValue can be repeated. It takes no commas, because an id or a header may have one.
+func textsValue(to *[]string) value {
+	return func(text string) error {
+		if strings.TrimSpace(text) == "" {
+			return errEmpty
+		}
+		*to = append(*to, text)
 		return nil
 	}
 }
@@ -72,13 +83,6 @@ func delaysValue(to *[]time.Duration) value {
 	}
 }
 
-func timeValue(to *time.Time) value {
-	return func(text string) (err error) {
-		*to, err = parseTime(text, time.Now())
-		return err
-	}
-}
-
 var days = regexp.MustCompile(`^(\d{1,5}(?:\.\d+)?)d(.*)$`)
 
 // parseDuration adds days, of 24 hours, to Go's durations.
@@ -92,19 +96,4 @@ func parseDuration(text string) (time.Duration, error) {
 		return 0, errors.New("give a duration such as 90s, 2h or 3d")
 	}
 	return d, nil
-}
-
-// parseTime reads a time, or a duration before now. Without a zone it is UTC, as
-// are all the times that the command prints.
-func parseTime(text string, now time.Time) (time.Time, error) {
-	if ago, err := parseDuration(text); err == nil {
-		return now.Add(-ago), nil
-	}
-	text = strings.Replace(text, " ", "T", 1)
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04Z07:00", "2006-01-02T15:04:05", "2006-01-02T15:04", time.DateOnly} {
-		if t, err := time.Parse(layout, text); err == nil && !t.IsZero() {
-			return t, nil
-		}
-	}
-	return time.Time{}, errors.New("give a duration such as 2h or 3d, or a time such as 2026-01-31, '2026-01-31 03:00' (UTC) or 2026-01-31T03:00:00+01:00")
 }

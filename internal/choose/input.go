@@ -3,6 +3,7 @@ package choose
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/millrace-go/millrace/internal/match"
 )
@@ -24,9 +25,6 @@ type Terms struct {
 
 	// AllQueues also chooses the letters that failed in other work queues.
 	AllQueues bool
-
-	// Shared says that other work queues use the dead-letter queue, whatever its name.
-	Shared bool
 
 	// Deleting is set for a delete and for its preview.
 	Deleting bool
@@ -75,4 +73,13 @@ func split(term string, lists []string) (words []string, _ error) {
 		}
 	}
 	return words, nil
+}
+
+// Check returns the errors of [New], which need no queue.
+func (t Terms) Check(now time.Time) error {
+	t, err := t.tidy()
+	if err == nil {
+		_, err = newPeriod(t.Since, t.Until, now)
+	}
+	return err
 }

@@ -6,12 +6,10 @@ import (
 	"strings"
 
 	"github.com/millrace-go/millrace/internal/match"
+	"github.com/millrace-go/millrace/internal/survey"
 	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
-
-// privateSuffixes end the names that frameworks give to the dead-letter queue of one work queue.
-var privateSuffixes = []string{"_error", "_skipped", ".error", "-error", "_dlq", "-dlq"}
 
 // owner keeps a choice to the letters of one work queue.
 //
@@ -38,8 +36,9 @@ func newOwner(q *deadletter.Queue, t Terms) owner {
 	for _, level := range (topology.Queue{Name: o.work, Priorities: true}).Levels() {
 		o.levels = append(o.levels, level.Name)
 	}
-	suffix, hasName := strings.CutPrefix(q.Name(), o.work)
-	o.shared = t.Shared || !hasName || suffix != ".dlq" && !slices.Contains(privateSuffixes, suffix)
+	// Naming even QUEUE.dlq is how one says that other services use it.
+	named := q.Config().Queue.DeadLetter.Queue
+	o.shared = named != "" && (named == o.work+".dlq" || !survey.IsPrivate(o.work, named))
 	for _, ref := range slices.Concat(t.Refs, t.IDs) {
 		o.named[match.Hex(ref)] = true
 	}
