@@ -10,9 +10,6 @@ import (
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
-// shownGroups is how many rows the table has at most, so that the largest stay in reach.
-const shownGroups = 200
-
 // grouped is a line of "dlq stats --json".
 type grouped struct {
 	deadletter.Group
@@ -37,22 +34,13 @@ func stats(ctx context.Context, r *reader, _ []string) error {
 	if err != nil {
 		return r.conclude(pass, err)
 	}
-	list, unlisted := groups.List(), pass.Matched
+	list := groups.List()
 	if r.json {
 		for _, g := range list {
 			err = r.printJSON(grouped{g, r.stale})
 		}
 	} else {
-		list = list[:min(len(list), shownGroups)]
 		err = r.printGroups(list)
-	}
-	for _, g := range list {
-		unlisted -= g.Count
-	}
-	if unlisted > 0 && r.json {
-		r.notef("Not listed: %s, as there are too many causes. A filter narrows them down.", letters(unlisted))
-	} else if unlisted > 0 {
-		r.notef("Not listed: %s in smaller groups. --json lists those too.", letters(unlisted))
 	}
 	return r.conclude(pass, err)
 }

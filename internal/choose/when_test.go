@@ -46,13 +46,13 @@ func TestTimesAreTakenAsPeopleTypeThem(t *testing.T) {
 func TestADoubtfulTimeIsRefused(t *testing.T) {
 	for want, spellings := range map[string][]string{
 		"day or its month first": {"01/02/2026", "1.2.2026", "01-02-26 03:00", "1/2"},
-		"add a unit":             {"30", "2026", "0300", "2026013103", "202601310300", "12345678"},
+		"add a unit":             {"30", "2026", "0300", "03:001", "2026013103", "202601310300", "12345678"},
 		"minutes or months":      {"1M", "1h 30M"},
 		"no fixed length":        {"2 months", "1y", "1mo"},
 		"zone":                   {"03:00 CST", "2026-03-01 03:00 IST", "03:00 Europe/Berlin", "Wed Mar 4 03:00:05 CET 2026"},
 		"calendar or the clock":  {"2026-02-30", "25:00", "13pm", "03:60", "03:00 +2500", "999999999d", "0001-01-01"},
 		"in the future":          {"2026-03-05", "today 11:00", "2027-01-01T00:00:00Z"},
-		"is not a time":          {"soon", "1h30", "2h 03:00", "03:00 04:00", "03:001", "utc", "+0100", `""`, "2026-03", "tomorrow"},
+		"is not a time":          {"soon", "1h30", "2h 03:00", "03:00 04:00", "utc", "+0100", `""`, "2026-03", "tomorrow"},
 	} {
 		for _, text := range spellings {
 			var refusal *choose.Error

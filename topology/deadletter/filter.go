@@ -133,6 +133,11 @@ func inBody(typed string, l *Letter) bool {
 
 // vet refuses a filter that would miss, or take too much, for a slip of the hand.
 func (q *Queue) vet(ctx context.Context, changes bool, f Filter) error {
+	return vetWith(ctx, q.Each, changes, f)
+}
+
+// vetWith looks at the letters through each, if it has to.
+func vetWith(ctx context.Context, each func(context.Context, Filter, func(Letter) error) (Pass, error), changes bool, f Filter) error {
 	var doubts match.Doubts
 	doubts.Words("reason", texts(f.Reasons), match.Reasons)
 	doubts.Words("category", texts(f.Categories), match.Categories)
@@ -142,7 +147,7 @@ func (q *Queue) vet(ctx context.Context, changes bool, f Filter) error {
 	refusal := match.CheckCause(f.Cause)
 	if refusal == nil && doubts.Any() {
 		f.Match = nil // it may count its calls
-		if _, err := q.Each(ctx, Filter{}, func(l Letter) error {
+		if _, err := each(ctx, Filter{}, func(l Letter) error {
 			if doubts.Seen(string(l.Reason), string(l.Category)); f.matches(&l) {
 				doubts.Chosen(l.ID, l.Ref, l.Cause)
 			}
