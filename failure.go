@@ -39,16 +39,14 @@ func FailureOf(msg *message.Message) (Failure, bool) {
 	if md[HeaderFailureReason] == "" {
 		return Failure{}, false
 	}
-	first, _ := time.Parse(time.RFC3339, md[HeaderFirstFailure]) // unreadable: the zero time
-	last, _ := time.Parse(time.RFC3339, md[HeaderLastFailure])
 	return Failure{
 		Reason:     Reason(md[HeaderFailureReason]),
 		Category:   Category(md[HeaderFailureCategory]),
 		Error:      md[HeaderFailureError],
 		Stack:      md[HeaderFailureStack],
 		Attempts:   wire.Count(md[HeaderFailureAttempts]),
-		First:      first,
-		Last:       last,
+		First:      wire.ParseTime(md[HeaderFirstFailure]),
+		Last:       wire.ParseTime(md[HeaderLastFailure]),
 		Queue:      md[HeaderWorkQueue],
 		Exchange:   md[HeaderOriginalExchange],
 		RoutingKey: md[HeaderOriginalRoutingKey],

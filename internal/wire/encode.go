@@ -131,7 +131,8 @@ func (d *decoder) value(depth int) any {
 		t := amqp.Table{}
 		for !d.failed && !d.skip("}") {
 			key := d.quoted()
-			d.failed = d.failed || len(key) > MaxShortString
+			_, twice := t[key]
+			d.failed = d.failed || twice || len(key) > MaxShortString
 			t[key] = d.value(depth + 1)
 		}
 		d.failed = d.failed || depth > 0 && len(t) > MaxItems
@@ -150,7 +151,8 @@ func (d *decoder) value(depth int) any {
 	}
 	n, err := strconv.ParseInt(d.quoted(), 10, 64)
 	value, known := scalar(tag, n)
-	d.failed = d.failed || err != nil || !known
+	// A number that is out of its type's range would become another.
+	d.failed = d.failed || err != nil || !known || string(appendValue(nil, value)[1:]) != `"`+strconv.FormatInt(n, 10)+`"`
 	return value
 }
 

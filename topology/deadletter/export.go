@@ -7,15 +7,20 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"time"
 	"unicode/utf8"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
-const formatVersion = 1
+const (
+	formatVersion = 1
+	maxSummary    = 300 // bytes of the error
+)
 
 // record is a line of an export. What is valid UTF-8 is written as text, so that
 // it can be read and edited.
@@ -61,13 +66,16 @@ func (q *Queue) Export(ctx context.Context, f Filter, w io.Writer) (Pass, error)
 	buffer := bufio.NewWriter(w)
 	lines := json.NewEncoder(buffer)
 	pass, err := q.Each(ctx, f, func(l Letter) error {
+		if l.BodyOmitted > 0 {
+			return fmt.Errorf("deadletter: letter %s is without its body", l.Ref)
+		}
 		line := recordOf(l.raw)
 		line.Summary, _ = json.Marshal(struct { // cannot fail
 			ID     string `json:"id"`
 			Queue  string `json:"queue"`
 			Reason string `json:"reason"`
 			Error  string `json:"error"`
-		}{l.ID, l.Queue, string(l.Reason), wire.Clip(l.Error, maxPattern)})
+		}{l.ID, l.Queue, string(l.Reason), wire.Clip(l.ErrorText(), maxSummary)})
 		return lines.Encode(line)
 	})
 	if err == nil {
@@ -92,6 +100,15 @@ func recordOf(d amqp.Delivery) record {
 		}
 	}
 	headers, body := wire.Unspill(d.Headers, d.Body)
+	msg, _ := millrace.Marshaler{}.Unmarshal(d) // never fails
+	evidence := evidenceOf(d, msg, "")
+	if arrival := evidence.tellingArrival(); arrival != "" {
+		headers = maps.Clone(headers)
+		if headers == nil {
+			headers = amqp.Table{}
+		}
+		headers[headerArrival] = arrival
+	}
 	typed := amqp.Table{}
 	for key, value := range headers {
 		if text, ok := value.(string); ok && utf8.ValidString(key) && utf8.ValidString(text) {
@@ -125,6 +142,9 @@ func (r *record) publishing() (p amqp.Publishing, err error) {
 		if text == nil {
 			return p, fmt.Errorf(`"binary_properties" has %.40q, which is no property`, name)
 		}
+		if *text != "" {
+			return p, fmt.Errorf(`it has %q in "binary_properties" too: keep one`, name)
+		}
 		*text = string(value)
 	}
 	p = amqp.Publishing{
@@ -141,6 +161,9 @@ func (r *record) publishing() (p amqp.Publishing, err error) {
 		}
 	}
 	for key, value := range r.Headers {
+		if _, typed := p.Headers[key]; typed {
+			return p, fmt.Errorf(`it has %.60q in both "headers" and "typed_headers": keep one`, key)
+		}
 		p.Headers[key] = value
 	}
 	r.setAside(p.Headers)

@@ -1,31 +1,21 @@
 package deadletter
 
 import (
-	"bufio"
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"time"
-	"unicode/utf8"
 
 	amqp "github.com/rabbitmq/amqp091-go"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
-// maxLine holds the broker's largest default body, 128 MiB, even if JSON takes
-// six bytes for each.
-const maxLine = 1 << 30
-
 // CheckExport reads an export to its end, and returns how many dead letters it
-// has. The error names the first bad line. The file may have a byte-order mark,
-// CRLF and blank lines, and be UTF-8 or UTF-16.
+// has. The error names the first bad line. The letters may be indented or in JSON
+// arrays. The file may have a byte-order mark, CRLF and blank lines, and be UTF-8 or UTF-16.
 func CheckExport(r io.Reader) (int, error) {
 	n := 0
 	err := readExport(r, func(amqp.Publishing) error { n++; return nil })
@@ -36,10 +26,11 @@ func CheckExport(r io.Reader) (int, error) {
 // shard if there are several. It checks the whole file first, so a bad line imports nothing. It returns how many the broker
 // confirmed; after an error, up to 100 more may have arrived.
 func (q *Queue) Import(ctx context.Context, file io.ReadSeeker) (imported int, err error) {
-	total, err := CheckExport(file)
+	total, err := q.checkImport(file)
 	if err != nil {
 		return 0, err
 	}
+	defer q.forget()
 	if _, err := file.Seek(0, io.SeekStart); err != nil {
 		return 0, err
 	}
@@ -91,56 +82,23 @@ func (q *Queue) Import(ctx context.Context, file io.ReadSeeker) (imported int, e
 	return imported, err
 }
 
-func readExport(r io.Reader, use func(amqp.Publishing) error) error {
-	lines := bufio.NewScanner(asUTF8(r))
-	lines.Buffer(nil, maxLine)
-	number := 1
-	for ; lines.Scan(); number++ {
-		// Files that were joined have a mark at the start of each.
-		line := bytes.Trim(lines.Bytes(), " \t\r\ufeff\x1a")
-		if len(line) == 0 {
-			continue
+// checkImport only warns of a time that cannot be read, since the exported letter may have had it so.
+func (q *Queue) checkImport(file io.Reader) (total int, err error) {
+	unreadable, example := 0, ""
+	err = readExport(file, func(p amqp.Publishing) error {
+		total++
+		for _, key := range []string{millrace.HeaderLastFailure, millrace.HeaderFirstFailure} {
+			if text := wire.Text(p.Headers[key]); text != "" && wire.ParseTime(text).IsZero() {
+				unreadable, example = unreadable+1, key+": "+wire.Clip(text, 60)
+				break
+			}
 		}
-		p, err := parseLine(line)
-		if err != nil {
-			return fmt.Errorf("deadletter: line %d: %w", number, err)
-		}
-		if err := use(p); err != nil {
-			return err
-		}
+		return nil
+	})
+	if err == nil && unreadable > 0 {
+		q.config.Logger.Warn("deadletter: a failure time cannot be read, so no time filter will choose the letter: write it as 2030-01-02T03:04:05Z", "letters", unreadable, "example", example)
 	}
-	if err := lines.Err(); err != nil {
-		return fmt.Errorf("deadletter: line %d: %w", number, err)
-	}
-	return nil
-}
-
-func parseLine(line []byte) (amqp.Publishing, error) {
-	if !utf8.Valid(line) {
-		return amqp.Publishing{}, errors.New("it is not valid UTF-8: save the file as UTF-8 or UTF-16")
-	}
-	var r record
-	decoder := json.NewDecoder(bytes.NewReader(line))
-	decoder.DisallowUnknownFields()
-	if err := decoder.Decode(&r); err != nil && r.Format <= formatVersion {
-		return amqp.Publishing{}, fmt.Errorf("it is not one exported dead letter in JSON: %w", err)
-	} else if err == nil && decoder.InputOffset() < int64(len(line)) {
-		return amqp.Publishing{}, errors.New("something follows the dead letter: put each on a line of its own")
-	}
-	return r.publishing()
-}
-
-// asUTF8 knows UTF-16 by its mark, or by the zero byte beside a first character in ASCII.
-func asUTF8(r io.Reader) io.Reader {
-	buffered := bufio.NewReader(r)
-	switch start, _ := buffered.Peek(2); {
-	case len(start) < 2:
-	case start[1] == 0 || string(start) == "\xff\xfe":
-		return transform.NewReader(buffered, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder())
-	case start[0] == 0 || string(start) == "\xfe\xff":
-		return transform.NewReader(buffered, unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder())
-	}
-	return buffered
+	return total, err
 }
 
 // setAside moves what the broker would act on, as for any copy of a message.

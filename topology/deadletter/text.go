@@ -1,16 +1,17 @@
 package deadletter
 
-import (
-	"unicode/utf8"
+import "github.com/millrace-go/millrace/internal/codec"
 
-	"github.com/millrace-go/millrace"
-)
-
-// Text returns the body as text, and the form in which it is stored, such as "gzip, JSON".
+// Text returns the body as UTF-8, and the form in which it is stored, such as "gzip, JSON". It undoes
+// gzip, deflate and zstd up to 16 MiB, converts charsets, and gives msgpack as JSON. If the
+// body is no text, form says what it is, such as "binary".
 func (l Letter) Text() (text string, form string, ok bool) {
-	body, err := millrace.Body(l.Message)
-	if err != nil || !utf8.Valid(body) {
-		return "", "binary", false
+	if l.BodyOmitted > 0 || l.Message == nil {
+		return "", "not loaded", false
 	}
-	return string(body), "text", true
+	view, err := codec.ViewOf(l.Message)
+	if err != nil {
+		return "", err.Error(), false
+	}
+	return string(view.Text), view.Form(), true
 }
