@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"strconv"
@@ -15,46 +17,67 @@ import (
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
-const (
-	previewRows = 5
-	maxRefs     = 1_000_000 // beyond so many, only the count binds a change to its preview
-)
+const previewRows = 5
 
 // change is a pass that removes dead letters, and the words for it.
 type change struct {
 	action, doing, done string
-	question            func(p preview) string
-	apply               func(f deadletter.Filter) (deadletter.Pass, error)
+
+	// explain adds to the preview and the outcome what only this change has.
+	explain func(p *preview, o *outcome) (question string, _ error)
+	apply   func(f deadletter.Filter) (deadletter.Pass, error)
 }
 
 func (a *app) replayCommand() *cobra.Command {
 	var c consent
-	var pace deadletter.Pace
+	var options deadletter.ReplayOptions
 	cmd := a.readerCommand(&cobra.Command{
 		Use: "replay QUEUE", Short: "Send dead letters back to the queue that failed",
 		Long: `Send dead letters back to the queue that failed, with fresh attempts. It shows the
-count and asks first. Each is removed only once the broker has confirmed its copy, so
-stopping midway loses nothing. Those that fail again wait for another replay.`,
+count and where they will go, and asks first. Each is removed only once the broker has
+confirmed its copy, so stopping midway loses nothing. Those that fail again wait for
+another replay.`,
 		Example: `  millrace dlq replay orders --cause CAUSE --limit 10
   millrace dlq replay orders --category transient --rate 50 --max-returns 20
-  millrace dlq replay orders --id order-17 --yes`,
+  millrace dlq replay orders --id order-17 --to orders-v2 --yes`,
 		PreRunE: func(*cobra.Command, []string) error {
-			if pace.Rate == 0 || pace.Rate >= 0.001 {
+			if rate := options.Pace.Rate; rate == 0 || rate >= 0.001 && !math.IsInf(rate, 0) {
 				return nil
 			}
-			return usagef("--rate is %v: give messages a second, from 0.001", pace.Rate)
+			return usagef("--rate is %v: give messages a second, from 0.001", options.Pace.Rate)
 		},
-	}, func(ctx context.Context, r *reader, _ []string) error {
-		return r.change(ctx, c, change{
-			action: "replay", doing: "Replaying", done: "Replayed",
-			question: func(p preview) string { return fmt.Sprintf("Replay %s to %s?", letters(p.Matched), p.queueNames()) },
-			apply:    func(f deadletter.Filter) (deadletter.Pass, error) { return r.queue.Replay(ctx, f, pace) },
-		})
-	})
+	}, func(ctx context.Context, r *reader, _ []string) error { return r.replay(ctx, c, options) })
 	c.register(cmd)
-	cmd.Flags().Float64Var(&pace.Rate, "rate", 0, "at most `N` messages a second")
-	cmd.Flags().Var(positiveValue(&pace.MaxReturns), "max-returns", "stop once `N` new dead letters have arrived; use it with --rate")
+	registerTo(cmd, &options.To)
+	cmd.Flags().Float64Var(&options.Pace.Rate, "rate", 0, "at most `N` messages a second")
+	cmd.Flags().Var(positiveValue(&options.Pace.MaxReturns), "max-returns", "stop once `N` of the replayed have failed again; use it with --rate")
 	return cmd
+}
+
+func (r *reader) replay(ctx context.Context, c consent, options deadletter.ReplayOptions) error {
+	if err := r.checkTo(options.To); err != nil {
+		return err
+	}
+	return r.change(ctx, c, change{
+		action: "replay", doing: "Replaying", done: "Replayed",
+		explain: func(p *preview, o *outcome) (_ string, err error) {
+			if o.Targets, err = r.showTargets(ctx, &p.Preview, options.To); err != nil {
+				return "", err
+			}
+			r.remarkOnPace(options, p.Count())
+			options.OnProgress = func(pass deadletter.Pass) { r.replayProgress(pass, p.Count()) }
+			return replayQuestion(o.Targets), nil
+		},
+		apply: func(f deadletter.Filter) (deadletter.Pass, error) { return r.queue.ReplayWith(ctx, f, options) },
+	})
+}
+
+func (r *reader) replayProgress(p deadletter.Pass, of int) {
+	if p.Removed == 0 {
+		r.progress(p)
+	} else {
+		r.progressf("Replaying: %d of %d", p.Removed, of)
+	}
 }
 
 func (a *app) deleteCommand() *cobra.Command {
@@ -67,8 +90,11 @@ func (a *app) deleteCommand() *cobra.Command {
 	}, func(ctx context.Context, r *reader, _ []string) error {
 		return r.change(ctx, c, change{
 			action: "delete", doing: "Deleting", done: "Deleted",
-			question: func(p preview) string {
-				return fmt.Sprintf("Delete %s of %s, for good?", letters(p.Matched), p.queueNames())
+			explain: func(p *preview, _ *outcome) (string, error) {
+				if n := p.UnknownOrigin(); n > 0 {
+					r.notef("Warning: The origin of %s is unknown, and may be another service.", letters(n))
+				}
+				return fmt.Sprintf("Delete %s of %s, for good?", letters(p.Count()), someOf(slices.Sorted(maps.Keys(p.origins)))), nil
 			},
 			apply: func(f deadletter.Filter) (deadletter.Pass, error) { return r.queue.Delete(ctx, f) },
 		})
@@ -82,27 +108,28 @@ func (r *reader) change(ctx context.Context, c consent, ch change) error {
 	if err != nil {
 		return err
 	}
-	o := outcome{Action: ch.action, DeadLetterQueue: r.queue.Name(), DryRun: c.dryRun, Matched: p.Matched, OtherReaders: p.OtherReaders}
-	if c.dryRun || p.Matched == 0 { // a Limit of 0 would choose all
+	o := r.outcomeOf(ch.action, c, p)
+	if p.Count() == 0 {
 		return r.report(o, ch.done, nil)
 	}
-	if err := r.confirm(ctx, c, os.Stdin, ch.question(p)); err != nil {
+	question, err := ch.explain(p, &o)
+	if err != nil {
+		return err
+	}
+	if c.dryRun {
+		return r.report(o, ch.done, nil)
+	}
+	if err := r.confirm(ctx, c, os.Stdin, question); err != nil {
 		return err
 	}
 
-	// The count keeps out what has arrived since. The refs do so even if someone
-	// else has removed part of what was shown.
-	f := r.filter
-	if f.Limit = p.Matched; p.Matched <= maxRefs {
-		f.Match = func(l deadletter.Letter) bool { return p.refs[l.Ref] }
-	}
 	r.doing = ch.doing
-	pass, err := ch.apply(f)
-	if pass.OtherReaders && !p.OtherReaders {
-		r.remark(pass)
+	pass, err := ch.apply(p.Bind(deadletter.Filter{}))
+	if pass.OtherReaders && !p.pass.OtherReaders {
+		r.remark(deadletter.Pass{OtherReaders: true})
 	}
-	if err == nil && pass.Matched < p.Matched {
-		r.notef("%s had gone since the preview.", letters(p.Matched-pass.Matched))
+	if err == nil && pass.Matched < p.Count() {
+		r.notef("%s had gone since the preview.", letters(p.Count()-pass.Matched))
 	}
 	if ctx.Err() != nil && errors.Is(err, context.Cause(ctx)) {
 		err = fmt.Errorf("%w\nThe rest stay in %s", err, r.queue.Name())
@@ -111,30 +138,36 @@ func (r *reader) change(ctx context.Context, c consent, ch change) error {
 	return r.report(o, ch.done, err)
 }
 
-// preview is what a filter chose when the person was asked.
-type preview struct {
-	deadletter.Pass
-	refs   map[string]bool
-	queues map[string]bool // those that failed; one more than is shown, at most
+func (r *reader) outcomeOf(action string, c consent, p *preview) outcome {
+	return outcome{
+		Action: action, DeadLetterQueue: r.queue.Name(), DryRun: c.dryRun,
+		Matched: p.Count(), OtherReaders: p.pass.OtherReaders, UnknownOrigin: p.UnknownOrigin(),
+	}
 }
 
-func (r *reader) preview(ctx context.Context) (p preview, err error) {
-	p.refs, p.queues = map[string]bool{}, map[string]bool{}
-	var causes deadletter.Groups
-	p.Pass, err = r.queue.Each(ctx, r.filter, func(l deadletter.Letter) error {
-		if causes.Add(l); len(p.refs) < maxRefs {
-			p.refs[l.Ref] = true
-		}
-		if len(p.queues) <= previewRows {
-			p.queues[l.Queue] = true
+// preview is what a filter chose when the person was asked.
+type preview struct {
+	deadletter.Preview
+	pass    deadletter.Pass
+	origins map[string]bool // the queues that failed; one more than is shown, at most
+}
+
+func (r *reader) preview(ctx context.Context) (p *preview, err error) {
+	p = &preview{origins: map[string]bool{}}
+	p.pass, err = r.queue.Each(ctx, r.filter, func(l deadletter.Letter) error {
+		if p.Add(l); len(p.origins) <= previewRows {
+			if l.QueueAssumed {
+				l.Queue = ""
+			}
+			p.origins[cmp.Or(l.Queue, "unknown origin")] = true
 		}
 		return nil
 	})
-	if r.remark(p.Pass); err != nil {
+	if r.remark(p.pass); err != nil {
 		return p, err
 	}
-	r.notef("%s.", r.tally(p.Pass))
-	t, groups := r.noteTable("COUNT", "CAUSE", "REASON", "ERROR"), causes.List()
+	r.notef("%s.", r.tally(p.pass))
+	t, groups := r.noteTable("COUNT", "CAUSE", "REASON", "ERROR"), p.Groups()
 	for _, g := range groups[:min(len(groups), previewRows)] {
 		_ = t.add(strconv.Itoa(g.Count), g.Cause, string(g.Reason), clip(g.Pattern, errorWidth)) // notes do not fail
 	}
@@ -144,10 +177,10 @@ func (r *reader) preview(ctx context.Context) (p preview, err error) {
 	return p, err
 }
 
-func (p preview) queueNames() string {
-	names := slices.Sorted(maps.Keys(p.queues))
+// someOf lists the first names.
+func someOf(names []string) string {
 	if len(names) > previewRows {
-		names[previewRows] = "and more"
+		names = append(names[:previewRows:previewRows], "and more")
 	}
 	return strings.Join(names, ", ")
 }

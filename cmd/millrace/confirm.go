@@ -44,7 +44,17 @@ func (a *app) confirm(ctx context.Context, c consent, answers *os.File, question
 	return exitError{errors.New("not confirmed, so nothing was changed"), exitUnconfirmed}
 }
 
-// outcome is what replay, delete and import print under --json.
+// otherAnswers is where to ask once standard input is used up: the person may still be at a terminal.
+func (a *app) otherAnswers() (answers *os.File, release func()) {
+	if a.terminal {
+		if tty, err := os.Open("/dev/tty"); err == nil {
+			return tty, func() { _ = tty.Close() }
+		}
+	}
+	return os.Stdin, func() {}
+}
+
+// outcome is what replay, edit, delete and import print under --json.
 type outcome struct {
 	Action          string `json:"action"`
 	DeadLetterQueue string `json:"dead_letter_queue"`
@@ -52,6 +62,9 @@ type outcome struct {
 	Matched         int    `json:"matched"` // the preview's count
 	Changed         int    `json:"changed"`
 	OtherReaders    bool   `json:"other_readers"`
+
+	UnknownOrigin int      `json:"unknown_origin,omitempty"` // of those matched
+	Targets       []target `json:"targets,omitempty"`
 }
 
 // report prints an outcome, which is true even beside the error that it returns.

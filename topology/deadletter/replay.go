@@ -52,7 +52,7 @@ type ReplayOptions struct {
 	Body []byte
 
 	// OnProgress is called about five times a second, also while a slow replay waits,
-	// and once at the end, on the caller's goroutine. Default: none.
+	// and once at the end, on the caller's goroutine. Default: the Config's.
 	OnProgress func(Pass)
 }
 
@@ -80,7 +80,10 @@ func (q *Queue) ReplayWith(ctx context.Context, f Filter, o ReplayOptions) (tota
 			return total, err
 		}
 	}
-	r := &replay{ReplayOptions: o, ctx: ctx, onPassProgress: q.config.OnProgress, reported: time.Now()}
+	r := &replay{ReplayOptions: o, ctx: ctx, reported: time.Now()}
+	if r.OnProgress == nil {
+		r.OnProgress = q.config.OnProgress
+	}
 	total, err = q.eachShard(ctx, f, func(shard *Queue, f Filter) (Pass, bool, error) {
 		s := newShardReplay(r, shard)
 		defer s.sender.close()
@@ -103,8 +106,7 @@ func (q *Queue) ReplayWith(ctx context.Context, f Filter, o ReplayOptions) (tota
 // replay is what the shards and passes of one call share: the pace and the counts.
 type replay struct {
 	ReplayOptions
-	ctx            context.Context
-	onPassProgress func(Pass) // the Config's
+	ctx context.Context
 
 	nextAt, reported time.Time
 	finished         Pass // on earlier shards
@@ -137,14 +139,9 @@ func (r *replay) sleep(until time.Time) error {
 
 // report takes the counts of the present shard.
 func (r *replay) report(shard Pass) {
-	if time.Since(r.reported) < progressInterval {
-		return
-	}
-	r.reported = time.Now()
-	shard.add(r.finished)
-	for _, notify := range [...]func(Pass){r.onPassProgress, r.OnProgress} {
-		if notify != nil {
-			notify(shard)
-		}
+	if r.OnProgress != nil && time.Since(r.reported) >= progressInterval {
+		r.reported = time.Now()
+		shard.add(r.finished)
+		r.OnProgress(shard)
 	}
 }
