@@ -125,9 +125,7 @@ func (r *reader) change(ctx context.Context, c consent, ch change) error {
 
 	r.doing = ch.doing
 	pass, err := ch.apply(p.Bind(deadletter.Filter{}))
-	if pass.OtherReaders && !p.pass.OtherReaders {
-		r.remark(deadletter.Pass{OtherReaders: true})
-	}
+	r.remark(deadletter.Pass{Vanished: pass.Vanished, OtherReaders: pass.OtherReaders && !p.pass.OtherReaders})
 	if err == nil && pass.Matched < p.Count() {
 		r.notef("%s had gone since the preview.", letters(p.Count()-pass.Matched))
 	}
@@ -154,7 +152,7 @@ type preview struct {
 
 func (r *reader) preview(ctx context.Context) (p *preview, err error) {
 	p = &preview{origins: map[string]bool{}}
-	p.pass, err = r.queue.Each(ctx, r.filter, func(l deadletter.Letter) error {
+	p.pass, err = r.each(ctx, func(l deadletter.Letter) error {
 		if p.Add(l); len(p.origins) <= previewRows {
 			if l.QueueAssumed {
 				l.Queue = ""

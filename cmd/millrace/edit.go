@@ -28,7 +28,12 @@ first. The original is removed only once the broker has confirmed the copy. An e
 was not sent is kept in a file, for --body-file.`,
 		Example: `  millrace dlq edit orders 3f2a9c0d51e6b784
   millrace dlq edit orders order-17 --body-file fixed.json --yes`,
-	}, func(ctx context.Context, r *reader, args []string) error { return r.edit(ctx, flags, args[0]) })
+	}, func(ctx context.Context, r *reader, ids []string) error {
+		if len(ids) == 0 || len(r.terms.IDs) > 1 {
+			return usagef("name one dead letter: millrace dlq edit QUEUE REF")
+		}
+		return r.edit(ctx, flags, ids[0])
+	})
 	flags.register(cmd)
 	registerTo(cmd, &flags.to)
 	cmd.Flags().Var(textValue(&flags.bodyFile), "body-file", "take the new body from this `FILE`, or - for standard input, and open no editor")
@@ -40,9 +45,9 @@ func (r *reader) edit(ctx context.Context, flags editFlags, ref string) (err err
 	if err := r.checkTo(flags.to); err != nil {
 		return err
 	}
-	var d draft
+	var e edited
 	defer func() {
-		if note := d.keep(); note != "" && err != nil {
+		if note := e.keep(); note != "" && err != nil {
 			err = fmt.Errorf("%w\n%s", err, note)
 		} else if note != "" {
 			r.notef("%s.", note)
@@ -50,7 +55,7 @@ func (r *reader) edit(ctx context.Context, flags editFlags, ref string) (err err
 	}()
 	answers := os.Stdin
 	if flags.bodyFile != "" {
-		if err := d.load(ctx, flags.bodyFile); err != nil {
+		if err := e.load(ctx, flags.bodyFile); err != nil {
 			return err
 		}
 	}
@@ -75,10 +80,10 @@ func (r *reader) edit(ctx context.Context, flags editFlags, ref string) (err err
 	text, form, isText := l.Text()
 	switch {
 	case flags.bodyFile != "":
-		d.takeOver(text)
-		err = l.CheckEdit(d.body)
+		e.takeOver(text)
+		err = l.CheckEdit(e.body)
 	case isText:
-		err = r.editUntilValid(ctx, &d, l, text, form)
+		err = r.editUntilValid(ctx, &e, l, text, form)
 	default:
 		err = fmt.Errorf("the body (%s) cannot be shown as text: give a new one with --body-file", form)
 	}
@@ -88,9 +93,9 @@ func (r *reader) edit(ctx context.Context, flags editFlags, ref string) (err err
 
 	r.notef("%s (ref %s, %s):", l.ID, l.Ref, form)
 	if !isText {
-		r.notef("  %s in place of %s", count(len(d.body), "byte"), count(len(l.Message.Payload), "byte"))
+		r.notef("  %s in place of %s", count(len(e.body), "byte"), count(len(l.Message.Payload), "byte"))
 	} else {
-		for _, line := range diff(text, string(d.body)) {
+		for _, line := range diff(text, string(e.body)) {
 			r.notef("  %s", line)
 		}
 	}
@@ -101,19 +106,17 @@ func (r *reader) edit(ctx context.Context, flags editFlags, ref string) (err err
 		return err
 	}
 	r.doing = "Replaying"
-	pass, err := r.queue.ReplayWith(ctx, p.Bind(deadletter.Filter{}), deadletter.ReplayOptions{To: flags.to, Body: d.body})
-	o.Changed, d.sent = pass.Removed, pass.Removed > 0
+	pass, err := r.queue.ReplayWith(ctx, p.Bind(deadletter.Filter{}), deadletter.ReplayOptions{To: flags.to, Body: e.body})
+	r.remarkVanished(pass)
+	o.Changed, e.sent = pass.Removed, pass.Removed > 0
 	return r.report(o, "Edited and replayed", err)
 }
 
 // only finds the one letter that ref names. The queue is free again when it returns.
 func (r *reader) only(ctx context.Context, ref string) (l deadletter.Letter, p *preview, err error) {
-	if ref == "" {
-		return l, nil, usagef("REF is empty: 'dlq list' shows the refs")
-	}
-	p, r.filter.IDs = &preview{}, []string{ref}
+	p = &preview{}
 	var refs []string
-	p.pass, err = r.queue.Each(ctx, r.filter, func(found deadletter.Letter) error {
+	p.pass, err = r.each(ctx, func(found deadletter.Letter) error {
 		if p.Add(found); len(refs) <= previewRows {
 			l, refs = found, append(refs, found.Ref)
 		}
@@ -130,21 +133,21 @@ func (r *reader) only(ctx context.Context, ref string) (l deadletter.Letter, p *
 }
 
 // editUntilValid offers a person at a terminal to put a mistake right.
-func (r *reader) editUntilValid(ctx context.Context, d *draft, l deadletter.Letter, text, form string) error {
+func (r *reader) editUntilValid(ctx context.Context, e *edited, l deadletter.Letter, text, form string) error {
 	editor, err := findEditor()
 	if err != nil {
 		return err
 	}
-	if err := d.create(text, strings.Contains(form, "JSON") || strings.Contains(form, "msgpack")); err != nil {
+	if err := e.create(text, strings.Contains(form, "JSON") || strings.Contains(form, "msgpack")); err != nil {
 		return err
 	}
 	for {
 		r.clearProgress()
-		if err := d.openIn(ctx, editor); err != nil {
+		if err := e.openIn(ctx, editor); err != nil {
 			return err
 		}
-		err := l.CheckEdit(d.body)
-		if err == nil || !d.isWorthKeeping() || !isTerminal(os.Stdin) {
+		err := l.CheckEdit(e.body)
+		if err == nil || !e.isWorthKeeping() || !isTerminal(os.Stdin) {
 			return err
 		}
 		r.notef("%s", packagePrefix.ReplaceAllString(err.Error(), "$1"))

@@ -16,8 +16,8 @@ import (
 // maxEdit is the largest body that RabbitMQ takes by default, in any version.
 const maxEdit = 128 << 20
 
-// draft is a person's edit of a body, which is not lost unless it was sent.
-type draft struct {
+// edited is a person's edit of a body, which is not lost unless it was sent.
+type edited struct {
 	original string
 	body     []byte
 	sent     bool
@@ -27,12 +27,12 @@ type draft struct {
 }
 
 // load reads the edit from a file, or from standard input.
-func (d *draft) load(ctx context.Context, path string) (err error) {
-	if d.piped = path == "-"; d.piped && isTerminal(os.Stdin) {
+func (e *edited) load(ctx context.Context, path string) (err error) {
+	if e.piped = path == "-"; e.piped && isTerminal(os.Stdin) {
 		return usagef("--body-file - reads standard input: pipe the body in, or leave the flag out to use an editor")
 	}
-	d.body, err = await(ctx, 0, func() ([]byte, error) {
-		if d.piped {
+	e.body, err = await(ctx, 0, func() ([]byte, error) {
+		if e.piped {
 			return readEdit(os.Stdin)
 		}
 		return readEditFile(path)
@@ -61,15 +61,15 @@ func readEdit(from io.Reader) ([]byte, error) {
 }
 
 // takeOver notes the text that the edit replaces, and drops a byte-order mark that only the edit has.
-func (d *draft) takeOver(original string) {
+func (e *edited) takeOver(original string) {
 	const mark = "\ufeff"
-	if d.original = original; !strings.HasPrefix(original, mark) {
-		d.body = bytes.TrimPrefix(d.body, []byte(mark))
+	if e.original = original; !strings.HasPrefix(original, mark) {
+		e.body = bytes.TrimPrefix(e.body, []byte(mark))
 	}
 }
 
 // create puts text in a file that only its owner can read.
-func (d *draft) create(text string, isJSON bool) error {
+func (e *edited) create(text string, isJSON bool) error {
 	pattern := "millrace-edit-*.txt"
 	if isJSON {
 		pattern = "millrace-edit-*.json"
@@ -83,7 +83,7 @@ func (d *draft) create(text string, isJSON bool) error {
 		_ = os.Remove(f.Name())
 		return fmt.Errorf("making a file for the edit: %w", err)
 	}
-	d.path, d.original, d.body = f.Name(), text, []byte(text)
+	e.path, e.original, e.body = f.Name(), text, []byte(text)
 	return nil
 }
 
@@ -101,7 +101,7 @@ func findEditor() (string, error) {
 }
 
 // openIn waits for the editor, which may have arguments, and reads what it saved.
-func (d *draft) openIn(ctx context.Context, editor string) error {
+func (e *edited) openIn(ctx context.Context, editor string) error {
 	args := []string{"sh", "-c", editor + ` "$1"`, "sh"}
 	if _, err := exec.LookPath(editor); err == nil { // a path may have spaces
 		args = []string{editor}
@@ -109,20 +109,20 @@ func (d *draft) openIn(ctx context.Context, editor string) error {
 		args = strings.Fields(editor)
 	}
 	// An interrupt does not end the editor, which may have text that is not saved yet.
-	cmd := exec.CommandContext(context.WithoutCancel(ctx), args[0], append(args[1:], d.path)...) //nolint:gosec // the person's own editor
+	cmd := exec.CommandContext(context.WithoutCancel(ctx), args[0], append(args[1:], e.path)...) //nolint:gosec // the person's own editor
 	cmd.Stdout, cmd.Stderr = os.Stderr, os.Stderr                                                // standard output is for the result
 	if isTerminal(os.Stdin) {
 		cmd.Stdin = os.Stdin // else it has the answer to the question
 	}
 	failure := cmd.Run()
-	body, err := readEditFile(d.path)
+	body, err := readEditFile(e.path)
 	if err != nil {
-		d.body = nil
+		e.body = nil
 		return fmt.Errorf("reading the edit: %w", err)
 	}
-	d.body = body
-	d.takeOver(d.original)
-	d.dropLineEnds()
+	e.body = body
+	e.takeOver(e.original)
+	e.dropLineEnds()
 	if failure = cmp.Or(context.Cause(ctx), failure); failure != nil {
 		return fmt.Errorf("the editor (%s) did not finish, so nothing was changed: %w", editor, failure)
 	}
@@ -130,34 +130,34 @@ func (d *draft) openIn(ctx context.Context, editor string) error {
 }
 
 // dropLineEnds undoes what editors do by themselves.
-func (d *draft) dropLineEnds() {
-	if !strings.Contains(d.original, "\r") {
-		d.body = bytes.ReplaceAll(d.body, []byte("\r\n"), []byte("\n"))
+func (e *edited) dropLineEnds() {
+	if !strings.Contains(e.original, "\r") {
+		e.body = bytes.ReplaceAll(e.body, []byte("\r\n"), []byte("\n"))
 	}
-	if !strings.HasSuffix(d.original, "\n") {
-		d.body = bytes.TrimSuffix(d.body, []byte("\n"))
+	if !strings.HasSuffix(e.original, "\n") {
+		e.body = bytes.TrimSuffix(e.body, []byte("\n"))
 	}
 }
 
-func (d *draft) isWorthKeeping() bool {
-	body := strings.TrimSpace(string(d.body))
-	return !d.sent && body != "" && body != strings.TrimSpace(d.original)
+func (e *edited) isWorthKeeping() bool {
+	body := strings.TrimSpace(string(e.body))
+	return !e.sent && body != "" && body != strings.TrimSpace(e.original)
 }
 
 // keep leaves an edit that was not sent in a file, and says where. It removes any other.
-func (d *draft) keep() (note string) {
-	switch unread := d.path != "" && d.body == nil; {
-	case !unread && !d.isWorthKeeping():
-		if d.path != "" {
-			_ = os.Remove(d.path) // it is only its owner's
+func (e *edited) keep() (note string) {
+	switch unread := e.path != "" && e.body == nil; {
+	case !unread && !e.isWorthKeeping():
+		if e.path != "" {
+			_ = os.Remove(e.path) // it is only its owner's
 		}
 		return ""
-	case d.piped:
-		if err := d.create(string(d.body), false); err != nil {
+	case e.piped:
+		if err := e.create(string(e.body), false); err != nil {
 			return "The edit could not be kept: " + err.Error()
 		}
-	case d.path == "": // it is in the person's own file
+	case e.path == "": // it is in the person's own file
 		return ""
 	}
-	return fmt.Sprintf("The edit is kept: to use it, add --body-file %s", d.path)
+	return fmt.Sprintf("The edit is kept: to use it, add --body-file %s", e.path)
 }
