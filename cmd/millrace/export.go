@@ -25,6 +25,9 @@ is cut short ends in half a line, which an import refuses.`,
 		Example: `  millrace dlq export orders -o orders.jsonl
   millrace dlq export orders --cause CAUSE | gzip > cause.jsonl.gz`,
 	}, func(ctx context.Context, r *reader, _ []string) (err error) {
+		if err := r.vet(ctx); err != nil {
+			return err
+		}
 		var pass deadletter.Pass
 		r.doing = "Exporting"
 		where := path

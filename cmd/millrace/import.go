@@ -20,6 +20,7 @@ func (a *app) importCommand() *cobra.Command {
 		Use: "import QUEUE [FILE]", Short: "Put exported dead letters into the dead-letter queue", Args: arguments(1, 2),
 		Long: `Put exported dead letters into the dead-letter queue, behind those that it has.
 It checks the whole file, shows the count and asks first: a bad line imports nothing.
+The letters may be indented or in a JSON array, as jq writes them.
 Without a FILE, or with "-", it reads standard input.`,
 		Example: `  millrace dlq import orders orders.jsonl
   gunzip -c cause.jsonl.gz | millrace dlq import orders --yes`,
@@ -46,7 +47,10 @@ func (a *app) importFile(ctx context.Context, s source, c consent, queue, path s
 	if err != nil {
 		return err
 	}
-	config := s.config(conn, queue)
+	config, err := a.locate(ctx, s, conn, queue)
+	if err != nil {
+		return err
+	}
 	config.OnProgress = func(p deadletter.Pass) { a.progressf("Importing: %d of %d", p.Seen, p.Total) }
 	q, err := deadletter.New(config)
 	if err != nil {

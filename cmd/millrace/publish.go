@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -26,7 +25,7 @@ const maxBody = 512 << 20
 
 // draft holds the flags of publish.
 type draft struct {
-	exchange, file, id, contentType, kind, correlationID string
+	exchange, file, id, contentType, contentEncoding, kind, correlationID string
 
 	headers message.Metadata
 	delay   time.Duration
@@ -45,7 +44,8 @@ func (a *app) publishCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "publish QUEUE|KEY [BODY]", Short: "Send one message, and wait for the broker's confirm", Args: arguments(1, 2),
 		Long: `Send one message to a queue or, with --exchange, under a routing key. The body is
-BODY, --file or standard input, byte for byte. It fails unless a queue took it.`,
+BODY, --file or standard input, byte for byte. It warns of a body that consumers
+may not be able to read, and fails unless a queue took it.`,
 		Example: `  millrace publish orders '{"order_id":17}'
   millrace publish --exchange shop order.created --file order.json -H tenant=acme
   echo '{}' | millrace publish jobs.high --type send-report --delay 10m`,
@@ -56,6 +56,7 @@ BODY, --file or standard input, byte for byte. It fails unless a queue took it.`
 	flags.VarP(textValue(&d.file), "file", "f", "read the body from this `FILE`")
 	flags.Var(textValue(&d.id), "id", "the message's `ID` (default a random one)")
 	flags.Var(textValue(&d.contentType), "content-type", "the body's `TYPE` (default application/json if it is JSON)")
+	flags.Var(textValue(&d.contentEncoding), "content-encoding", "the `ENCODING` that the body already has, such as gzip")
 	flags.Var(textValue(&d.kind), "type", "the message's or job's `TYPE`")
 	flags.Var(textValue(&d.correlationID), "correlation-id", "the correlation `ID`")
 	flags.VarP(value(d.addHeader), "header", "H", "a header, as `NAME=VALUE`; can be repeated")
@@ -67,8 +68,11 @@ BODY, --file or standard input, byte for byte. It fails unless a queue took it.`
 
 func (d *draft) addHeader(text string) error {
 	name, value, found := strings.Cut(text, "=")
-	if !found || name == "" {
-		return errors.New("write NAME=VALUE")
+	if !found || name == "" || name != strings.TrimSpace(name) || strings.Contains(name, ": ") {
+		return errors.New("write NAME=VALUE, with no space before the =")
+	}
+	if earlier, given := d.headers[name]; given && earlier != value {
+		return fmt.Errorf("%s is already %q, and a header has one value", name, earlier)
 	}
 	d.headers[name] = value
 	return nil
@@ -90,6 +94,11 @@ func (a *app) publish(ctx context.Context, d *draft, key string, args []string) 
 	defer pub.Close()
 
 	msg, where := d.message(body), "queue "+key
+	for _, doubt := range []string{doubtAboutArgument(args), labelBody(msg)} {
+		if doubt != "" {
+			a.notef("Warning: %s.", doubt)
+		}
+	}
 	if d.exchange != "" {
 		where = fmt.Sprintf("exchange %s with key %s", d.exchange, key)
 	}
@@ -140,11 +149,9 @@ func (d *draft) body(args []string) (_ []byte, err error) {
 func (d *draft) message(body []byte) *message.Message {
 	msg := message.NewMessage(cmp.Or(d.id, watermill.NewUUID()), body)
 	msg.Metadata = d.headers
-	if json.Valid(body) {
-		d.contentType = cmp.Or(d.contentType, "application/json")
-	}
 	for key, value := range map[string]string{
-		millrace.MetadataContentType: d.contentType, millrace.MetadataType: d.kind, millrace.MetadataCorrelationID: d.correlationID,
+		millrace.MetadataContentType: d.contentType, millrace.MetadataContentEncoding: d.contentEncoding,
+		millrace.MetadataType: d.kind, millrace.MetadataCorrelationID: d.correlationID,
 	} {
 		if value != "" {
 			msg.Metadata[key] = value

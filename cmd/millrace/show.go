@@ -30,6 +30,11 @@ type shown struct {
 	Metadata   map[string]string `json:"metadata"`
 	Body       *string           `json:"body,omitempty"`
 	BodyBase64 []byte            `json:"body_base64,omitempty"`
+
+	// Text is the body decompressed or converted, if that differs from it.
+	Text        *string                `json:"text,omitempty"`
+	BodyForm    string                 `json:"body_form"`
+	Destination deadletter.Destination `json:"destination"`
 }
 
 func (a *app) showCommand() *cobra.Command {
@@ -37,26 +42,21 @@ func (a *app) showCommand() *cobra.Command {
 	cmd := a.readerCommand(&cobra.Command{
 		Use: "show QUEUE [ID...]", Short: "Show a dead letter with its error, headers and body", Args: arguments(1, many),
 		Long: `Show dead letters with their errors, headers and bodies. An ID is a message's id,
-or a REF from 'dlq list'. Without an ID or --limit, it shows the oldest that matches.`,
+or a REF from 'dlq list'. Without an ID or --limit, it shows the oldest that matches.
+A body in gzip, deflate, zstd, msgpack or UTF-16 is shown as text.`,
 		Example: `  millrace dlq show orders 3f2a9c0d51e6b784
   millrace dlq show orders --cause CAUSE
   millrace dlq show orders order-17 --json | jq -r .body`,
-	}, func(ctx context.Context, r *reader, ids []string) error { return r.show(ctx, ids, full) })
+	}, func(ctx context.Context, r *reader, _ []string) error { return r.show(ctx, full) })
 	cmd.Flags().BoolVar(&full, "full", false, "show all of a long body")
 	return cmd
 }
 
-func (r *reader) show(ctx context.Context, ids []string, full bool) error {
-	f := r.filter
-	if f.IDs = append(f.IDs, ids...); len(f.IDs) == 0 {
-		f.Limit = cmp.Or(f.Limit, 1)
-	}
-	missing, first := slices.Clone(f.IDs), true
-	pass, err := r.queue.Each(ctx, f, func(l deadletter.Letter) error {
-		missing = slices.DeleteFunc(missing, func(id string) bool { return id == l.ID || id == l.Ref })
-		maps.DeleteFunc(l.Message.Metadata, func(key, _ string) bool { return wire.IsNote(key) })
+func (r *reader) show(ctx context.Context, full bool) error {
+	first := true
+	pass, err := r.look(ctx, func(l deadletter.Letter) error {
 		if r.json {
-			return r.printJSON(shownOf(l))
+			return r.printJSON(r.shown(l))
 		}
 		lines := describe(l, full)
 		if !first {
@@ -70,26 +70,33 @@ func (r *reader) show(ctx context.Context, ids []string, full bool) error {
 		}
 		return nil
 	})
-	switch r.remark(pass); {
-	case err != nil:
+	if r.remark(pass); err != nil {
 		return err
-	case len(missing) > 0 && (f.Limit == 0 || pass.Matched < f.Limit):
-		return fmt.Errorf("no match for %q among the %s in %s: 'dlq list' shows their ids", missing, letters(pass.Total), r.queue.Name())
-	case pass.Matched == 0:
-		return fmt.Errorf("no match among the %s in %s", letters(pass.Total), r.queue.Name())
 	}
-	return nil
+	return r.missed(pass)
 }
 
-func shownOf(l deadletter.Letter) shown {
-	s := shown{listed: listedOf(l), Metadata: l.Message.Metadata}
-	if body := l.Message.Payload; utf8.Valid(body) {
-		text := string(body)
-		s.Body = &text
-	} else {
+func (r *reader) shown(l deadletter.Letter) shown {
+	s := shown{listed: r.listed(l), Metadata: metadataOf(l), Destination: l.Destination()}
+	text, form, isText := l.Text()
+	if s.BodyForm = form; isText && text != string(l.Message.Payload) {
+		s.Text = &text
+	}
+	switch body := l.Message.Payload; {
+	case l.BodyOmitted > 0:
+	case utf8.Valid(body):
+		s.Body = new(string)
+		*s.Body = string(body)
+	default:
 		s.BodyBase64 = body
 	}
 	return s
+}
+
+func metadataOf(l deadletter.Letter) map[string]string {
+	md := maps.Clone(l.Message.Metadata)
+	maps.DeleteFunc(md, func(key, _ string) bool { return wire.IsNote(key) })
+	return md
 }
 
 // described are the headers that the fields at the top already show.
@@ -104,17 +111,23 @@ var described = []string{
 // describe returns lines that are yet to be escaped. A sender's own lines are
 // indented, so that none can pass for a field.
 func describe(l deadletter.Letter, full bool) (lines []string) {
+	queue, replayTo := describeOrigin(l)
+	attempts := strconv.Itoa(l.Attempts)
+	if l.Attempts == 0 && l.Source != deadletter.SourceMillrace {
+		attempts = "" // not recorded
+	}
 	for _, field := range [][2]string{
 		{"ID", l.ID},
 		{"Ref", l.Ref},
-		{"Queue", l.Queue},
+		{"Queue", queue},
+		{"Replay to", replayTo},
 		{"Exchange", l.Exchange},
 		{"Routing key", l.RoutingKey},
 		{"Order key", l.OrderKey},
 		{"Reason", string(l.Reason)},
 		{"Category", string(l.Category)},
 		{"Cause", l.Cause()},
-		{"Attempts", strconv.Itoa(l.Attempts)},
+		{"Attempts", attempts},
 		{"Replays", strconv.Itoa(l.Replays)},
 		{"First failure", stamp(l.First)},
 		{"Last failure", stamp(l.Last)},
@@ -139,32 +152,65 @@ func describe(l deadletter.Letter, full bool) (lines []string) {
 			lines = append(lines, "  "+strings.Repeat("    ", len(line)-len(rest))+rest)
 		}
 	}
-	section("Error", l.Error)
+	section("Error", l.ErrorText())
 	section("Stack", l.Stack)
 
 	var headers strings.Builder
-	for _, key := range slices.Sorted(maps.Keys(l.Message.Metadata)) {
-		if l.Source != deadletter.SourceMillrace || !slices.Contains(described, key) {
-			headers.WriteString(escape(key+": "+l.Message.Metadata[key]) + "\n")
+	md := metadataOf(l)
+	for _, key := range slices.Sorted(maps.Keys(md)) {
+		value := md[key]
+		if l.Stack != "" && value == l.Stack {
+			value = "(the stack above)"
+		} else if !full && len(l.Stack) > 0 && len(value) > shownCharacters {
+			value = clip(value, shownBytes) + " (--full shows all)"
+		}
+		// A time that could not be read is not among the fields.
+		unread := (key == millrace.HeaderFirstFailure || key == millrace.HeaderLastFailure) && wire.ParseTime(value).IsZero()
+		if l.Source != deadletter.SourceMillrace || !slices.Contains(described, key) || unread {
+			headers.WriteString(escape(key+": "+value) + "\n")
 		}
 	}
 	section("Headers and properties", headers.String())
-	section(describeBody(l.Message.Payload, full))
+	section(describeBody(l, full))
 	return lines
 }
 
-func describeBody(body []byte, full bool) (title, text string) {
-	title = count(len(body), "byte")
+// describeOrigin gives replayTo only if that is not simply the queue.
+func describeOrigin(l deadletter.Letter) (queue, replayTo string) {
+	switch to := l.Destination(); {
+	case !l.QueueAssumed:
+		return l.Queue, ""
+	case to.Exchange != "":
+		replayTo = fmt.Sprintf("exchange %s with key %s, and so every queue that is bound to it", to.Exchange, to.Key)
+	case to.Key == "":
+		replayTo = "nowhere; name a queue with --to"
+	case to.Key == l.Queue:
+		return l.Queue + " (assumed: the message does not say where it failed)", ""
+	default:
+		replayTo = "queue " + to.Key + " (assumed)"
+	}
+	return "unknown: the message does not say where it failed", replayTo
+}
+
+func describeBody(l deadletter.Letter, full bool) (title, text string) {
+	if l.BodyOmitted > 0 {
+		return "Body (" + count(l.BodyOmitted, "byte") + ")", "(not in this snapshot: try again when the queue is free)"
+	}
+	body := l.Message.Payload
+	text, form, isText := l.Text()
+	if title = count(len(body), "byte"); !isText || text != string(body) {
+		title += ", " + form
+	}
 	cut := false
-	if utf8.Valid(body) {
-		if text = cmp.Or(string(body), "(empty)"); !full {
-			cut, text = utf8.RuneCount(body) > shownCharacters, clip(text, shownCharacters)
+	if isText {
+		if text = cmp.Or(text, "(empty)"); !full {
+			cut, text = utf8.RuneCountInString(text) > shownCharacters, clip(text, shownCharacters)
 		}
 	} else {
 		if cut = !full && len(body) > shownBytes; cut {
 			body = body[:shownBytes]
 		}
-		title, text = title+", binary", hex.Dump(body)
+		text = hex.Dump(body)
 	}
 	if cut {
 		title += "; --full shows all"

@@ -129,6 +129,12 @@ func (v View) IsPlain() bool {
 	return len(v.compressions) == 0 && v.charset == "" && v.mark == "" && v.packed == nil
 }
 
+// IsMsgpack reports whether Text was made from msgpack.
+func (v View) IsMsgpack() bool { return v.packed != nil }
+
+// Charset is the body's in lower case, or "" for UTF-8.
+func (v View) Charset() string { return v.charset }
+
 // Form lists how the body is stored, from the outside in, such as "gzip, JSON".
 func (v View) Form() string {
 	parts := slices.Clone(v.compressions)

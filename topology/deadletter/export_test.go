@@ -69,7 +69,7 @@ func TestAnExportIsReadAsEditorsSaveIt(t *testing.T) {
 func TestABadLineIsNamedAndNothingIsImported(t *testing.T) {
 	w := newWorld(t)
 	for bad, want := range map[string]string{
-		line[:20]: "JSON", line + line: "line of its own", `{"id":"from list --json"}`: "JSON", `{}`: "millrace_dead_letter", "null": "millrace_dead_letter",
+		line[:20]: "JSON", `{"id":"from list --json"}`: "JSON", `{}`: "millrace_dead_letter", "null": "millrace_dead_letter",
 		`{"millrace_dead_letter":2,"new":1}`: "newer", `{"millrace_dead_letter":1,"typed_headers":"{"}`: "typed_headers", strings.ReplaceAll(line, "é", "\xe9"): "UTF-8",
 		strings.ReplaceAll(line, "é", strings.Repeat("x", 256)): "255",
 	} {
@@ -86,7 +86,7 @@ func FuzzCheckExport(f *testing.F) {
 	f.Add([]byte("\xff\xfe{\x00}\x00"))
 	f.Add([]byte(`{"millrace_dead_letter":1,"headers":{"CC":"a"},"typed_headers":"{}","binary_properties":{"type":"/w=="},"timestamp":-1}`))
 	f.Fuzz(func(t *testing.T, file []byte) {
-		if n, err := deadletter.CheckExport(bytes.NewReader(file)); n > bytes.Count(file, []byte("\n"))+1 || err != nil && !strings.Contains(err.Error(), "line ") {
+		if n, err := deadletter.CheckExport(bytes.NewReader(file)); n > bytes.Count(file, []byte("}")) || err != nil && !strings.Contains(err.Error(), "line ") {
 			t.Fatal(n, err)
 		}
 	})
