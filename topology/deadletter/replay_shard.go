@@ -30,7 +30,8 @@ type shardReplay struct {
 
 func newShardReplay(r *replay, shard *Queue) *shardReplay {
 	q := *shard
-	s := &shardReplay{replay: r, queue: &q, sender: newSender(r.ctx, q.config.Connection), longest: longestPass}
+	s := &shardReplay{replay: r, queue: &q, longest: longestPass}
+	s.sender = newSender(r.ctx, q.config.Connection, s.progress)
 	q.config.OnProgress = func(Pass) { s.progress() }
 	if r.Pace.MaxReturns > 0 {
 		s.returns = newReturns()

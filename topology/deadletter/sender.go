@@ -11,6 +11,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/publisher"
 )
@@ -36,6 +37,7 @@ type sender struct {
 	publishers map[string]*publisher.Publisher // by exchange
 	ctx        context.Context                 // ends a grace after the replay's
 	cancel     func()
+	onWait     func() // called while a confirm is slow to come
 
 	unconfirmed []unconfirmed
 	bytes       int // of their bodies
@@ -45,14 +47,18 @@ type sender struct {
 // unconfirmed is a copy on its way.
 type unconfirmed struct {
 	size    int
-	wait    func(context.Context) error
+	result  *publisher.Result // nil if err is the outcome already
+	err     error
 	outcome func(error) error
 }
 
-func newSender(ctx context.Context, connection millrace.Connection) *sender {
+func newSender(ctx context.Context, connection millrace.Connection, onWait func()) *sender {
 	graceful, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(confirmGrace, cancel) })
-	return &sender{connection: connection, publishers: map[string]*publisher.Publisher{}, ctx: graceful, cancel: func() { stop(); cancel() }}
+	return &sender{
+		connection: connection, publishers: map[string]*publisher.Publisher{},
+		ctx: graceful, cancel: func() { stop(); cancel() }, onWait: onWait,
+	}
 }
 
 func (s *sender) close() {
@@ -84,10 +90,9 @@ func (s *sender) send(d Destination, msg *message.Message, exact bool, outcome f
 	}
 	u := unconfirmed{size: len(msg.Payload), outcome: outcome}
 	if exact {
-		err := pub.PublishTo(s.ctx, d.Exchange, d.Key, msg)
-		u.wait, room = func(context.Context) error { return err }, 0
+		u.err, room = pub.PublishTo(s.ctx, d.Exchange, d.Key, msg), 0
 	} else {
-		u.wait = pub.PublishAsync(d.Key, msg).Wait
+		u.result = pub.PublishAsync(d.Key, msg)
 	}
 	s.unconfirmed, s.bytes = append(s.unconfirmed, u), s.bytes+u.size
 	return s.settle(room)
@@ -112,7 +117,7 @@ func (s *sender) settle(n int) (first error) {
 	for len(s.unconfirmed) > n || s.bytes > maxUnconfirmedBytes {
 		u := s.unconfirmed[0]
 		s.unconfirmed[0], s.unconfirmed, s.bytes = unconfirmed{}, s.unconfirmed[1:], s.bytes-u.size
-		err := u.wait(s.ctx) // bounded by the publisher's MaxAge
+		err := s.await(u)
 		if err == nil {
 			s.largest = max(s.largest, u.size)
 		} else if isTooLarge(err) {
@@ -125,10 +130,26 @@ func (s *sender) settle(n int) (first error) {
 	return first
 }
 
+// await is bounded by the publisher's MaxAge.
+func (s *sender) await(u unconfirmed) error {
+	if u.result == nil {
+		return u.err
+	}
+	for ; !chans.IsClosed(u.result.Done()) && s.ctx.Err() == nil; s.onWait() {
+		select {
+		case <-u.result.Done():
+		case <-time.After(progressInterval):
+		}
+	}
+	return u.result.Wait(s.ctx)
+}
+
 func isTooLarge(err error) bool {
 	_, is := wire.SizeLimitIn(err)
 	return is
 }
 
 // concernsOnlyIt reports whether other copies may succeed where one failed with err.
-func concernsOnlyIt(err error) bool { return isTooLarge(err) || errors.Is(err, publisher.ErrUnroutable) }
+func concernsOnlyIt(err error) bool {
+	return isTooLarge(err) || errors.Is(err, publisher.ErrUnroutable)
+}
