@@ -30,7 +30,6 @@ func (w *world) otherQueue() string {
 }
 
 func TestAChangeTakesOnlyWhatItsPreviewCounted(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.put(w.parked("twin"), w.parked("gone"), w.parked("twin"), w.parked("twin"))
 	p := w.previewOf(deadletter.Filter{Limit: 3})
@@ -47,7 +46,6 @@ func TestAChangeTakesOnlyWhatItsPreviewCounted(t *testing.T) {
 }
 
 func TestTargetsSayWhereEachLetterGoesAndWarn(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	idle := w.otherQueue()
 	_, err := w.Node.Channel(t).Consume(w.Queue.Name, "", false, false, false, false, nil)
@@ -84,7 +82,6 @@ func TestTargetsSayWhereEachLetterGoesAndWarn(t *testing.T) {
 }
 
 func TestASlowLeaderIsNotTakenForAQueueWithoutConsumers(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	_, err := w.Node.Channel(t).Consume(w.Queue.Name, "", false, false, false, false, nil)
 	must(t, err)

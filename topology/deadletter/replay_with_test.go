@@ -26,7 +26,6 @@ func failsWith(t *testing.T, err error, text string) {
 }
 
 func TestAReplayToAnotherQueueIsCheckedBeforeAnythingMoves(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	ids, other := w.fill(3), w.otherQueue()
 	for to, why := range map[string]string{"no-such-queue": "no such queue", w.DLQ(): "itself", strings.Repeat("q", 256): "255"} {
@@ -45,7 +44,6 @@ func TestAReplayToAnotherQueueIsCheckedBeforeAnythingMoves(t *testing.T) {
 }
 
 func TestALetterWithoutADestinationStaysUntilOneIsNamed(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.put(amqp.Publishing{MessageId: "bare"}, w.parked("known"))
 	w.config.Queue = topology.Queue{DeadLetter: topology.DeadLetter{Queue: w.DLQ()}}
@@ -59,7 +57,6 @@ func TestALetterWithoutADestinationStaysUntilOneIsNamed(t *testing.T) {
 }
 
 func TestASlowReplayReportsWhileItWaitsAndStopsWhenTold(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	ids := w.fill(5)
 	ctx, stop := context.WithCancel(t.Context())
@@ -80,7 +77,6 @@ func TestASlowReplayReportsWhileItWaitsAndStopsWhenTold(t *testing.T) {
 }
 
 func TestAReplayDoesNotHoldTheQueueThroughAWaitLongerThanAPass(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	ids := w.fill(3)
 	ctx, stop := context.WithCancel(t.Context())
@@ -99,7 +95,6 @@ func TestAReplayDoesNotHoldTheQueueThroughAWaitLongerThanAPass(t *testing.T) {
 }
 
 func TestAnEditReplacesOneBodyInItsOwnEncoding(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	var packed bytes.Buffer
 	packer := gzip.NewWriter(&packed)
@@ -129,7 +124,6 @@ func TestAnEditReplacesOneBodyInItsOwnEncoding(t *testing.T) {
 }
 
 func TestTheOriginalOfAnEditStaysUnlessItsCopyIsConfirmed(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	full := testrig.On(t, w.Node)
 	full.Queue.Type, full.Queue.MaxLength = topology.Classic, 1

@@ -34,7 +34,6 @@ func (w *world) service(handle func(d amqp.Delivery, park func(amqp.Publishing))
 }
 
 func TestUnrelatedFailuresAreNotReturns(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	ids := testrig.Numbers("", 24)
 	for _, id := range ids {
@@ -93,7 +92,6 @@ func TestReturnsAreKnownHoweverTheyAreParked(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
 			w := newWorld(t)
 			const n = 600
 			letters := make([]amqp.Publishing, n)
@@ -117,7 +115,6 @@ func TestReturnsAreKnownHoweverTheyAreParked(t *testing.T) {
 }
 
 func TestReturnsAreFoundBehindMoreThanAPassHolds(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	for _, id := range testrig.Numbers("large", 4) {
 		letter := w.parked(id)

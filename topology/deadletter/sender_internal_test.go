@@ -10,7 +10,6 @@ import (
 )
 
 func TestUnconfirmedCopiesAreBoundedInBytes(t *testing.T) {
-	t.Parallel()
 	rig := testrig.New(t)
 	rig.Queue.Type = topology.Classic
 	rig.Declare()
@@ -27,7 +26,6 @@ func TestUnconfirmedCopiesAreBoundedInBytes(t *testing.T) {
 }
 
 func TestCopiesReachMoreExchangesThanThereArePublishers(t *testing.T) {
-	t.Parallel()
 	rig := testrig.New(t)
 	for _, name := range testrig.Numbers(rig.Queue.Name, maxPublishers+2) {
 		rig.Queue.Bindings = append(rig.Queue.Bindings, topology.Binding{Exchange: name, Key: "paid"})
