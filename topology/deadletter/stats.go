@@ -3,9 +3,6 @@ package deadletter
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -17,26 +14,28 @@ import (
 )
 
 const (
-	maxGroups  = 1000
+	maxCounted = 100_000 // causes that are counted exactly
+	maxListed  = 1000
 	maxPattern = 300
+	minCause   = 4 // characters of a cause that choose it
 )
 
-// Group is the dead letters that have one cause: the same reason, category and
-// handler, and errors that differ only in numbers or ids.
+// Group is the dead letters that have one cause: the same reason, category,
+// handler and site, and errors that differ only in values such as ids, names,
+// hosts and times.
 type Group struct {
-	// Cause names the group, for [Filter.Cause]. It is "" for the one that has
-	// all beyond the first 1,000.
+	// Cause names the group, for [Filter.Cause]. It is "" for the last of a list,
+	// if that sums up the groups that are smaller than the 1,000 before it.
 	Cause string `json:"cause"`
 
 	Reason   millrace.Reason   `json:"reason"`
 	Category millrace.Category `json:"category"`
 	Handler  string            `json:"handler,omitempty"`
 
-	// Pattern is the start of the error, with # for each number or id.
+	// Pattern is the error with # for each value. A long one lacks its middle.
 	Pattern string `json:"pattern"`
 
-	// Site is the function of the user's code that panicked or threw, if the
-	// letters have a stack.
+	// Site is the function and line of the user's code that panicked, if one did.
 	Site string `json:"site,omitempty"`
 
 	Count int `json:"count"`
@@ -49,36 +48,91 @@ type Group struct {
 	Example string `json:"example"`
 }
 
-// Groups sorts dead letters by cause. Its zero value is ready.
-type Groups struct{ byCause map[string]*Group }
-
-// Add counts l.
-func (gs *Groups) Add(l Letter) {
-	if gs.byCause == nil {
-		gs.byCause = map[string]*Group{}
+// include counts the letters of other as g's.
+func (g *Group) include(other *Group) {
+	g.Count += other.Count
+	g.Example = cmp.Or(g.Example, other.Example)
+	if other.Newest.After(g.Newest) {
+		g.Newest = other.Newest
 	}
-	first := l.group()
-	if gs.byCause[first.Cause] == nil && len(gs.byCause) >= maxGroups {
-		first = Group{Pattern: "other causes", Example: l.Ref}
-	}
-	g := cmp.Or(gs.byCause[first.Cause], &first)
-	gs.byCause[g.Cause] = g
-	g.Count++
-	if l.Last.After(g.Newest) {
-		g.Newest = l.Last
-	}
-	if !l.Last.IsZero() && (g.Oldest.IsZero() || l.Last.Before(g.Oldest)) {
-		g.Oldest = l.Last
+	if !other.Oldest.IsZero() && (g.Oldest.IsZero() || other.Oldest.Before(g.Oldest)) {
+		g.Oldest = other.Oldest
 	}
 }
 
-// List returns the groups, the largest first.
-func (gs *Groups) List() []Group {
-	list := make([]Group, 0, len(gs.byCause))
-	for g := range maps.Values(gs.byCause) {
-		list = append(list, *g)
+// Groups sorts dead letters by cause. Its zero value is ready.
+//
+// Counts are exact for up to 100,000 causes. Beyond that it forgets the smallest,
+// so a count may be too low, by at most one in 50,000 of all the letters.
+type Groups struct {
+	byCause   map[string]*counted
+	forgotten Group
+	floor     int // no forgotten cause had more letters
+}
+
+// counted is a group with the number of letters that it may have had before it was
+// last forgotten. Counting those lets a cause that comes late overtake the others,
+// as in the Space-Saving algorithm.
+type counted struct {
+	Group
+	missed int
+}
+
+func (c *counted) atMost() int { return c.Count + c.missed }
+
+// Add counts l.
+func (gs *Groups) Add(l Letter) {
+	c := cause.Of(l.Failure)
+	g := gs.byCause[c.ID]
+	if g == nil {
+		gs.makeRoom()
+		clip := func(text string) string { return wire.Clip(text, maxPattern) }
+		g = &counted{missed: gs.floor, Group: Group{
+			Cause: c.ID, Pattern: c.Pattern, Site: c.Site,
+			Reason: millrace.Reason(clip(string(l.Reason))), Category: millrace.Category(clip(string(l.Category))), Handler: clip(l.Handler),
+		}}
+		gs.byCause[c.ID] = g
 	}
-	slices.SortFunc(list, func(a, b Group) int { return cmp.Or(b.Count-a.Count, cmp.Compare(a.Cause, b.Cause)) })
+	g.include(&Group{Count: 1, Oldest: l.Last, Newest: l.Last, Example: l.Ref})
+}
+
+// makeRoom forgets the smaller half of the causes, if there is no room for another.
+func (gs *Groups) makeRoom() {
+	if gs.byCause == nil {
+		gs.byCause = map[string]*counted{}
+	}
+	if len(gs.byCause) < maxCounted {
+		return
+	}
+	all := slices.SortedFunc(maps.Values(gs.byCause), func(a, b *counted) int {
+		return cmp.Or(a.atMost()-b.atMost(), a.Count-b.Count)
+	})
+	for _, g := range all[:maxCounted/2] {
+		gs.floor = max(gs.floor, g.atMost())
+		gs.forgotten.include(&g.Group)
+		delete(gs.byCause, g.Cause)
+	}
+}
+
+// List returns the 1,000 largest groups, the largest first. If there are more, one
+// last group has the rest, so that the counts add up to the number of letters.
+func (gs *Groups) List() []Group {
+	all := slices.SortedFunc(maps.Values(gs.byCause), func(a, b *counted) int {
+		return cmp.Or(b.Count-a.Count, cmp.Compare(a.Cause, b.Cause))
+	})
+	list := make([]Group, 0, min(len(all), maxListed+1))
+	rest := gs.forgotten
+	for i, g := range all {
+		if i < maxListed {
+			list = append(list, g.Group)
+		} else {
+			rest.include(&g.Group)
+		}
+	}
+	if rest.Count > 0 {
+		rest.Pattern = "other causes"
+		list = append(list, rest)
+	}
 	return list
 }
 
@@ -90,24 +144,13 @@ func (q *Queue) Stats(ctx context.Context, f Filter) ([]Group, Pass, error) {
 }
 
 // Cause is that of l's [Group].
-func (l Letter) Cause() string { return l.group().Cause }
-
-func (l Letter) group() Group {
-	clip := func(text string) string { return wire.Clip(text, maxPattern) }
-	g := Group{
-		Reason: millrace.Reason(clip(string(l.Reason))), Category: millrace.Category(clip(string(l.Category))),
-		Handler: clip(l.Handler), Pattern: l.Pattern(), Example: l.Ref,
-	}
-	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %q", g.Reason, g.Category, g.Handler, g.Pattern))
-	g.Cause = hex.EncodeToString(sum[:5])
-	return g
-}
+func (l Letter) Cause() string { return cause.Of(l.Failure).ID }
 
 // Pattern is that of l's [Group].
-func (l Letter) Pattern() string { return cause.Pattern(l.Error) }
+func (l Letter) Pattern() string { return cause.Of(l.Failure).Pattern }
 
 // hasCause takes today's cause or the first release's, whole or by its start.
 func (l *Letter) hasCause(id string) bool {
 	id = strings.ToLower(id)
-	return len(id) >= 4 && (strings.HasPrefix(l.Cause(), id) || strings.HasPrefix(cause.Released(l.Failure), id))
+	return len(id) >= minCause && (strings.HasPrefix(l.Cause(), id) || strings.HasPrefix(cause.Released(l.asReleased()), id))
 }

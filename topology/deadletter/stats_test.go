@@ -42,8 +42,8 @@ func TestGroupsAreBounded(t *testing.T) {
 	for i := range 1500 {
 		groups.Add(failedWith(strings.Map(func(digit rune) rune { return digit - '0' + 'k' }, fmt.Sprint(i))))
 	}
-	if list := groups.List(); len(list) != 1001 || list[0].Cause != "" || list[0].Count != 500 {
-		t.Errorf("%d groups, the largest %+v", len(list), list[0])
+	if list := groups.List(); len(list) != 1001 || list[1000].Cause != "" || list[1000].Count != 500 {
+		t.Errorf("%d groups, the last %+v", len(list), list[len(list)-1])
 	}
 }
 
