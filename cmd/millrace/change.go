@@ -64,6 +64,9 @@ func (r *reader) replay(ctx context.Context, c consent, options deadletter.Repla
 			if o.Targets, err = r.showTargets(ctx, &p.Preview, options.To); err != nil {
 				return "", err
 			}
+			if options.To != "" {
+				r.notef("Where they failed: %s.", p.originNames())
+			}
 			r.remarkOnPace(options, p.Count())
 			options.OnProgress = func(pass deadletter.Pass) { r.replayProgress(pass, p.Count()) }
 			return replayQuestion(o.Targets), nil
@@ -94,7 +97,7 @@ func (a *app) deleteCommand() *cobra.Command {
 				if n := p.UnknownOrigin(); n > 0 {
 					r.notef("Warning: The origin of %s is unknown, and may be another service.", letters(n))
 				}
-				return fmt.Sprintf("Delete %s of %s, for good?", letters(p.Count()), someOf(slices.Sorted(maps.Keys(p.origins)))), nil
+				return fmt.Sprintf("Delete %s of %s, for good?", letters(p.Count()), p.originNames()), nil
 			},
 			apply: func(f deadletter.Filter) (deadletter.Pass, error) { return r.queue.Delete(ctx, f) },
 		})
@@ -167,13 +170,19 @@ func (r *reader) preview(ctx context.Context) (p *preview, err error) {
 	r.notef("%s.", r.tally(p.pass))
 	t, groups := r.noteTable("COUNT", "CAUSE", "REASON", "ERROR"), p.Groups()
 	for _, g := range groups[:min(len(groups), previewRows)] {
-		_ = t.add(strconv.Itoa(g.Count), g.Cause, string(g.Reason), clip(g.Pattern, errorWidth)) // notes do not fail
+		pattern := clip(g.Pattern, errorWidth)
+		if g.Site != "" {
+			pattern += " at " + clip(g.Site, errorWidth)
+		}
+		_ = t.add(strconv.Itoa(g.Count), g.Cause, string(g.Reason), pattern) // notes do not fail
 	}
 	if err = t.flush(); len(groups) > previewRows {
 		r.notef("  and %s", count(len(groups)-previewRows, "more cause"))
 	}
 	return p, err
 }
+
+func (p *preview) originNames() string { return someOf(slices.Sorted(maps.Keys(p.origins))) }
 
 // someOf lists the first names.
 func someOf(names []string) string {

@@ -79,25 +79,21 @@ func (r *reader) edit(ctx context.Context, flags editFlags, ref string) (err err
 	}
 	text, form, isText := l.Text()
 	switch {
+	case !isText:
+		err = fmt.Errorf("the body is not text (%s): export the letter, change its body_base64, and import it", form)
 	case flags.bodyFile != "":
 		e.takeOver(text)
 		err = l.CheckEdit(e.body)
-	case isText:
-		err = r.editUntilValid(ctx, &e, l, text, form)
 	default:
-		err = fmt.Errorf("the body (%s) cannot be shown as text: give a new one with --body-file", form)
+		err = r.editUntilValid(ctx, &e, l, text, form)
 	}
 	if err != nil {
 		return err
 	}
 
 	r.notef("%s (ref %s, %s):", l.ID, l.Ref, form)
-	if !isText {
-		r.notef("  %s in place of %s", count(len(e.body), "byte"), count(len(l.Message.Payload), "byte"))
-	} else {
-		for _, line := range diff(text, string(e.body)) {
-			r.notef("  %s", line)
-		}
+	for _, line := range diff(text, string(e.body)) {
+		r.notef("  %s", line)
 	}
 	if r.noteTargets(o.Targets); flags.dryRun {
 		return r.report(o, "", nil)

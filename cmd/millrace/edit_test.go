@@ -65,6 +65,9 @@ func TestAnEditThatIsNotSentChangesNothingAndIsNotLost(t *testing.T) {
 	full.Declare()
 	full.Send("first")
 	w.put(w.parkedJSON("order", `{"n":1}`), w.parked("twin"), w.parked("twin", "tenant", "b"), w.parked("homeless", millrace.HeaderWorkQueue, "gone"))
+	picture := w.parked("picture")
+	picture.Body = []byte{0xff, 0xd8, 0xff, 0}
+	w.put(picture)
 	const fixed = `{"n":2}`
 
 	for _, c := range []struct {
@@ -82,6 +85,7 @@ func TestAnEditThatIsNotSentChangesNothingAndIsNotLost(t *testing.T) {
 		{exitFailed, saves(fixed), "", "order --yes --to no-such-queue", "no queue", nil},
 		{exitFailed, saves(fixed), "", "homeless --yes --all-queues", "does not exist", nil},
 		{exitFailed, saves(fixed), "", "twin --yes", "2 dead letters match", nil},
+		{exitFailed, saves(fixed), "", "picture --yes", "not text", nil},
 		{exitFailed, "", fixed, "absent --yes --body-file -", "no match", []string{fixed}},
 		{exitUnconfirmed, "", fixed, "order --body-file -", "--yes", []string{fixed}},
 		{exitFailed, "", "", "order --yes --body-file no-such-file", "no such file", nil},
@@ -90,7 +94,7 @@ func TestAnEditThatIsNotSentChangesNothingAndIsNotLost(t *testing.T) {
 		r.says(c.says)
 		equal(t, kept, c.kept...)
 	}
-	equal(t, w.ids("--all-queues"), "order", "twin", "twin", "homeless")
+	equal(t, w.ids("--all-queues"), "order", "twin", "twin", "homeless", "picture")
 	equal(t, []int{w.Node.Depth(t, w.q)}, 0)
 }
 
