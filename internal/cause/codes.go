@@ -29,6 +29,9 @@ func (c *cursor) isAnnounced(k key, w string) bool {
 	}
 	digits := strings.TrimPrefix(w, "-")
 	if k.role&textKey != 0 && k.link == ':' || k.isWord("result") { // anything may follow "error:"
+		if k.class == 0 && isFailureName(k.text) { // IndexOutOfBoundsException: 5
+			return isStatus(w) && !c.at(1).isWord("is", "must", "not") && (c.at(1).kind != none || !strings.Contains(k.text, "Index"))
+		}
 		return isNumber(digits) && len(digits) <= 5 && !k.isWord("result") && !c.at(1).is(grammar) || isStatus(w)
 	}
 	switch {
@@ -74,9 +77,25 @@ func (c *cursor) isStatus(k key, w string) bool {
 	case previous.kind == word && isPath(previous.text), previous.isMark(":") && (isPath(k.text) || k.isWord("it")):
 		return true
 	}
-	// At the start of a clause, as SMTP's replies are.
-	starts := previous.kind == none && c.depth == 0 || previous.isMark(":;") && (k.role&valueKey == 0 || next.kind == word)
-	return starts && w >= "400" && (next.kind == word && !next.isWord("is", "exceeds", "must", "not") || next.kind == quote || next.text == "{" || next.isMark("<") || previous.kind == none && next.kind == none || c.hasRequest())
+	return w >= "400" && c.startsReply(k)
+}
+
+// startsReply reports whether the number at the cursor starts a clause that a server wrote.
+func (c *cursor) startsReply(k key) bool {
+	next, previous := c.at(1), c.at(-1)
+	switch {
+	case previous.kind == none:
+		if c.depth > 0 || next.kind == none {
+			return c.depth == 0
+		}
+	case !previous.isMark(":;"), isPlural(k.text):
+		return false
+	}
+	if next.kind != word {
+		return next.kind == quote || next.text == "{" || next.isMark("<") || k.role&valueKey == 0 && c.hasRequest()
+	}
+	complains := c.isNear(1, 4, func(t *token) bool { return t.is(failure) })
+	return !next.is(grammar) && (isUpper(next.text[0]) || complains) || c.hasRequest() && !next.isWord("is", "must")
 }
 
 // hasPhrase reports whether the status at the cursor is followed by its name.
@@ -86,7 +105,7 @@ func (c *cursor) hasPhrase(w string) bool {
 	next := c.at(1)
 	if next.kind == bracket && len(next.inner) > 0 {
 		next = &next.inner[0]
-	} else if next.isMark(":-") {
+	} else if next.isMark(":-") && isCapitalised(c.at(2).text) && c.at(-1).kind != word {
 		next = c.at(2)
 	}
 	return first != "" && next.isWord(first)
@@ -103,7 +122,7 @@ func (c *cursor) mentionsStatus() bool {
 
 // hasRequest reports whether the words just before are about a call to a server.
 func (c *cursor) hasRequest() bool {
-	return c.isNear(-7, -1, func(t *token) bool { return t.is(method) && isCapitals(t.text) || t.is(replied) && !t.is(failure) && !t.isWord("got", "received") })
+	return c.isNear(-7, -1, func(t *token) bool { return t.is(method) && isCapitals(t.text) || t.is(replied) && !t.is(failure) && !t.isWord("got", "received") || t.isWord("mail", "email", "rcpt") })
 }
 
 // isEnhancedStatus: the 5.1.1 in 550 5.1.1.

@@ -82,7 +82,7 @@ func (c *cursor) innerError(k key, tokens []token) (string, bool) {
 			return t.text, c.isAnnounced(k, t.text) || isCode(t.text) || c.isStatus(k, t.text) || isStatus(t.text) && c.followsPhrase(t.text)
 		}
 		if isFailureName(t.text) {
-			introduced := k.kind == word && k.link == 0 && k.role&(codeKey|textKey|replied|grammar) == 0
+			introduced := k.kind == word && (k.link == 0 || k.link == ':' && c.rejectsValue()) && k.role&(codeKey|textKey|replied|grammar) == 0
 			return t.text, k.role&valueKey == 0 && (!introduced || c.at(0).text == "(" || isUpper(t.text[0]))
 		}
 		return t.text, !isValue(t) && k.role&(codeKey|textKey) != 0 && !k.isWord("message", "title", "failed", "body") && !c.at(1).isMark(":")

@@ -24,7 +24,7 @@ func appendMerged(out []token, t token) []token {
 		return out
 	case t.kind == mark && !t.spaced && out[n-1].kind == mark && t.text == out[n-1].text && t.isMark("-=*."):
 		return out
-	case out[n-1].kind == value && (t.isMark("%") || t.isMark(">") && n > 1 && out[n-2].isMark("<")):
+	case out[n-1].kind == value && (t.isMark("%") || t.isMark("+/") && !t.spaced || t.isMark(">") && n > 1 && out[n-2].isMark("<")):
 		if t.isMark(">") {
 			out[n-1].spaced = out[n-2].spaced
 			return appendMerged(out[:n-2], out[n-1])

@@ -122,7 +122,7 @@ func (c *cursor) word() (kind, string) {
 		return kept, route(t.text)
 	case c.isSchemaName(k):
 		return kept, withoutNumbers(t.text)
-	case isValue(t), c.isAssigned(k), c.isUnit(), c.isDate(), c.isVersion(), c.isInPath(), c.isListed(k), c.isNamed(k), c.isPersonal():
+	case isValue(t), c.isAssigned(k), c.isUnit(), c.isDate(), c.isVersion(), c.isInPath(), c.isListed(k), c.isNamed(k), c.isPersonal(k):
 		return value, "#"
 	}
 	return word, t.text
@@ -244,6 +244,8 @@ func (c *cursor) isNamed(k key) bool {
 		return named && (last || isCapitalised(t.text) && isCapitalised(c.at(1).text) || strings.Contains(t.text, "-")) && c.isUnusual()
 	case k.role&valueKey != 0:
 		return c.isUnusual() || k.isWord("lookup") && (c.at(1).isWord("on") || c.at(1).isMark(":") && c.at(2).isWord("no"))
+	case k.isWord("reach", "resolve", "dial", "to", "from"):
+		return strings.Count(t.text, ".") > 1 && t.text == strings.ToLower(t.text) // a host with a rare ending
 	case k.isWord("for", "by"):
 		return !k.before.isWord("waiting", "wait", "caused", "validation") && (c.endsClause(0) || c.at(1).is(grammar)) && isPlain(t.text) && c.isUnusual()
 	}
@@ -252,25 +254,34 @@ func (c *cursor) isNamed(k key) bool {
 
 func (c *cursor) isUnusual() bool {
 	w := c.at(0).text
-	return !isOrdinary(w) && !isFailureName(w) && !(c.at(1).kind == bracket && !c.at(1).spaced && c.at(1).text == "(")
+	return !isOrdinary(w) && !isFailureName(w) && (c.at(1).text != "(" || c.at(1).spaced)
 }
 
 // isPlain is false of a program's identifiers, such as OrderPlaced.
 func isPlain(w string) bool { return isCapitalised(w) || w == strings.ToLower(w) || isCapitals(w) }
 
 // isPersonal: Yara Costa and Omar's, and the rest of a name whose start was a value.
-func (c *cursor) isPersonal() bool {
-	t, next := c.at(0), c.at(1)
-	continues := c.done(1).kind == value && c.at(-1).kind == word && t.spaced
-	if continues && t.isWord("van", "von", "de", "der", "den", "da", "di", "del", "la", "bin", "al") {
+func (c *cursor) isPersonal(k key) bool {
+	t, next, previous := c.at(0), c.at(1), c.at(-1)
+	continues := c.done(1).kind == value && t.spaced && previous.kind == word && (isCapitalised(previous.text) || previous.is(particle))
+	switch {
+	case t.is(particle) && !isUpper(t.text[0]):
+		return continues
+	case !isCapitalised(t.text) || next.isMark("=") || t.is(failure):
+		return false
+	case continues:
+		return !t.is(grammar)
+	case strings.HasSuffix(t.text, "'s"):
+		return !isOrdinary(strings.TrimSuffix(t.text, "'s"))
+	case next.kind != word || !isCapitalised(next.text) && !next.is(particle):
+		return false
+	case !isOrdinary(t.text) && !isOrdinary(next.text):
 		return true
 	}
-	if !isCapitalised(t.text) || next.isMark("=") {
+	// Will Page is a name only where a name may stand, and Fraud Service is none.
+	const others = failure | technical | nameKey | valueKey | replied | textKey | codeKey
+	if k.kind != word || k.link != 0 || !isLower(k.text[0]) || t.is(others) || next.is(others|grammar) {
 		return false
 	}
-	if continues && !hasDigit(c.at(-1).text) && isLetters(c.at(-1).text[len(c.at(-1).text)-1:]) && isUpper(c.at(-1).text[0]) && !t.is(grammar|failure) && !isValue(c.at(-1)) {
-		return true
-	}
-	surname := next.kind == word && (isCapitalised(next.text) && !isOrdinary(next.text) || next.isWord("van", "von", "de", "da", "di", "del"))
-	return !isOrdinary(t.text) && (surname && !c.at(-1).is(unit) || strings.HasSuffix(t.text, "'s") || continues && !hasDigit(c.at(-1).text) && !isPath(c.at(-1).text))
+	return k.role&valueKey != 0 || k.isWord("for", "by") || !isOrdinary(t.text) || !isOrdinary(next.text)
 }

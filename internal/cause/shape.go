@@ -45,7 +45,7 @@ func isPath(w string) bool {
 
 func isHostOrFile(w string) bool {
 	dot := strings.LastIndexByte(w, '.')
-	if dot <= 0 || dot == len(w)-1 {
+	if dot < 0 || dot == len(w)-1 {
 		return false
 	}
 	// order.Info is a field, and SCAN.PDF a file.
@@ -87,7 +87,7 @@ func isRandom(w string) bool {
 }
 
 func isWordLike(part string) bool {
-	if classOf(part) != 0 || part[0] >= utf8.RuneSelf {
+	if classOf(part)&ordinary != 0 && len(part) > 1 || part[0] >= utf8.RuneSelf {
 		return true
 	}
 	vowels, run := 0, 0

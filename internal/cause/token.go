@@ -75,6 +75,8 @@ func (z *tokenizer) list(tokens []token, depth int, inside bool) (_ []token, clo
 		spaced = false
 		if n := wordLength(rest); n > 0 {
 			t.kind, t.text, t.class, size = word, rest[:n], classOf(rest[:n]), n
+		} else if r == ',' || r == ';' {
+			t.spaced = false
 		} else if r == '\n' {
 			t.text, t.spaced, spaced = ";", false, true
 		} else if unicode.IsSpace(r) {

@@ -29,6 +29,7 @@ const (
 	goPackage
 	method
 	currency
+	particle
 
 	// ordinary words are those that are no one's name.
 	ordinary = common | grammar | failure | codeKey | textKey | nameKey | valueKey | replied | technical
@@ -42,7 +43,7 @@ var vocabulary = sync.OnceValue(func() map[string]class {
 		"[common]": common, "[grammar]": grammar, "[failure]": failure, "[codeKey]": codeKey, "[textKey]": textKey,
 		"[nameKey]": nameKey, "[valueKey]": valueKey, "[dataCode]": dataCode, "[replied]": replied, "[unit]": unit,
 		"[calendar]": calendar, "[technical]": technical, "[codePrefix]": codePrefix, "[idPrefix]": idPrefix,
-		"[ending]": ending, "[goPackage]": goPackage, "[method]": method, "[currency]": currency,
+		"[ending]": ending, "[goPackage]": goPackage, "[method]": method, "[currency]": currency, "[particle]": particle,
 	}
 	words := map[string]class{}
 	var current class
@@ -116,7 +117,7 @@ func isOrdinary(w string) bool {
 	if classOf(w)&ordinary != 0 || strings.HasSuffix(w, "n't") || isPlural(w) {
 		return true
 	}
-	for _, suffix := range [...]string{"ed", "ing", "tion", "sion", "ment", "able", "ible", "ity", "ness", "ance", "ence", "ally", "ely", "tly"} {
+	for _, suffix := range [...]string{"ed", "ing", "tion", "sion", "ment", "able", "ible", "ity", "ness", "ance", "ally", "ely", "tly"} {
 		if len(w) >= len(suffix)+4 && strings.HasSuffix(w, suffix) && isLetters(w) {
 			return true
 		}

@@ -61,6 +61,7 @@ type Letter struct {
 	raw      amqp.Delivery
 	guess    framework.Route // where a replay sends it, in place of an assumed Queue
 	released *releasedLetter
+	known    *knownCause
 }
 
 // ErrorText is Error, after the Exception if there is one.

@@ -5,11 +5,9 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/cause"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -17,7 +15,6 @@ const (
 	maxCounted = 100_000 // causes that are counted exactly
 	maxListed  = 1000
 	maxPattern = 300
-	minCause   = 4 // characters of a cause that choose it
 )
 
 // Group is the dead letters that have one cause: the same reason, category,
@@ -82,7 +79,7 @@ func (c *counted) atMost() int { return c.Count + c.missed }
 
 // Add counts l.
 func (gs *Groups) Add(l Letter) {
-	c := cause.Of(l.Failure)
+	c := l.cause()
 	g := gs.byCause[c.ID]
 	if g == nil {
 		gs.makeRoom()
@@ -141,16 +138,4 @@ func (q *Queue) Stats(ctx context.Context, f Filter) ([]Group, Pass, error) {
 	var groups Groups
 	pass, err := q.Each(ctx, f, func(l Letter) error { groups.Add(l); return nil })
 	return groups.List(), pass, err
-}
-
-// Cause is that of l's [Group].
-func (l Letter) Cause() string { return cause.Of(l.Failure).ID }
-
-// Pattern is that of l's [Group].
-func (l Letter) Pattern() string { return cause.Of(l.Failure).Pattern }
-
-// hasCause takes today's cause or the first release's, whole or by its start.
-func (l *Letter) hasCause(id string) bool {
-	id = strings.ToLower(id)
-	return len(id) >= minCause && (strings.HasPrefix(l.Cause(), id) || strings.HasPrefix(cause.Released(l.asReleased()), id))
 }
