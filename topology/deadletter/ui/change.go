@@ -1,147 +1,156 @@
 package ui
 
 import (
+	"cmp"
 	"context"
-	"crypto/rand"
+	"errors"
 	"net/http"
 	"strconv"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
+	"github.com/millrace-go/millrace/internal/choose"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
 const (
-	previewCauses = 5
-	maxChanges    = 256 // that are remembered
-	maxChangeID   = 64
+	actionReplay = "replay"
+	actionDelete = "delete"
+	actionEdit   = "edit"
+	actionStop   = "stop"
+
+	maxChangeID = 64
+	manyLetters = 1000 // a change of more shows its progress
 )
 
-// change previews a replay or a deletion on GET, and makes it on POST.
+var errPreviewStale = errors.New("the queue has changed since the preview, so nothing was done: preview it again")
+
+// change asks about a change on GET, and makes it on POST.
 func (h *handler) change(w http.ResponseWriter, r *http.Request, s *selection) {
-	switch action := r.URL.Query().Get("action"); {
+	query := r.URL.Query()
+	switch action := cmp.Or(query.Get("action"), query.Get("confirm")); {
 	case h.config.ReadOnly:
 		h.fail(w, s, problem{Status: http.StatusForbidden, Title: "This page is read-only", Advice: "It was started without the right to replay or delete."})
-	case action != "replay" && action != "delete":
-		h.fail(w, s, problem{Status: http.StatusBadRequest, Title: "No such action", Advice: "A dead letter can be replayed or deleted."})
+	case action == actionStop:
+		h.stop(w, r, s)
+	case action == actionEdit && len(s.Values["ref"]) == 1:
+		h.edit(w, r, s)
+	case action != actionReplay && action != actionDelete:
+		h.fail(w, s, problem{Status: http.StatusBadRequest, Title: "No such action", Advice: "Dead letters can be replayed or deleted, and one at a time can be edited."})
 	case r.Method == http.MethodPost:
 		h.confirm(w, r, s, action)
 	default:
-		h.preview(w, r, s, action)
+		h.preview(w, r, s, previewView{Action: action, Form: readReplayForm(query)})
 	}
 }
 
-func (h *handler) preview(w http.ResponseWriter, r *http.Request, s *selection, action string) {
-	var (
-		groups deadletter.Groups
-		newest time.Time
-	)
-	pass, err := s.Each(r.Context(), s.filter, func(l deadletter.Letter) error {
-		if groups.Add(l); l.Last.After(newest) {
-			newest = l.Last
+// confirmation is what a preview's form says of the letters that it showed.
+type confirmation struct {
+	id, digest string // the first release's forms have no digest
+	count      int
+	newest     time.Time
+}
+
+func readConfirmation(r *http.Request) (c confirmation, ok bool) {
+	var badCount, badTime error
+	c.id, c.digest = r.PostFormValue("change"), r.PostFormValue("digest")
+	c.count, badCount = strconv.Atoi(r.PostFormValue("count"))
+	c.newest, badTime = time.Parse(time.RFC3339, r.PostFormValue("newest"))
+	return c, isChangeID(c.id) && badCount == nil && c.count > 0 && badTime == nil
+}
+
+func isChangeID(id string) bool { return id != "" && len(id) <= maxChangeID }
+
+func (h *handler) failUnconfirmed(w http.ResponseWriter, s *selection) {
+	h.fail(w, s, problem{Status: http.StatusBadRequest, Title: "Nothing was changed", Advice: "A change has to be confirmed from its preview."})
+}
+
+// confirm keeps a change to the letters that its preview showed, and makes it once.
+func (h *handler) confirm(w http.ResponseWriter, r *http.Request, s *selection, action string) {
+	shown, ok := readConfirmation(r)
+	if !ok {
+		h.failUnconfirmed(w, s)
+		return
+	}
+	c, err := s.choose(action == actionDelete)
+	if err != nil {
+		h.refuseFilter(w, s, err)
+		return
+	}
+	p := h.previews.find(s, shown.id)
+	j := &job{id: shown.id, action: action, on: s, previewed: shown.count, remote: r.RemoteAddr}
+	if action == actionReplay && h.jobs.find(s, j.id) == nil {
+		v := previewView{Action: action}
+		v.Form, v.Moved = postedReplayForm(r)
+		if j.options, err = v.Form.options(); err != nil {
+			v.Refusal = err.Error()
 		}
-		return nil
+		if again := v.Moved || v.Refusal != ""; again && p != nil {
+			h.ask(w, r, p, v)
+			return
+		} else if again {
+			h.preview(w, r, s, v)
+			return
+		}
+		if r.PostForm.Has("trial") {
+			j.trial, j.previewed = &trial{}, min(shown.count, trialSize)
+		}
+	}
+	j, err = h.jobs.start(r.Context(), j, func(ctx context.Context, j *job) (deadletter.Pass, error) {
+		pass, err := h.applyShown(ctx, j, c, p, shown)
+		h.losses.note(s, pass, err)
+		return pass, err
 	})
 	if err != nil {
 		h.fail(w, s, explain(err))
 		return
 	}
-	// An age would mean another time, and other letters, once it is confirmed.
-	pinned := []string{"action", action}
-	if s.Has("since") {
-		pinned = append(pinned, "since", s.filter.Since.UTC().Format(time.RFC3339Nano))
+	// Scripts follow the redirect and expect the end. Only the button asks to watch.
+	if j.options.Pace.Rate == 0 && (j.previewed <= manyLetters || !r.PostForm.Has("watch")) {
+		<-j.ended
 	}
-	if s.Has("until") {
-		pinned = append(pinned, "until", s.filter.Until.Add(time.Nanosecond).UTC().Format(time.RFC3339Nano))
-	}
-	list := groups.List()
-	shown := list[:min(len(list), previewCauses)]
-	h.render(w, http.StatusOK, "preview", view{Title: "Confirm", Selection: s, Pass: pass, Data: map[string]any{
-		"Action": action, "Target": s.Link(pinned...), "Causes": shown, "MoreCauses": len(list) - len(shown),
-		"ID": rand.Text(), "Newest": newest.UTC().Format(time.RFC3339Nano),
-	}})
+	redirect(w, j.link())
 }
 
-// confirm keeps a change to what its preview showed: no more letters than it
-// counted, none that failed later than those, and only once.
-func (h *handler) confirm(w http.ResponseWriter, r *http.Request, s *selection, action string) {
-	id := r.PostFormValue("change")
-	limit, badLimit := strconv.Atoi(r.PostFormValue("count"))
-	newest, badTime := time.Parse(time.RFC3339, r.PostFormValue("newest"))
-	if id == "" || len(id) > maxChangeID || badLimit != nil || limit < 1 || badTime != nil {
-		h.fail(w, s, problem{Status: http.StatusBadRequest, Title: "Nothing was changed", Advice: "A change has to be confirmed from its preview."})
-		return
-	}
-	f := s.filter
-	f.Limit = limit
-	f.Match = func(l deadletter.Letter) bool {
-		return !l.Last.After(newest) && (s.filter.Match == nil || s.filter.Match(l))
-	}
-
-	o, isNew := h.changes.begin(id, action, limit)
-	if isNew {
-		h.apply(r, s, f, o)
-	}
-	<-o.ended
-	redirect(w, s.Fresh("done", id))
+// postedReplayForm also tells whether the form names another destination than its
+// address, which has the one that was checked and shown.
+func postedReplayForm(r *http.Request) (form replayForm, moved bool) {
+	form, checked := readReplayForm(r.Form), readReplayForm(r.URL.Query())
+	return form, form.To != checked.To
 }
 
-func (h *handler) apply(r *http.Request, s *selection, f deadletter.Filter, o *outcome) {
-	defer close(o.ended)
-	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
-	defer cancel()
-	defer context.AfterFunc(h.halt, cancel)()
-
-	log := h.config.Logger.With("action", o.Action, "queue", s.Name(), "filter", s.Encode(), "previewed", o.Previewed, "remote", r.RemoteAddr)
-	log.InfoContext(ctx, "millrace: a change from the page began")
-	var err error
-	if o.Action == "replay" {
-		o.Pass, err = s.Replay(ctx, f, deadletter.Pace{})
-	} else {
-		o.Pass, err = s.Delete(ctx, f)
-	}
-	if err != nil {
-		o.Error = err.Error()
-		log.ErrorContext(ctx, "millrace: a change from the page failed", "removed", o.Removed, "error", line(err))
-		return
-	}
-	log.InfoContext(ctx, "millrace: a change from the page ended", "removed", o.Removed)
-}
-
-// outcome belongs to the request that began it until ended is closed.
-type outcome struct {
-	deadletter.Pass
-	Action, Error string
-	Previewed     int
-	ended         chan struct{}
-}
-
-// changes are the latest, by the id that their preview gave them.
-type changes struct{ byID *lru.Cache[string, *outcome] }
-
-func newChanges() *changes {
-	byID, _ := lru.New[string, *outcome](maxChanges) // fails only for a size below 1
-	return &changes{byID}
-}
-
-// begin returns the earlier outcome for a form that is sent twice.
-func (c *changes) begin(id, action string, previewed int) (_ *outcome, isNew bool) {
-	o := &outcome{Action: action, Previewed: previewed, ended: make(chan struct{})}
-	if earlier, found, _ := c.byID.PeekOrAdd(id, o); found {
-		return earlier, false
-	}
-	return o, true
-}
-
-// result is nil unless the change is known and has ended.
-func (c *changes) result(id string) *outcome {
-	if o, found := c.byID.Peek(id); found {
-		select {
-		case <-o.ended:
-			return o
-		default:
+func (h *handler) applyShown(ctx context.Context, j *job, c *choose.Choice, p *preview, shown confirmation) (deadletter.Pass, error) {
+	if p == nil {
+		var err error
+		if p, err = recall(ctx, j.on, c, shown); err != nil || p.Count() == 0 {
+			return p.look.Pass, err
 		}
+		h.previews.keep(p)
 	}
-	return nil
+	letters := &p.Preview
+	if j.trial != nil {
+		*j.trial, letters = p.trial, &p.trial.Preview
+	}
+	f := letters.Bind(c.Filter)
+	f.Limit = min(letters.Count(), j.previewed)
+	if f.Limit == 0 { // which would choose all
+		return deadletter.Pass{}, nil
+	}
+	return j.apply(ctx, f)
+}
+
+// recall makes a preview again that another replica showed, or this one before it
+// restarted: no more letters than it counted, and none that failed later than those.
+func recall(ctx context.Context, s *selection, c *choose.Choice, shown confirmation) (p *preview, err error) {
+	p = newPreview(s, c)
+	p.id = shown.id
+	p.look.Pass, err = c.Each(ctx, s.Queue, func(l deadletter.Letter) error {
+		if p.Count() < shown.count && !l.Last.After(shown.newest) {
+			p.add(l)
+		}
+		return nil
+	})
+	if err == nil && shown.digest != "" && shown.digest != p.digest() {
+		err = errPreviewStale
+	}
+	return p, err
 }

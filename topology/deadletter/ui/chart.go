@@ -10,7 +10,7 @@ import (
 const (
 	maxBars   = 72
 	minBars   = 24
-	maxSeries = 1000 // as many as there can be groups
+	maxSeries = 1000 // later causes share one
 	colours   = 5    // the largest causes have their own, and the rest share one more
 	day       = 24 * 60 * 60
 )
@@ -108,7 +108,7 @@ func (h *histogram) chart(s *selection, largestFirst []deadletter.Group) *chart 
 
 	c := &chart{Undated: h.undated, Step: span(step)}
 	for i, stack := range stacks {
-		b := bar{Start: at(i), Link: s.Link("since", at(i).Format(timeLayout), "until", at(i+1).Format(timeLayout))}
+		b := bar{Start: at(i), Link: s.Link("since", at(i).Format(timeLayout), "until", at(i+1).Add(-time.Second).Format(timeLayout))}
 		for colour, count := range stack {
 			if count > 0 {
 				b.Blocks = append(b.Blocks, block{colour, b.Count, count})

@@ -15,7 +15,7 @@ func TestTheChartCountsEachLetterOnceInBoundedRoom(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, _ := parseSelection(q, nil)
+	s := newSelection(q, nil)
 	for _, gap := range []int64{0, 1, 97, 86_400, 50_000_000} {
 		const letters = 1500
 		var h histogram

@@ -1,6 +1,7 @@
 package ui
 
 import (
+	"errors"
 	"net"
 	"net/http"
 	"net/netip"
@@ -9,7 +10,13 @@ import (
 )
 
 const (
-	policy  = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+	sources = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; "
+	policy  = sources + "frame-ancestors 'none'"
+
+	// The page of a running change has its progress in a frame, which has no form.
+	framingPolicy = policy + "; frame-src 'self'"
+	framedPolicy = sources + "frame-ancestors 'self'"
+
 	maxForm = 16 << 10
 )
 
@@ -33,9 +40,34 @@ func (h *handler) admit(w http.ResponseWriter, r *http.Request) bool {
 	case h.origins.Check(r) != nil || isEmbedded(r):
 		http.Error(w, "This request came from another site, and was refused.", http.StatusForbidden)
 	default:
-		r.Body = http.MaxBytesReader(w, r.Body, maxForm)
+		limit := int64(maxForm)
+		if r.URL.Query().Get("action") == actionEdit {
+			limit = maxEditForm
+		}
+		r.Body = http.MaxBytesReader(w, r.Body, limit)
 		return true
 	}
+	return false
+}
+
+// readForm refuses a request of which only a part can be read, since a filter that
+// has lost a term chooses more. A stranger is asked for the token instead.
+func (h *handler) readForm(w http.ResponseWriter, r *http.Request, signedIn bool) bool {
+	err := r.ParseForm()
+	if err == nil {
+		if err = r.ParseMultipartForm(maxEditForm); errors.Is(err, http.ErrNotMultipart) {
+			err = nil
+		}
+	}
+	if err == nil || !signedIn {
+		return true
+	}
+	p := problem{Status: http.StatusBadRequest, Title: "The request cannot be read", Advice: "Nothing was changed. In an address, write % as %25 and ; as %3B."}
+	if tooLarge := (*http.MaxBytesError)(nil); errors.As(err, &tooLarge) {
+		p.Status, p.Title = http.StatusRequestEntityTooLarge, "The form is too large"
+		p.Advice = "Nothing was changed. A body of up to 1 MiB can be edited here."
+	}
+	h.fail(w, nil, p)
 	return false
 }
 

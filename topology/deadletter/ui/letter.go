@@ -2,13 +2,16 @@ package ui
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"maps"
 	"net/http"
 	"slices"
 	"strings"
-	"unicode/utf8"
+	"time"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/wire"
@@ -24,54 +27,91 @@ const (
 	maxHeader  = 2 << 10
 )
 
-func (h *handler) letter(w http.ResponseWriter, r *http.Request, s *selection) {
-	var l deadletter.Letter
-	pass, err := s.Each(r.Context(), s.filter, func(found deadletter.Letter) error { l = found; return nil })
+type letterView struct {
+	Letter      deadletter.Letter
+	Body        body
+	Headers     []term
+	MoreHeaders int
+	Source string
+	Uneditable  string // why
+}
+
+var sourceNames = map[deadletter.Source]string{
+	deadletter.SourceMillrace: "Millrace", deadletter.SourceBroker: "the broker", deadletter.SourceWatermill: "Watermill",
+	deadletter.SourceSpring: "Spring AMQP", deadletter.SourceMassTransit: "MassTransit",
+	deadletter.SourceNServiceBus: "NServiceBus", deadletter.SourceSymfony: "Symfony Messenger",
+}
+
+var errGone = errors.New("the dead letter is no longer in the queue")
+
+// findLetter returns the first letter that s chooses. One that a snapshot lacks
+// may have arrived since, so it then looks again.
+func (h *handler) findLetter(ctx context.Context, s *selection, maxAge time.Duration) (l deadletter.Letter, found look, err error) {
+	c, err := s.choose(false)
 	if err != nil {
-		h.fail(w, s, explain(err))
+		return l, found, err
+	}
+	c.Filter.Limit = 1
+	began := time.Now()
+	keep := func(first deadletter.Letter) { l = first }
+	found, err = h.look(ctx, s, c, maxAge, keep)
+	if err == nil && found.Matched == 0 && found.Holder == nil && found.Taken.Before(began) {
+		found, err = h.look(ctx, s, c, 0, keep)
+	}
+	if err == nil && found.Matched == 0 {
+		err = errGone
+	}
+	return l, found, err
+}
+
+func (h *handler) letter(w http.ResponseWriter, r *http.Request, s *selection) {
+	l, found, err := h.findLetter(r.Context(), s, ageFor(r))
+	frame := view{Title: wire.Clip(l.ID, 80), Selection: s, Look: found}
+	if err != nil {
+		h.failToRead(w, frame, err)
 		return
 	}
-	if pass.Matched == 0 {
-		p := problem{Status: http.StatusNotFound, Title: "This dead letter is not in the queue", Advice: "It may have been replayed or deleted."}
-		h.render(w, p.Status, "problem", view{Title: p.Title, Selection: s, Pass: pass, Data: p})
-		return
+	v := letterView{Letter: l, Body: showBody(l), Source: cmp.Or(sourceNames[l.Source], string(l.Source))}
+	if _, err := editable(l); err != nil {
+		v.Uneditable = err.Error()
 	}
-	metadata := l.Message.Metadata
-	maps.DeleteFunc(metadata, func(key, _ string) bool { return wire.IsNote(key) })
-	if l.Stack != "" {
-		delete(metadata, millrace.HeaderFailureStack) // it has its own place
+	for _, key := range slices.Sorted(maps.Keys(l.Message.Metadata)) {
+		switch {
+		case wire.IsNote(key), key == millrace.HeaderFailureStack && l.Stack != "": // the stack has its own place
+		case len(v.Headers) < maxHeaders:
+			v.Headers = append(v.Headers, term{key, cut(l.Message.Metadata[key], maxHeader)})
+		default:
+			v.MoreHeaders++
+		}
 	}
-	var headers []term
-	for _, key := range slices.Sorted(maps.Keys(metadata))[:min(len(metadata), maxHeaders)] {
-		headers = append(headers, term{key, cut(metadata[key], maxHeader)})
-	}
-	h.render(w, http.StatusOK, "letter", view{Title: wire.Clip(l.ID, 80), Selection: s, Pass: pass, Data: map[string]any{
-		"Letter": l, "Body": showBody(l.Message.Payload), "Headers": headers, "MoreHeaders": len(metadata) - len(headers),
-	}})
+	frame.Refresh, frame.Data = s.Link("refresh", "1"), v
+	h.render(w, http.StatusOK, "letter", frame)
 }
 
 type body struct {
-	Kind, Text string
-	Size       int
-	Cut        bool
+	Form, Text  string
+	Size        int
+	Binary, Cut bool
 }
 
-func showBody(payload []byte) body {
-	b := body{Kind: "text", Size: len(payload)}
-	if !utf8.Valid(payload) || bytes.IndexByte(payload, 0) >= 0 {
-		b.Kind, b.Text, b.Cut = "binary", hex.Dump(payload[:min(len(payload), maxBinary)]), len(payload) > maxBinary
+func showBody(l deadletter.Letter) body {
+	payload := l.Message.Payload
+	text, form, isText := l.Text()
+	b := body{Form: form, Size: len(payload)}
+	if !isText || strings.ContainsRune(text, 0) {
+		b.Binary, b.Text, b.Cut = true, hex.Dump(payload[:min(len(payload), maxBinary)]), len(payload) > maxBinary
 		return b
 	}
 	var pretty bytes.Buffer
-	if len(payload) <= maxJSON && isShallow(payload) && json.Indent(&pretty, payload, "", "  ") == nil {
-		b.Kind, payload = "JSON", pretty.Bytes()
+	if len(text) <= maxJSON && isShallow(text) && json.Indent(&pretty, []byte(text), "", "  ") == nil {
+		text = pretty.String()
 	}
-	b.Text, b.Cut = cut(string(payload[:min(len(payload), maxText+1)]), maxText), len(payload) > maxText
+	b.Text, b.Cut = cut(text, maxText), len(text) > maxText
 	return b
 }
 
-func isShallow(payload []byte) bool {
-	decoder := json.NewDecoder(bytes.NewReader(payload))
+func isShallow(text string) bool {
+	decoder := json.NewDecoder(strings.NewReader(text))
 	decoder.UseNumber()
 	for depth := 0; depth <= maxDepth; {
 		token, err := decoder.Token()

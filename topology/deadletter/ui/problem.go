@@ -21,10 +21,19 @@ func (h *handler) fail(w http.ResponseWriter, s *selection, p problem) {
 	h.render(w, p.Status, "problem", view{Title: p.Title, Selection: s, Data: p})
 }
 
-// explain is for the errors of a look, which changes nothing.
+// explain is for errors that come before anything is changed.
 func explain(err error) problem {
 	p := problem{Status: http.StatusBadGateway, Detail: err.Error(), Retry: true}
 	switch {
+	case errors.Is(err, errGone):
+		return problem{Status: http.StatusNotFound, Title: "This dead letter is not in the queue", Advice: "It may have been replayed or deleted."}
+	case errors.Is(err, deadletter.ErrVanished):
+		p.Status, p.Title, p.Retry = http.StatusConflict, "Dead letters vanished while they were read", false
+		p.Advice = "Do not look again until you know why: a delivery limit, a time to live or a length limit may be deleting them."
+	case errors.Is(err, errClosing):
+		p.Status, p.Title, p.Advice, p.Retry = http.StatusServiceUnavailable, "The page is shutting down", "Nothing was changed.", false
+	case errors.Is(err, errTooManyJobs):
+		p.Status, p.Title, p.Advice, p.Retry = http.StatusTooManyRequests, "Too many changes are running", "Nothing was changed. Stop one, or wait until one has ended.", false
 	case errors.Is(err, deadletter.ErrBusy):
 		p.Status, p.Title = http.StatusServiceUnavailable, "The queue is busy"
 		p.Advice = "Someone else is listing, replaying or deleting these dead letters, and only one can at a time."

@@ -1,12 +1,12 @@
 package ui
 
 import (
+	"errors"
 	"net/http"
-	"net/url"
 	"slices"
-	"strconv"
 	"time"
 
+	"github.com/millrace-go/millrace/internal/choose"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
@@ -14,11 +14,27 @@ import (
 const (
 	lettersPerPage = 25
 	causesPerPage  = 10
+	maxOptions     = 200
 )
+
+type queueView struct {
+	Refusal                       string // of the filter, in which case there is only the form
+	Reasons, Categories, Handlers []option
+
+	Chart                 *chart
+	Causes                []cause
+	Unlisted              int
+	Rows                  []row
+	CausePage, LetterPage *pager
+
+	Ticked  bool   // whether the rows start ticked
+	TickAll string // the link that turns that round
+}
 
 // row is a dead letter without its message, whose size has no bound.
 type row struct {
 	ID, Ref, Reason, Error string
+	Queue                  string // where it failed, unless that is the page's work queue or not known
 	Attempts, Replays      int
 	Last                   time.Time
 }
@@ -29,96 +45,118 @@ type cause struct {
 }
 
 func (h *handler) queue(w http.ResponseWriter, r *http.Request, s *selection) {
+	c, err := s.choose(false)
+	if err != nil {
+		h.refuseFilter(w, s, err)
+		return
+	}
 	query := r.URL.Query()
-	letterPage, causePage := newPager(query, "page", lettersPerPage), newPager(query, "causes", causesPerPage)
+	v := queueView{LetterPage: newPager(query, "page", lettersPerPage), CausePage: newPager(query, "causes", causesPerPage)}
+	frame, maxAge := view{Title: s.Title(), Selection: s}, ageFor(r)
+	done := h.jobs.find(s, query.Get("done"))
+	if done != nil {
+		if frame.Done = h.resultOf(done); frame.Done != nil && done.trial != nil {
+			maxAge = 0 // what matters is what has arrived since
+		}
+	}
 	var (
 		groups deadletter.Groups
 		times  histogram
-		rows   []row
 		seen   int
 	)
-	pass, err := s.Each(r.Context(), s.filter, func(l deadletter.Letter) error {
+	found, err := h.look(r.Context(), s, c, maxAge, func(l deadletter.Letter) {
 		groups.Add(l)
 		times.add(l.Last, l.Cause())
-		if letterPage.has(seen) {
-			rows = append(rows, row{
-				ID: wire.Clip(l.ID, 80), Ref: l.Ref, Reason: wire.Clip(string(l.Reason), 40), Error: wire.Clip(l.Error, 200),
-				Attempts: l.Attempts, Replays: l.Replays, Last: l.Last,
-			})
+		if v.LetterPage.has(seen) {
+			v.Rows = append(v.Rows, rowOf(l, s))
 		}
 		seen++
-		return nil
 	})
-	done := h.changes.result(query.Get("done"))
 	if err != nil {
-		p := explain(err)
-		h.render(w, p.Status, "problem", view{Title: p.Title, Selection: s, Done: done, Data: p})
+		h.failToRead(w, frame, err)
 		return
 	}
-	list := groups.List()
-	var causes []cause
-	for i, g := range list {
-		if causePage.has(i) {
-			causes = append(causes, cause{g, min(i, colours)})
-		}
+	if frame.Done != nil && done.trial != nil && frame.Done.Removed > 0 {
+		frame.Done.Trial = done.trial.check(r.Context(), s, found)
 	}
-	letterPage.finish(s, pass.Matched, causePage)
-	causePage.finish(s, len(list), letterPage)
-	h.render(w, http.StatusOK, "queue", view{Title: s.WorkQueue(), Selection: s, Pass: pass, Done: done, Data: map[string]any{
-		"Chart": times.chart(s, list), "Causes": causes, "CausePage": causePage, "Rows": rows, "LetterPage": letterPage,
-		"Reasons":    choices(s.Get("reason"), list, func(g deadletter.Group) string { return string(g.Reason) }),
-		"Categories": choices(s.Get("category"), list, func(g deadletter.Group) string { return string(g.Category) }),
-		"Handlers":   choices(s.Get("handler"), list, func(g deadletter.Group) string { return g.Handler }),
-	}})
+	v.list(s, &groups, &times, found.Matched)
+	tick := "all"
+	if v.Ticked = query.Get("tick") == tick; v.Ticked {
+		tick = ""
+	}
+	v.TickAll = v.LetterPage.link(s, v.LetterPage.number, v.CausePage, "tick", tick)
+	frame.Look, frame.Refresh, frame.Data = found, s.Link("refresh", "1", "page", query.Get("page"), "causes", query.Get("causes")), v
+	h.render(w, http.StatusOK, "queue", frame)
 }
 
-type choice struct {
+func rowOf(l deadletter.Letter, s *selection) row {
+	r := row{
+		ID: wire.Clip(l.ID, 80), Ref: l.Ref, Reason: wire.Clip(string(l.Reason), 40), Error: wire.Clip(l.Error, 200),
+		Attempts: l.Attempts, Replays: l.Replays, Last: l.Last,
+	}
+	if l.Queue != s.WorkQueue() {
+		r.Queue = wire.Clip(l.Queue, 80)
+	}
+	return r
+}
+
+func (v *queueView) list(s *selection, groups *deadletter.Groups, times *histogram, matched int) {
+	list := groups.List()
+	v.Unlisted = matched
+	for i, g := range list {
+		if v.Unlisted -= g.Count; v.CausePage.has(i) {
+			v.Causes = append(v.Causes, cause{g, min(i, colours)})
+		}
+	}
+	v.Chart = times.chart(s, list)
+	v.LetterPage.finish(s, matched, v.CausePage)
+	v.CausePage.finish(s, len(list), v.LetterPage)
+	v.offer(s, list)
+}
+
+func (v *queueView) offer(s *selection, list []deadletter.Group) {
+	v.Reasons = options(s.Get("reason"), list, func(g deadletter.Group) string { return string(g.Reason) })
+	v.Categories = options(s.Get("category"), list, func(g deadletter.Group) string { return string(g.Category) })
+	v.Handlers = options(s.Get("handler"), list, func(g deadletter.Group) string { return g.Handler })
+}
+
+// refuseFilter shows the form as it was filled in, and what is wrong with it.
+func (h *handler) refuseFilter(w http.ResponseWriter, s *selection, err error) {
+	v := queueView{Refusal: err.Error()}
+	v.offer(s, nil)
+	h.render(w, http.StatusBadRequest, "queue", view{Title: "The filter cannot be read", Selection: s, Data: v})
+}
+
+// failToRead answers a look that has failed. Some terms are refused only then,
+// once it is known that no letter has them.
+func (h *handler) failToRead(w http.ResponseWriter, frame view, err error) {
+	if refusal := (*choose.Error)(nil); errors.As(err, &refusal) {
+		h.refuseFilter(w, frame.Selection, refusal)
+		return
+	}
+	p := explain(err)
+	frame.Title, frame.Data = p.Title, p
+	h.render(w, p.Status, "problem", frame)
+}
+
+type option struct {
 	Value  string
 	Chosen bool
 }
 
-// choices are the values that one field has among the groups.
-func choices(chosen string, groups []deadletter.Group, field func(deadletter.Group) string) (list []choice) {
+// options are the values that one field has among the largest groups.
+func options(chosen string, groups []deadletter.Group, field func(deadletter.Group) string) (list []option) {
 	values := []string{chosen}
 	for _, g := range groups {
-		values = append(values, field(g))
+		if value := field(g); len(values) < maxOptions && !slices.Contains(values, value) {
+			values = append(values, value)
+		}
 	}
 	slices.Sort(values)
-	for _, value := range slices.Compact(values) {
+	for _, value := range values {
 		if value != "" {
-			list = append(list, choice{value, value == chosen})
+			list = append(list, option{value, value == chosen})
 		}
 	}
 	return list
-}
-
-// pager is one page of a list.
-type pager struct {
-	key          string
-	number, size int
-
-	From, To, Total             int
-	First, Previous, Next, Last string // links, or "" where they lead nowhere
-}
-
-func newPager(query url.Values, key string, size int) *pager {
-	number, _ := strconv.Atoi(query.Get(key)) // anything else is the first page
-	return &pager{key: key, number: min(max(number, 1), 10_000_000), size: size}
-}
-
-func (p *pager) has(index int) bool { return index/p.size+1 == p.number }
-
-// finish makes the links, which keep the other list where it is.
-func (p *pager) finish(s *selection, total int, other *pager) {
-	link := func(number int) string {
-		return s.Link(p.key, strconv.Itoa(number), other.key, strconv.Itoa(other.number)) + "#" + p.key
-	}
-	last := max((total+p.size-1)/p.size, 1)
-	p.From, p.To, p.Total = (p.number-1)*p.size+1, min(p.number*p.size, total), total
-	if p.number > 1 {
-		p.First, p.Previous = link(1), link(min(p.number-1, last))
-	}
-	if p.number < last {
-		p.Next, p.Last = link(p.number+1), link(last)
-	}
 }

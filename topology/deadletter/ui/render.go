@@ -7,8 +7,6 @@ import (
 	"net/http"
 	"path"
 	"time"
-
-	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
 //go:embed assets templates
@@ -17,7 +15,7 @@ var files embed.FS
 // No function here returns a trusted type such as [template.HTML], so everything
 // on a page is escaped.
 var templates = template.Must(template.New("").Funcs(template.FuncMap{
-	"line": line, "lines": lines, "number": number, "count": count, "utc": utc, "ago": ago, "now": time.Now,
+	"line": line, "lines": lines, "number": number, "count": count, "utc": utc, "ago": ago, "since": since, "sentence": sentence, "now": time.Now,
 }).ParseFS(files, "templates/*.html"))
 
 var assetTypes = map[string]string{"style.css": "text/css; charset=utf-8", "icon.svg": "image/svg+xml"}
@@ -27,13 +25,25 @@ type view struct {
 	Title     string
 	ReadOnly  bool
 	Selection *selection
-	Pass      deadletter.Pass
-	Done      *outcome
-	Data      any
+	Look      look
+	Refresh   string // the link that reads the queue again
+	Done      *result
+	Running   []progress
+	Loss      *loss
+	Data      any // the type that the page's template expects
+
+	public bool // shown before the token is checked
+	watched *job // has the whole page, so it needs no notice
 }
 
 func (h *handler) render(w http.ResponseWriter, status int, name string, v view) {
 	v.ReadOnly = h.config.ReadOnly
+	if !v.public && v.watched == nil {
+		v.Running = h.jobs.runningOn(v.Selection)
+	}
+	if v.Selection != nil {
+		v.Loss = h.losses.of(v.Selection)
+	}
 	var page bytes.Buffer
 	if err := templates.ExecuteTemplate(&page, name+".html", v); err != nil {
 		h.config.Logger.Error("millrace: the page could not be drawn", "page", name, "error", err)

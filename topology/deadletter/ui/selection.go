@@ -1,95 +1,103 @@
 package ui
 
 import (
-	"fmt"
+	"cmp"
 	"maps"
 	"net/url"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/choose"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
-const timeLayout = "2006-01-02 15:04:05"
+const (
+	timeLayout  = "2006-01-02 15:04:05"
+	exactLayout = "2006-01-02T15:04:05.000000000Z"
+)
 
-var filterKeys = []string{"error", "id", "reason", "category", "handler", "since", "until", "cause", "ref"}
+var filterKeys = []string{"error", "body", "header", "id", "reason", "category", "handler", "since", "until", "cause", "ref"}
 
 // selection is a queue and a filter, as an address has them.
 type selection struct {
 	*deadletter.Queue
 	url.Values
-	filter deadletter.Filter
+
+	// All takes in the letters that other work queues have parked in this queue.
+	All bool
 }
 
-// parseSelection returns a selection that can make links even beside an error.
-func parseSelection(q *deadletter.Queue, query url.Values) (*selection, error) {
-	s := &selection{Queue: q, Values: url.Values{}}
+func newSelection(q *deadletter.Queue, query url.Values) *selection {
+	s := &selection{Queue: q, Values: url.Values{}, All: query.Get("all") == "1"}
 	for _, key := range filterKeys {
-		if value := query.Get(key); strings.TrimSpace(value) != "" {
-			s.Set(key, value)
+		for _, value := range query[key] {
+			if strings.TrimSpace(value) != "" {
+				s.Add(key, value)
+			}
 		}
 	}
-	f := &s.filter
-	f.Error, f.Handler, f.Cause = s.Get("error"), s.Get("handler"), s.Get("cause")
-	if s.Has("id") {
-		f.IDs = []string{s.Get("id"), strings.TrimSpace(s.Get("id"))}
-	}
-	if s.Has("reason") {
-		f.Reasons = []millrace.Reason{millrace.Reason(s.Get("reason"))}
-	}
-	if s.Has("category") {
-		f.Categories = []millrace.Category{millrace.Category(s.Get("category"))}
-	}
-	if ref := s.Get("ref"); ref != "" {
-		// Filter.IDs would also choose a message whose sender made this its id.
-		f.Match, f.Limit = func(l deadletter.Letter) bool { return l.Ref == ref }, 1
-	}
-	var err error
-	if f.Since, err = parseTime("since", s.Get("since")); err != nil {
-		return s, err
-	}
-	if f.Until, err = parseTime("until", s.Get("until")); !f.Until.IsZero() {
-		f.Until = f.Until.Add(-time.Nanosecond) // so that the chart's bars do not overlap
-	}
-	return s, err
+	return s
 }
 
-func parseTime(key, text string) (time.Time, error) {
-	if text = strings.TrimSpace(text); text == "" {
-		return time.Time{}, nil
+// choose reads the filter as the command would. A time without a zone is in UTC,
+// as are those that the page shows.
+func (s *selection) choose(deleting bool) (*choose.Choice, error) {
+	t := choose.Terms{
+		IDs: s.Values["id"], Refs: s.Values["ref"], Reasons: s.Values["reason"], Categories: s.Values["category"], Headers: s.Values["header"],
+		Handler: s.Get("handler"), Error: s.Get("error"), Body: s.Get("body"), Cause: s.Get("cause"), Since: s.Get("since"), Until: s.Get("until"),
+		AllQueues: s.All, Deleting: deleting,
 	}
-	number, inDays := strings.CutSuffix(text, "d")
-	if days, err := time.ParseDuration(number + "h"); inDays && err == nil && days >= 0 && days < 100_000*time.Hour {
-		return time.Now().Add(-24 * days), nil
-	}
-	if ago, err := time.ParseDuration(text); err == nil && ago >= 0 {
-		return time.Now().Add(-ago), nil
-	}
-	for _, layout := range []string{time.RFC3339, timeLayout, "2006-01-02 15:04", time.DateOnly} {
-		if t, err := time.Parse(layout, text); err == nil {
-			return t, nil
+	for _, key := range []string{"handler", "error", "body", "cause", "since", "until"} {
+		if len(s.Values[key]) > 1 {
+			return nil, &choose.Error{Term: key, Problem: "is in the address more than once: keep one"}
 		}
 	}
-	return time.Time{}, fmt.Errorf("%s is %q: use an age such as 90m, 2h or 7d, or a time in UTC such as 2026-01-31 14:00", key, text)
+	return choose.New(s.Queue, t, time.Now().UTC())
 }
+
+// Title is the work queue's name, or the dead-letter queue's if it has none.
+func (s *selection) Title() string { return cmp.Or(s.WorkQueue(), s.Name()) }
 
 // Link is the selection's address with these keys and values changed. An empty
 // value removes its key.
-func (s *selection) Link(pairs ...string) string { return s.link(maps.Clone(s.Values), pairs) }
+func (s *selection) Link(pairs ...string) string {
+	return "?" + s.query(maps.Clone(s.Values), pairs).Encode()
+}
 
 // Fresh is Link without the filter.
-func (s *selection) Fresh(pairs ...string) string { return s.link(url.Values{}, pairs) }
+func (s *selection) Fresh(pairs ...string) string { return "?" + s.query(nil, pairs).Encode() }
 
-func (s *selection) link(query url.Values, pairs []string) string {
-	query.Set("queue", s.WorkQueue())
+// Hidden are the fields by which a form keeps the queue, and these parts of the filter.
+func (s *selection) Hidden(keys ...string) (fields []term) {
+	query := s.query(nil, nil)
+	for _, key := range keys {
+		query[key] = s.Values[key]
+	}
+	for _, key := range slices.Sorted(maps.Keys(query)) {
+		for _, value := range query[key] {
+			fields = append(fields, term{key, value})
+		}
+	}
+	return fields
+}
+
+func (s *selection) query(query url.Values, pairs []string) url.Values {
+	if query == nil {
+		query = url.Values{}
+	}
+	if query.Set("queue", s.WorkQueue()); s.Name() != s.WorkQueue()+".dlq" {
+		query.Set("dlq", s.Name())
+	}
+	if s.All {
+		query.Set("all", "1")
+	}
 	for pair := range slices.Chunk(pairs, 2) {
 		if query.Set(pair[0], pair[1]); pair[1] == "" {
 			query.Del(pair[0])
 		}
 	}
-	return "?" + query.Encode()
+	return query
 }
 
 type term struct{ Key, Value string }
@@ -97,9 +105,25 @@ type term struct{ Key, Value string }
 // Terms are the parts of the filter that are set.
 func (s *selection) Terms() (terms []term) {
 	for _, key := range filterKeys {
-		if s.Has(key) {
-			terms = append(terms, term{key, s.Get(key)})
+		switch values := s.Values[key]; {
+		case key == "ref" && len(values) > 1:
+			terms = append(terms, term{key, number(len(values)) + " ticked"})
+		case len(values) > 0:
+			terms = append(terms, term{key, strings.Join(values, ", ")})
 		}
 	}
 	return terms
+}
+
+// Headers are the values of the form's header fields, of which there is at least one.
+func (s *selection) Headers() []string {
+	if !s.Has("header") {
+		return []string{""}
+	}
+	return s.Values["header"]
+}
+
+// Narrowed tells whether a field is set that a phone folds away.
+func (s *selection) Narrowed() bool {
+	return slices.ContainsFunc([]string{"header", "id", "reason", "category", "handler", "since", "until"}, s.Has)
 }

@@ -71,5 +71,20 @@ func ago(t time.Time) string {
 	if age < -time.Minute {
 		return utc(t)
 	}
-	return span(int64(max(age, 0)/time.Second)) + " ago"
+	return since(t) + " ago"
+}
+
+func since(t time.Time) string { return span(int64(max(time.Since(t), 0) / time.Second)) }
+
+// sentence makes one of an error's text.
+func sentence(text string) string {
+	text = strings.TrimPrefix(text, "deadletter: ")
+	// A first word with more than letters is a name, whose case matters.
+	if word, _, _ := strings.Cut(text, " "); word != "" && strings.Trim(word, "abcdefghijklmnopqrstuvwxyz") == "" {
+		text = strings.ToUpper(text[:1]) + text[1:]
+	}
+	if !strings.HasSuffix(text, ".") && !strings.HasSuffix(text, "?") {
+		text += "."
+	}
+	return text
 }

@@ -12,20 +12,32 @@ import (
 
 const signInLasts = 12 * time.Hour
 
+type tokenView struct {
+	Here  string
+	Wrong bool
+}
+
 // authenticate reports whether the request may go on, and otherwise answers it.
 // A token from the form or the address is traded for a cookie.
 func (h *handler) authenticate(w http.ResponseWriter, r *http.Request) bool {
 	if h.config.Token == "" {
-		return true
+		return h.readForm(w, r, true)
 	}
 	query := r.URL.Query()
-	typed, offered := r.PostFormValue("token"), r.PostForm.Has("token")
+	bearer, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	known := isBearer && h.isToken(bearer) || h.hasTicket(r)
+	if !known {
+		r.Body = http.MaxBytesReader(w, r.Body, maxForm) // a stranger has no edit to send
+	}
+	if !h.readForm(w, r, known) {
+		return false
+	}
+	typed, offered := r.PostForm.Get("token"), r.PostForm.Has("token")
 	if query.Has("token") {
 		typed, offered = query.Get("token"), true
 		query.Del("token")
 	}
 	here := "?" + query.Encode()
-	bearer, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
 	switch {
 	case offered && h.isToken(typed):
 		// Without a Path, the browser keeps the cookie to the folder that it sees.
@@ -36,13 +48,13 @@ func (h *handler) authenticate(w http.ResponseWriter, r *http.Request) bool {
 		})
 		redirect(w, here)
 		return false
-	case !offered && (isBearer && h.isToken(bearer) || h.hasTicket(r)):
+	case !offered && known:
 		return true
 	case offered || isBearer:
 		h.config.Logger.Warn("millrace: the page was given a wrong token", "remote", r.RemoteAddr)
 	}
 	w.Header().Set("WWW-Authenticate", `Bearer realm="millrace"`)
-	h.render(w, http.StatusUnauthorized, "token", view{Title: "Sign in", Data: map[string]any{"Here": here, "Wrong": offered}})
+	h.render(w, http.StatusUnauthorized, "token", view{Title: "Sign in", public: true, Data: tokenView{Here: here, Wrong: offered}})
 	return false
 }
 

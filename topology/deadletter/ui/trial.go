@@ -1,0 +1,83 @@
+package ui
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"time"
+
+	"github.com/millrace-go/millrace/topology"
+	"github.com/millrace-go/millrace/topology/deadletter"
+)
+
+const trialSize = 10
+
+// trial is the first few letters of a preview, which can be replayed before the rest.
+type trial struct {
+	deadletter.Preview
+	tried []tried
+}
+
+// tried is enough of a letter to know it when it has failed again, with a new Ref.
+type tried struct {
+	id      string // or "" for a message without one
+	body    [sha256.Size]byte
+	replays int
+	last    time.Time
+}
+
+func triedOf(l deadletter.Letter) tried {
+	t := tried{id: l.Message.UUID, replays: l.Replays, last: l.Last}
+	if t.id == "" {
+		t.body = sha256.Sum256(fmt.Appendf(l.Message.Payload[:len(l.Message.Payload):len(l.Message.Payload)], " %d", l.BodyOmitted))
+	}
+	return t
+}
+
+func (t *trial) add(l deadletter.Letter) {
+	if t.Count() < trialSize {
+		t.Add(l)
+		t.tried = append(t.tried, triedOf(l))
+	}
+}
+
+type trialResult struct {
+	Back    []row
+	Waiting int    // messages, of any kind, that are ready in the work queue or wait for a retry
+	Unknown string // why Back may be short
+}
+
+// check looks for the letters that have come back, whatever the filter: they may
+// have failed for another cause.
+func (t *trial) check(ctx context.Context, s *selection, found look) *trialResult {
+	r := &trialResult{}
+	back := make([]bool, len(t.tried))
+	_, err := found.snapshot.Each(ctx, deadletter.Filter{}, func(l deadletter.Letter) error {
+		if l.Replays == 0 {
+			return nil
+		}
+		now := triedOf(l)
+		for i, before := range t.tried {
+			if !back[i] && now.id == before.id && now.body == before.body && now.replays == before.replays+1 && !now.last.Before(before.last) {
+				back[i], r.Back = true, append(r.Back, rowOf(l, s))
+				break
+			}
+		}
+		return nil
+	})
+	switch {
+	case err != nil:
+		r.Unknown = err.Error()
+	case found.Holder != nil || found.OtherReaders:
+		r.Unknown = "somebody else is reading the queue"
+	}
+	if s.WorkQueue() != "" {
+		states, _ := s.Inspect(ctx) // without them, the page only says less
+		for _, state := range states {
+			if state.Name == s.WorkQueue() || state.Role == topology.RoleRetry {
+				r.Waiting += state.Messages
+			}
+		}
+	}
+	return r
+}
