@@ -30,6 +30,10 @@ func TestAChangeKeepsToItsPreview(t *testing.T) {
 	w.confirm(preview).has("Deleted 2 dead letters.", ">late<") // sent twice, done once
 
 	w.put(w.parked("newer", "failed", millrace.HeaderLastFailure, "2021-01-01T00:00:00Z"))
+	w.confirm(stale).has("Deleted 0 of 2 dead letters.", ">late<", ">newer<")
+
+	// A form whose preview the page does not have is bound by its count and time.
+	w.handler = nil
 	w.confirm(stale).has("Deleted 1 of 2 dead letters.", ">newer<")
 
 	for _, count := range []string{"", "0", "-1", "all"} {

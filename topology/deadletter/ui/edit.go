@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -68,19 +67,8 @@ func (o original) revise(typed string) ([]byte, error) {
 		return nil, fmt.Errorf("the new body is %s, and the page takes up to 1 MiB", count(len(text), "byte"))
 	case !utf8.ValidString(text):
 		return nil, errors.New("the new body is not UTF-8")
-	case isJSONDocument(o.text):
-		var syntax *json.SyntaxError
-		if err := json.Unmarshal([]byte(text), new(json.RawMessage)); errors.As(err, &syntax) {
-			at := 1 + strings.Count(text[:max(syntax.Offset-1, 0)], "\n")
-			return nil, fmt.Errorf("the body was JSON, and the new one is not: line %d: %w", at, err)
-		}
 	}
 	return append([]byte{}, text...), nil
-}
-
-func isJSONDocument(text string) bool {
-	text = strings.TrimSpace(text)
-	return (strings.HasPrefix(text, "{") || strings.HasPrefix(text, "[")) && json.Valid([]byte(text))
 }
 
 // edit shows a letter's body in a form on GET, and replays the new one on POST.
@@ -156,7 +144,10 @@ func (h *handler) startEdit(r *http.Request, s *selection, id string, v *editVie
 	if j.options, err = (replayForm{To: v.Form.To}).options(); err != nil {
 		return nil, http.StatusBadRequest, err
 	}
-	if j.options.Body, err = o.revise(v.Text); err != nil {
+	if j.options.Body, err = o.revise(v.Text); j.options.Body != nil {
+		err = v.Letter.CheckEdit(j.options.Body)
+	}
+	if err != nil {
 		return nil, http.StatusUnprocessableEntity, err
 	}
 	if v.Moved {

@@ -15,7 +15,7 @@ const (
 
 	// The page of a running change has its progress in a frame, which has no form.
 	framingPolicy = policy + "; frame-src 'self'"
-	framedPolicy = sources + "frame-ancestors 'self'"
+	framedPolicy  = sources + "frame-ancestors 'self'"
 
 	maxForm = 16 << 10
 )

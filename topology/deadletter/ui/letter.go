@@ -32,7 +32,7 @@ type letterView struct {
 	Body        body
 	Headers     []term
 	MoreHeaders int
-	Source string
+	Source      string
 	Uneditable  string // why
 }
 

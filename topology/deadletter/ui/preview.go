@@ -25,8 +25,9 @@ type previewView struct {
 	Trial              int // how many can be tried first, or 0
 	Destinations       destinations
 	Form               replayForm
-	Origins []origin
-	Rest bool // of an earlier preview
+	Origins            []origin
+	UnknownOrigin      int
+	Rest               bool // of an earlier preview
 	Refusal            string
 	Moved              bool // the destination differs from the one that was first shown
 }
@@ -104,7 +105,7 @@ func (h *handler) preview(w http.ResponseWriter, r *http.Request, s *selection, 
 
 func (h *handler) ask(w http.ResponseWriter, r *http.Request, p *preview, v previewView) {
 	v.ID, v.Count, v.Digest, v.Newest = p.id, p.Count(), p.digest(), p.newest.UTC().Format(time.RFC3339Nano)
-	v.Target = p.target(v.Action, v.Form.To)
+	v.Target, v.UnknownOrigin = p.target(v.Action, v.Form.To), p.UnknownOrigin()
 	causes := p.Groups()
 	v.Causes = causes[:min(len(causes), previewCauses)]
 	v.MoreCauses = len(causes) - len(v.Causes)

@@ -32,7 +32,7 @@ type preview struct {
 	weight int
 
 	origins map[string]int
-	ticks map[string]int // how many more of each Ref may be added
+	ticks   map[string]int // how many more of each Ref may be added
 }
 
 func newPreview(s *selection, c *choose.Choice) *preview {

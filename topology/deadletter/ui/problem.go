@@ -29,7 +29,7 @@ func explain(err error) problem {
 		return problem{Status: http.StatusNotFound, Title: "This dead letter is not in the queue", Advice: "It may have been replayed or deleted."}
 	case errors.Is(err, deadletter.ErrVanished):
 		p.Status, p.Title, p.Retry = http.StatusConflict, "Dead letters vanished while they were read", false
-		p.Advice = "Do not look again until you know why: a delivery limit, a time to live or a length limit may be deleting them."
+		p.Advice = "The page's log has what was lost, in a form that can be imported. Do not look again until you know why: a delivery limit, a time to live or a length limit may be deleting them."
 	case errors.Is(err, errClosing):
 		p.Status, p.Title, p.Advice, p.Retry = http.StatusServiceUnavailable, "The page is shutting down", "Nothing was changed.", false
 	case errors.Is(err, errTooManyJobs):
@@ -39,7 +39,7 @@ func explain(err error) problem {
 		p.Advice = "Someone else is listing, replaying or deleting these dead letters, and only one can at a time."
 	case errors.Is(err, deadletter.ErrForeign):
 		p.Status, p.Title = http.StatusConflict, "Looking could delete messages"
-		p.Advice = "Each look counts as a delivery, and this queue may have a delivery limit. Lift the limit, then start the page with foreign queues allowed (AllowForeign)."
+		p.Advice = "Each look counts as a delivery, this queue may have a delivery limit, and the account cannot write the copies that would avoid it. Let it write to amq.default, or lift the limit."
 	case errors.Is(err, topology.ErrMissing):
 		p.Status, p.Title = http.StatusNotFound, "The dead-letter queue does not exist"
 		p.Advice = "It is declared when its consumer first starts. Check the work queue's name and the vhost."

@@ -23,7 +23,6 @@ type queueView struct {
 
 	Chart                 *chart
 	Causes                []cause
-	Unlisted              int
 	Rows                  []row
 	CausePage, LetterPage *pager
 
@@ -91,7 +90,7 @@ func (h *handler) queue(w http.ResponseWriter, r *http.Request, s *selection) {
 
 func rowOf(l deadletter.Letter, s *selection) row {
 	r := row{
-		ID: wire.Clip(l.ID, 80), Ref: l.Ref, Reason: wire.Clip(string(l.Reason), 40), Error: wire.Clip(l.Error, 200),
+		ID: wire.Clip(l.ID, 80), Ref: l.Ref, Reason: wire.Clip(string(l.Reason), 40), Error: wire.Clip(l.ErrorText(), 200),
 		Attempts: l.Attempts, Replays: l.Replays, Last: l.Last,
 	}
 	if l.Queue != s.WorkQueue() {
@@ -102,9 +101,8 @@ func rowOf(l deadletter.Letter, s *selection) row {
 
 func (v *queueView) list(s *selection, groups *deadletter.Groups, times *histogram, matched int) {
 	list := groups.List()
-	v.Unlisted = matched
 	for i, g := range list {
-		if v.Unlisted -= g.Count; v.CausePage.has(i) {
+		if v.CausePage.has(i) {
 			v.Causes = append(v.Causes, cause{g, min(i, colours)})
 		}
 	}

@@ -18,7 +18,7 @@ var templates = template.Must(template.New("").Funcs(template.FuncMap{
 	"line": line, "lines": lines, "number": number, "count": count, "utc": utc, "ago": ago, "since": since, "sentence": sentence, "now": time.Now,
 }).ParseFS(files, "templates/*.html"))
 
-var assetTypes = map[string]string{"style.css": "text/css; charset=utf-8", "icon.svg": "image/svg+xml"}
+var assetTypes = map[string]string{"style.css": "text/css; charset=utf-8", "survey.css": "text/css; charset=utf-8", "icon.svg": "image/svg+xml"}
 
 // view is what the frame around every page needs, and the page's own Data.
 type view struct {
@@ -32,7 +32,7 @@ type view struct {
 	Loss      *loss
 	Data      any // the type that the page's template expects
 
-	public bool // shown before the token is checked
+	public  bool // shown before the token is checked
 	watched *job // has the whole page, so it needs no notice
 }
 

@@ -22,8 +22,9 @@ const (
 // listening, unless it is nil, with the page's URL. An address that is not
 // loopback needs a Token. The address's host is allowed as if it were in Hosts.
 //
-// When ctx ends, changes that are running get 45 s to finish, and Serve returns
-// nil. Any that take longer are stopped, which loses nothing, and that is an error.
+// When ctx ends, replays with a rate are stopped, other changes get 45 s to finish,
+// and Serve returns nil. Any that take longer are stopped, and that is an error.
+// Stopping loses nothing.
 func Serve(ctx context.Context, address string, config Config, listening func(url string)) error {
 	address = cmp.Or(address, "127.0.0.1:8080")
 	host, _, err := net.SplitHostPort(address)
@@ -38,15 +39,13 @@ func Serve(ctx context.Context, address string, config Config, listening func(ur
 	}
 	config.Hosts = append(slices.Clone(config.Hosts), host)
 
-	halt, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	h, err := newHandler(halt, config)
+	h, err := newHandler(config)
 	if err != nil {
 		return err
 	}
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
-		return fmt.Errorf("ui: %w", err)
+		return errors.Join(fmt.Errorf("ui: %w", err), Shutdown(ctx, h))
 	}
 	defer listener.Close()
 	if listening != nil {
@@ -64,7 +63,7 @@ func Serve(ctx context.Context, address string, config Config, listening func(ur
 	}
 	stopping, beginDrain := context.WithCancel(ctx)
 	drained := make(chan error, 1)
-	context.AfterFunc(stopping, func() { drained <- drain(server, stop) })
+	context.AfterFunc(stopping, func() { drained <- drain(server, h) })
 	err = server.Serve(listener)
 	beginDrain()
 	if errors.Is(err, http.ErrServerClosed) {
@@ -73,14 +72,14 @@ func Serve(ctx context.Context, address string, config Config, listening func(ur
 	return errors.Join(fmt.Errorf("ui: %w", err), <-drained)
 }
 
-func drain(server *http.Server, halt func()) error {
-	late := time.AfterFunc(drainTimeout, halt)
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout+haltTimeout)
-	defer cancel()
+func drain(server *http.Server, h *handler) error {
 	defer server.Close()
-	err := server.Shutdown(ctx)
-	if !late.Stop() {
-		return fmt.Errorf("ui: requests were stopped after %v: dead letters that were not yet replayed or deleted stay in their queue", drainTimeout)
-	}
-	return err
+	finish, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	changes := make(chan error, 1)
+	go func() { changes <- Shutdown(finish, h) }()
+
+	answer, cancel := context.WithTimeout(context.Background(), drainTimeout+haltTimeout)
+	defer cancel()
+	return errors.Join(server.Shutdown(answer), <-changes)
 }

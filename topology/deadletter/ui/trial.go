@@ -3,7 +3,6 @@ package ui
 import (
 	"context"
 	"crypto/sha256"
-	"fmt"
 	"time"
 
 	"github.com/millrace-go/millrace/topology"
@@ -20,18 +19,25 @@ type trial struct {
 
 // tried is enough of a letter to know it when it has failed again, with a new Ref.
 type tried struct {
-	id      string // or "" for a message without one
-	body    [sha256.Size]byte
+	id      string
+	size    int
+	body    [sha256.Size]byte // zero if the message has an id, or a snapshot has left its body out
 	replays int
 	last    time.Time
 }
 
 func triedOf(l deadletter.Letter) tried {
-	t := tried{id: l.Message.UUID, replays: l.Replays, last: l.Last}
-	if t.id == "" {
-		t.body = sha256.Sum256(fmt.Appendf(l.Message.Payload[:len(l.Message.Payload):len(l.Message.Payload)], " %d", l.BodyOmitted))
+	t := tried{id: l.Message.UUID, size: len(l.Message.Payload) + l.BodyOmitted, replays: l.Replays, last: l.Last}
+	if t.id == "" && l.BodyOmitted == 0 {
+		t.body = sha256.Sum256(l.Message.Payload)
 	}
 	return t
+}
+
+func (t tried) returnedAs(now tried) bool {
+	var unknown [sha256.Size]byte
+	sameBody := t.size == now.size && (t.body == now.body || t.body == unknown || now.body == unknown)
+	return now.id == t.id && (t.id != "" || sameBody) && now.replays == t.replays+1 && !now.last.Before(t.last.Truncate(time.Second))
 }
 
 func (t *trial) add(l deadletter.Letter) {
@@ -58,7 +64,7 @@ func (t *trial) check(ctx context.Context, s *selection, found look) *trialResul
 		}
 		now := triedOf(l)
 		for i, before := range t.tried {
-			if !back[i] && now.id == before.id && now.body == before.body && now.replays == before.replays+1 && !now.last.Before(before.last) {
+			if !back[i] && before.returnedAs(now) {
 				back[i], r.Back = true, append(r.Back, rowOf(l, s))
 				break
 			}

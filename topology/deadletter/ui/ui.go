@@ -17,10 +17,18 @@ import (
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
-// Config sets up the page. Only Queues is required.
+// Config sets up the page. Queues or Find is required.
 type Config struct {
 	// Queues are shown in this order.
 	Queues []*deadletter.Queue
+
+	// Find adds every dead-letter queue that the management API shows, also those that
+	// appear later. Each is read with these settings; its Queue is ignored. Default: none.
+	Find *deadletter.Config
+
+	// Schedulers name the queues of cron schedulers, on the broker of Find or else of the
+	// first of Queues. Default: those that the management API shows.
+	Schedulers []string
 
 	// ReadOnly refuses replays and deletions, and hides their buttons.
 	ReadOnly bool
@@ -41,37 +49,40 @@ type Config struct {
 type handler struct {
 	config  Config
 	origins http.CrossOriginProtection
-	changes *changes
 
-	// halt ends the changes that are running. A request's context does not, so
-	// that a closed tab cannot cut one short.
-	halt context.Context
+	previews previews
+	jobs     jobs
+	losses   losses
+
+	surveyor    *surveyor
+	endSurveyor context.CancelFunc
 }
 
 // New returns the page, to be mounted at any path, with or without
-// [http.StripPrefix]. It does not connect.
+// [http.StripPrefix]. It does not connect. Call [Shutdown] before the program ends.
 func New(config Config) (http.Handler, error) {
-	h, err := newHandler(context.Background(), config)
+	h, err := newHandler(config)
 	if err != nil {
 		return nil, err
 	}
 	return h, nil
 }
 
-func newHandler(halt context.Context, config Config) (*handler, error) {
-	if len(config.Queues) == 0 {
-		return nil, errors.New("ui: Config.Queues is empty: add a queue from deadletter.New")
+func newHandler(config Config) (*handler, error) {
+	if len(config.Queues) == 0 && config.Find == nil {
+		return nil, errors.New("ui: Config.Queues is empty: add a queue from deadletter.New, or set Config.Find")
 	}
 	config.Queues, config.Hosts = slices.Clone(config.Queues), slices.Clone(config.Hosts)
-	seen := map[string]bool{}
+	seen := map[[2]string]bool{}
 	for i, q := range config.Queues {
 		if q == nil {
 			return nil, fmt.Errorf("ui: Config.Queues[%d] is nil: use a queue from deadletter.New", i)
 		}
-		if seen[q.WorkQueue()] {
-			return nil, fmt.Errorf("ui: Config.Queues has %q twice: list each work queue once", q.WorkQueue())
+		names := [2]string{q.WorkQueue(), q.Name()}
+		if seen[names] {
+			return nil, fmt.Errorf("ui: Config.Queues has %q twice: list each work queue once", cmp.Or(names[:]...))
 		}
-		seen[q.WorkQueue()] = true
+		seen[names] = true
 	}
 	for i, host := range config.Hosts {
 		if config.Hosts[i] = hostname(host); !isHostname(host) {
@@ -79,7 +90,29 @@ func newHandler(halt context.Context, config Config) (*handler, error) {
 		}
 	}
 	config.Logger = cmp.Or(config.Logger, slog.Default())
-	return &handler{config: config, changes: newChanges(), halt: halt}, nil
+	h := &handler{config: config, jobs: jobs{log: config.Logger}, losses: newLosses()}
+	halt, cancel := context.WithCancel(context.Background())
+	surveyor, err := newSurveyor(halt, config.Queues, config.Find, config.Schedulers)
+	if err != nil {
+		cancel()
+		return nil, err
+	}
+	h.surveyor, h.endSurveyor = surveyor, cancel
+	return h, nil
+}
+
+// Shutdown ends what a page from [New] does in the background, and makes it refuse
+// further replays and deletions. A replay with a rate is stopped at once. Other
+// changes have until ctx ends; stopping one loses nothing, but is an error. Shutdown
+// returns once all have handed back what they hold, up to 30 s after that.
+func Shutdown(ctx context.Context, page http.Handler) error {
+	h, ok := page.(*handler)
+	if !ok {
+		return fmt.Errorf("ui: Shutdown was given a %T: give it the handler that New returned", page)
+	}
+	h.endSurveyor()
+	defer h.surveyor.wait()
+	return h.jobs.shutdown(ctx)
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -94,22 +127,32 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !h.authenticate(w, r) {
 		return
 	}
-	if !query.Has("queue") && r.Method != http.MethodPost {
-		h.overview(w, r)
-		return
-	}
-	i := slices.IndexFunc(h.config.Queues, func(q *deadletter.Queue) bool { return q.WorkQueue() == query.Get("queue") })
-	if i < 0 {
-		h.fail(w, nil, problem{Status: http.StatusNotFound, Title: "No such queue", Advice: "This page shows only the queues that it was started with."})
-		return
-	}
-	s, err := parseSelection(h.config.Queues[i], query)
 	switch {
-	case err != nil:
-		h.fail(w, s, problem{Status: http.StatusBadRequest, Title: "The filter cannot be read", Advice: "Go back and correct it.", Detail: err.Error()})
-	case r.Method == http.MethodPost || query.Has("action"):
+	case query.Get("view") == "waiting":
+		h.waiting(w, r)
+	case query.Get("view") == "schedules":
+		h.schedules(w, r)
+	case !query.Has("queue") && !query.Has("dlq") && r.Method != http.MethodPost:
+		h.overview(w, r)
+	default:
+		h.serveQueue(w, r)
+	}
+}
+
+func (h *handler) serveQueue(w http.ResponseWriter, r *http.Request) {
+	query := r.URL.Query()
+	q := h.lookup(r.Context(), query.Get("queue"), query.Get("dlq"))
+	if q == nil {
+		h.fail(w, nil, problem{Status: http.StatusNotFound, Title: "No such queue", Advice: "This page shows only the queues that it was started with, or has found."})
+		return
+	}
+	r, s := asVisitor(r, q), newSelection(q, query)
+	switch {
+	case r.Method == http.MethodPost || query.Has("action") || query.Has("confirm"):
 		h.change(w, r, s)
-	case s.Get("ref") != "":
+	case query.Has("job"):
+		h.watch(w, r, s)
+	case len(s.Values["ref"]) == 1:
 		h.letter(w, r, s)
 	default:
 		h.queue(w, r, s)
