@@ -37,6 +37,7 @@ func (w *world) browse() browser {
 	must(w.t, err)
 	server := httptest.NewServer(http.StripPrefix("/ops/dlq", page))
 	w.t.Cleanup(server.Close)
+	w.t.Cleanup(func() { must(w.t, ui.Shutdown(context.Background(), page)) })
 
 	chromium, err := testtool.Chromium.Find(w.t.Context())
 	must(w.t, err)

@@ -38,26 +38,60 @@ func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 	b.do(chromedp.Navigate(b.base + at + "&error=panic"))
 	letter, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.querySelector(".letters a").search`))
 	must(t, err)
-	pages := map[string]string{
-		"overview": "", "queue": at, "preview": at + "&action=delete&since=3h", "letter": letter,
+	for name, query := range map[string]string{
+		"overview": "", "queue": at, "delete": at + "&action=delete&since=3h", "replay": at + "&action=replay", "letter": letter,
+		"edit": letter + "&action=edit", "refused": at + "&since=soon&body=tea", "filtered": at + "&error=panic&tick=all",
 		"empty": "?queue=invoices", "missing": "?queue=emails",
-	}
-	for name, query := range pages {
+	} {
 		b.do(chromedp.Navigate(b.base + query))
-		for scheme, background := range map[string]string{"light": "rgb(245, 246, 248)", "dark": "rgb(15, 19, 26)"} {
-			_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
-				Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
-			})
-			must(t, err)
-			b.expect(fmt.Sprintf("getComputedStyle(document.body).backgroundColor == %q", background))
-			for _, width := range []int64{1200, 380} {
-				b.do(chromedp.EmulateViewport(width, 1018))
-				b.expect(fmt.Sprintf("/* %s */ document.documentElement.scrollWidth <= %d", name, width))
-				if folder := os.Getenv("MILLRACE_SCREENSHOTS"); folder != "" {
-					png, err := chromedp.Run(b.ctx, chromedp.CaptureScreenshot())
-					must(t, err)
-					must(t, os.WriteFile(filepath.Join(folder, fmt.Sprintf("%s-%s-%d.png", name, scheme, width)), png, 0o600))
-				}
+		b.fits(name)
+	}
+
+	b.do(chromedp.Navigate(b.base + at + "&action=replay&error=gateway"))
+	b.follow("#try")
+	b.fits("trial")
+	b.follow("#rest")
+	b.fill("rate", "5")
+	b.follow("#confirm")
+	b.await(meter + `.querySelector("progress").value > 0`)
+	b.fits("progress")
+	b.do(chromedp.Navigate(b.base + at + "&refresh=1"))
+	b.fits("held")
+}
+
+// tooSmall lists the controls that a finger could miss. The bars of the chart are
+// left out: the filter's fields do the same.
+const tooSmall = `[...document.querySelectorAll("a:not(svg a), button, select, summary, textarea, input:not([type=hidden])")]
+	.filter(e => e.checkVisibility())
+	.filter(e => (r => r.height < 43.5 || r.width < 43.5)((e.type == "checkbox" ? e.parentNode : e).getBoundingClientRect()))
+	.map(e => e.outerHTML.slice(0, 120)).slice(0, 5).join("\n")`
+
+// spills lists what is cut off at the side, which a card hides and so does not make the page scroll.
+const spills = `[document.documentElement, ...document.querySelectorAll(".card, .notice")]
+	.filter(e => e.scrollWidth > e.clientWidth + 1).map(e => e.outerHTML.slice(0, 120)).join("\n")`
+
+func (b browser) fits(name string) {
+	b.t.Helper()
+	none := func(what, expression string) {
+		if found, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](expression)); err != nil || found != "" {
+			b.t.Errorf("%s: %s (error: %v):\n%s", name, what, err, found)
+		}
+	}
+	for scheme, background := range map[string]string{"light": "rgb(245, 246, 248)", "dark": "rgb(15, 19, 26)"} {
+		_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+			Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+		})
+		must(b.t, err)
+		b.expect(fmt.Sprintf("getComputedStyle(document.body).backgroundColor == %q", background))
+		for _, width := range []int64{1200, 360} {
+			b.do(chromedp.EmulateViewport(width, 1018))
+			if none(fmt.Sprint("too wide for ", width), spills); width == 360 {
+				none("too small to touch", tooSmall)
+			}
+			if folder := os.Getenv("MILLRACE_SCREENSHOTS"); folder != "" {
+				png, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
+				must(b.t, err)
+				must(b.t, os.WriteFile(filepath.Join(folder, fmt.Sprintf("%s-%s-%d.png", name, scheme, width)), png, 0o600))
 			}
 		}
 	}

@@ -28,8 +28,6 @@ var errPreviewStale = errors.New("the queue has changed since the preview, so no
 func (h *handler) change(w http.ResponseWriter, r *http.Request, s *selection) {
 	query := r.URL.Query()
 	switch action := cmp.Or(query.Get("action"), query.Get("confirm")); {
-	case h.config.ReadOnly:
-		h.fail(w, s, problem{Status: http.StatusForbidden, Title: "This page is read-only", Advice: "It was started without the right to replay or delete."})
 	case action == actionStop:
 		h.stop(w, r, s)
 	case action == actionEdit && len(s.Values["ref"]) == 1:

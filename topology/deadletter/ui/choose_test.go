@@ -16,7 +16,7 @@ import (
 func TestInASharedQueueThePageTakesOnlyItsOwn(t *testing.T) {
 	for _, form := range []string{"from the preview", "made by a script"} {
 		t.Run(form, func(t *testing.T) {
-			w := parallelWorld(t)
+			w := newWorld(t)
 			w.Queue.DeadLetter.Queue = w.Queue.Name + "-shared"
 			w.put(w.parked("theirs", "failed", millrace.HeaderWorkQueue, "billing"), w.parked("ours", "failed"), w.parked("also theirs", "failed", millrace.HeaderWorkQueue, "billing"))
 			list := w.get(w.at("")).has("<h1>1 of 3", "leaves out 2 dead letters", ">ours<").lacks(">theirs<")
@@ -38,13 +38,13 @@ func TestInASharedQueueThePageTakesOnlyItsOwn(t *testing.T) {
 }
 
 func TestTheDefaultQueueShowsOthersLettersButDoesNotDeleteThem(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.put(w.parked("theirs", "failed", millrace.HeaderWorkQueue, "billing"), w.parked("ours", "failed"))
 	w.confirm(w.get(w.get(w.at("")).has(">theirs<").link("Delete all…")).has("leaves alone 1")).has("Deleted 1 dead letter.", ">theirs<")
 }
 
 func TestAFilterFindsWhatWasMeantOrSaysWhyNot(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	zipped := w.parked("zipped", "no stock", "tenant", "acme")
 	zipped.ContentEncoding, zipped.Body = "gzip", testrig.Compress("gzip", `{"sku":"TEA-250"}`)
 	w.put(zipped, w.parked("plain", "failed", millrace.HeaderFailureReason, "permanent", millrace.HeaderLastFailure, "2020-03-04T12:00:00Z"))
@@ -64,7 +64,7 @@ func TestAFilterFindsWhatWasMeantOrSaysWhyNot(t *testing.T) {
 }
 
 func TestAQueueOfNobodyIsKnownByItsOwnName(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.put(amqp.Publishing{MessageId: "stray", Body: []byte("stray")})
 	q, err := deadletter.New(deadletter.Config{Connection: w.Config.Connection, Queue: topology.Queue{DeadLetter: topology.DeadLetter{Queue: w.DLQ()}}})
 	must(t, err)
@@ -80,7 +80,7 @@ func TestAQueueOfNobodyIsKnownByItsOwnName(t *testing.T) {
 }
 
 func TestOnlyTickedRowsAreTaken(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.put(w.parked("twin", "failed"), w.parked("twin", "failed"), w.parked("b", "failed"), w.parked("c", "failed"))
 	list := w.get(w.at("")).lacks(" checked")
 	w.get(list.href("tick-all")).has(" checked")
@@ -91,7 +91,7 @@ func TestOnlyTickedRowsAreTaken(t *testing.T) {
 }
 
 func TestAnotherReplicaTakesTheSameLettersOrNone(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.put(w.parked("a", "failed"), w.parked("b", "failed"))
 	first, stale := w.get(w.at("&id=a&action=delete")), w.get(w.at("&action=delete"))
 	w.handler = nil

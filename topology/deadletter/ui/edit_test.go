@@ -23,7 +23,7 @@ func TestAnEditKeepsTheBodysLineEnds(t *testing.T) {
 		"long":      {long, strings.ReplaceAll(long, "\n", "\r\n") + "!", long + "!"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := parallelWorld(t)
+			w := newWorld(t)
 			form := w.get(w.editor(c.body)).has(">\n" + c.body + "</textarea>")
 			for range 2 { // sent twice, done once
 				w.get(w.submit(form, "text", c.typed)).has("Replayed 1 dead letter.", "No dead letters")
@@ -39,7 +39,7 @@ func TestAnEditKeepsTheBodysLineEnds(t *testing.T) {
 func TestABodyThatABrowserWouldChangeIsNotOffered(t *testing.T) {
 	for why, body := range map[string]string{"not text": "\x00\xff", "mix of line ends": "a\r\nb\nc", "up to 1 MiB": strings.Repeat("x", 1<<20+1)} {
 		t.Run(why, func(t *testing.T) {
-			w := parallelWorld(t)
+			w := newWorld(t)
 			at := w.editor(body)
 			w.get(strings.TrimSuffix(at, "&action=edit")).has(why).lacks("Edit and replay")
 			w.do(request(at, nil), http.StatusUnprocessableEntity).has(why).lacks("<textarea")
@@ -49,7 +49,7 @@ func TestABodyThatABrowserWouldChangeIsNotOffered(t *testing.T) {
 }
 
 func TestARefusedEditKeepsTheTextAndTheOriginal(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	form := w.get(w.editor(`{"n":1}`))
 	w.do(request(form.filled("text", "[1,\r\n2,]")), http.StatusUnprocessableEntity).has("line 2", "[1,\r\n2,]</textarea>")
 	w.do(request(form.filled("text", strings.Repeat(" ", 1<<20)+"[3]")), http.StatusUnprocessableEntity).has("up to 1 MiB", " [3]</textarea>")

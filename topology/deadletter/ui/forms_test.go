@@ -8,7 +8,6 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
-	"testing"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
@@ -71,11 +70,6 @@ func (w *world) startSlowReplay() string {
 		return w.get(job+"&frame=1").find(`<progress[^>]* value="(\d+)"`) == "1"
 	})
 	return job
-}
-
-func parallelWorld(t *testing.T) *world {
-	t.Parallel()
-	return newWorld(t)
 }
 
 // answer takes any status but that of a page which could not be drawn.

@@ -16,7 +16,7 @@ import (
 )
 
 func TestAPacedReplayIsSeenByOthersAndCanBeStopped(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.putNumbered(3)
 	job := w.startSlowReplay()
 	page := w.get(job).has("0.001 a second")
@@ -42,7 +42,7 @@ func TestAPacedReplayIsSeenByOthersAndCanBeStopped(t *testing.T) {
 }
 
 func TestShutdownStopsAPacedReplayAndWaitsForIt(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.putNumbered(3)
 	later := w.get(w.at("&action=delete"))
 	w.startSlowReplay()
@@ -53,7 +53,7 @@ func TestShutdownStopsAPacedReplayAndWaitsForIt(t *testing.T) {
 }
 
 func TestShutdownSaysThatItCutAChangeShort(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.putNumbered(1)
 	target, form := w.get(w.at("&action=delete")).form()
 	_, err := w.Node.Channel(t).QueueDeclare(w.DLQ()+".reader", false, false, true, false, nil)
@@ -70,13 +70,13 @@ func TestShutdownSaysThatItCutAChangeShort(t *testing.T) {
 }
 
 func TestTenAreTriedFirstAndTheRestLeaveOutThoseThatCameBack(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.putNumbered(13)
 	trial := w.submit(w.get(w.at("&action=replay")).has("Try 10 first"), "trial", "1")
 	w.Node.WaitDepth(t, w.Queue.Name, 10)
 	w.get(trial).has("Replayed 10 dead letters.", "None has come back", "still have 10 messages")
 
-	rt := w.Start(router.Consumer{}, func(msg *message.Message) error {
+	w.Start(router.Consumer{}, func(msg *message.Message) error {
 		if msg.UUID == "m2" || msg.UUID == "m7" {
 			return millrace.Permanent(context.DeadlineExceeded)
 		}
@@ -85,12 +85,11 @@ func TestTenAreTriedFirstAndTheRestLeaveOutThoseThatCameBack(t *testing.T) {
 	w.put(w.parked("unrelated", "failed", millrace.HeaderReplayCount, "1"))
 	w.Node.WaitDepth(t, w.DLQ(), 6)
 	result := w.get(trial).has("2 of the 10 came back", "the other 3")
-	w.Finish(rt)
 	w.get(w.submit(w.get(result.href("rest")).has("Replay 3 dead letters?"))).has("Replayed 3 dead letters.", ">m2<", ">m7<", ">unrelated<").lacks(">m12<")
 }
 
 func TestWrongOptionsAreRefusedAndKept(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.putNumbered(2)
 	preview := w.get(w.at("&action=replay"))
 	for _, field := range [][]string{{"rate", "fast"}, {"rate", "0"}, {"rate", "-1"}, {"rate", "NaN"}, {"rate", "Inf"}, {"rate", "1,000"}, {"returns", "0"}, {"returns", "1.5"}} {

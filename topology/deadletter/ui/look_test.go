@@ -38,7 +38,7 @@ func TestDeadLettersAreGroupedChartedFilteredAndPaged(t *testing.T) {
 	}
 	w.get(w.at("&error=none")).has("Nothing matches")
 	w.get(w.at("&page=99999999999999999999")).has("past the end")
-	w.do(request(w.at("&since=soon"), nil), http.StatusBadRequest).has("use an age")
+	w.do(request(w.at("&since=soon"), nil), http.StatusBadRequest).has("an age such as")
 }
 
 func TestAMessageIsShownWholeAndOnlyAsText(t *testing.T) {

@@ -11,7 +11,6 @@ import (
 )
 
 func TestALossStaysOnThePageOfTheEmptyQueue(t *testing.T) {
-	t.Parallel()
 	rig := testrig.New(t)
 	rig.Declare()
 	q, err := deadletter.New(deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue})

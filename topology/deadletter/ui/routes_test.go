@@ -53,7 +53,7 @@ func routes(w *world) map[string]route {
 }
 
 func TestEveryRouteHasEveryGuard(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	all := routes(w)
 	locked, readOnly := &world{Rig: w.Rig, t: t}, &world{Rig: w.Rig, t: t}
 	locked.page.Token, readOnly.page.ReadOnly = "open-sesame", true

@@ -16,7 +16,7 @@ import (
 )
 
 func TestASecondViewNeedsNoTurnAtTheQueue(t *testing.T) {
-	w := parallelWorld(t)
+	w := newWorld(t)
 	w.putNumbered(2)
 	list := w.get(w.at("")).has(`id="age"`)
 	w.put(w.parked("late", "failed"))

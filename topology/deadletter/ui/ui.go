@@ -128,6 +128,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	switch {
+	case h.config.ReadOnly && (r.Method == http.MethodPost || query.Has("action") || query.Has("confirm")):
+		h.fail(w, nil, problem{Status: http.StatusForbidden, Title: "This page is read-only", Advice: "It was started without the right to change anything."})
 	case query.Get("view") == "waiting":
 		h.waiting(w, r)
 	case query.Get("view") == "schedules":
