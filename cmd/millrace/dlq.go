@@ -16,8 +16,8 @@ import (
 )
 
 func (a *app) dlqCommand() *cobra.Command {
-	cmd := group("dlq", "Look at, replay, delete, export and import dead letters",
-		a.listCommand(), a.showCommand(), a.statsCommand(), a.replayCommand(), a.deleteCommand(), a.exportCommand(), a.importCommand())
+	cmd := group("dlq", "Look at, replay, edit, delete, export and import dead letters",
+		a.listCommand(), a.showCommand(), a.statsCommand(), a.replayCommand(), a.editCommand(), a.deleteCommand(), a.exportCommand(), a.importCommand())
 	cmd.Example = `  millrace dlq stats orders
   millrace dlq show orders --cause CAUSE
   millrace dlq replay orders --cause CAUSE --rate 50 --max-returns 20`

@@ -48,7 +48,7 @@ func list(ctx context.Context, r *reader, _ []string) error {
 		if r.json {
 			return r.printJSON(r.listed(l))
 		}
-		return t.add(l.Ref, stamp(l.Last), string(l.Reason), string(l.Category), strconv.Itoa(l.Replays), l.ID, clip(l.Error, errorWidth))
+		return t.add(l.Ref, stamp(l.Last), string(l.Reason), string(l.Category), strconv.Itoa(l.Replays), l.ID, clip(l.ErrorText(), errorWidth))
 	})
 	return r.conclude(pass, cmp.Or(err, t.flush(), r.stdout.err))
 }

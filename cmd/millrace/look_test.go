@@ -136,14 +136,14 @@ func TestAnotherReaderIsReported(t *testing.T) {
 	w.run(exitFailed, "dlq", "export", w.q).says("the export lacks")
 }
 
-func TestAForeignQueueNeedsLeave(t *testing.T) {
+func TestAForeignQueueIsRead(t *testing.T) {
 	w := newWorld(t)
 	poison := testbroker.Name(t)
 	_, err := w.Node.Channel(t).QueueDeclare(poison, true, false, false, false, amqp.Table{"x-queue-type": "quorum"})
 	must(t, err)
 	w.Node.Publish(t, "", poison, amqp.Publishing{Headers: amqp.Table{"reason_poisoned": "it broke"}})
 
-	w.run(exitFailed, "dlq", "list", w.q, "--dlq", poison).says("--allow-foreign")
-	w.run(0, "dlq", "list", w.q, "--dlq", poison, "--allow-foreign").says("poisoned", "it broke", "Warning")
-	w.run(exitFailed, "dlq", "list", w.DLQ()).says(`try "` + w.q + `"`)
+	w.run(0, "dlq", "list", w.q, "--dlq", poison).says("poisoned", "it broke").lacks("Warning")
+	w.run(0, "dlq", "list", w.q, "--dlq", poison, "--allow-foreign").says("poisoned", "it broke")
+	w.run(0, "dlq", "list", w.DLQ()).says("the dead-letter queue of " + w.q + ".")
 }

@@ -123,6 +123,9 @@ func newSearch(q *deadletter.Queue, t Terms, when period) *search {
 	s.doubts.Words("reason", t.Reasons, match.Reasons)
 	s.doubts.Words("category", t.Categories, match.Categories)
 	s.doubts.Starts(t.IDs, t.Cause)
+	if t.Deleting {
+		s.doubts.Wholes(t.IDs)
+	}
 	if len(t.Refs) > 0 {
 		s.tests = append(s.tests, newRefsTerm(t.Refs))
 	}
@@ -181,6 +184,6 @@ func (s *search) test(l deadletter.Letter) bool {
 		return false
 	}
 	s.chosen++
-	s.doubts.Chosen(l.ID, l.Ref, l.Cause)
+	s.doubts.Chosen(l.ID, l.Ref, l.Cause, func(ref string) bool { return hasRef(l, ref) })
 	return true
 }

@@ -132,7 +132,7 @@ func causeTerm(cause string) term {
 		switch hex := match.Hex(cause); {
 		case hex != "" && strings.HasPrefix(l.Ref, hex) && len(hex) > match.CauseLength:
 			return " It is a ref: give it as an id."
-		case match.Error(cause, l.Error):
+		case match.Error(cause, l.ErrorText()):
 			return " It is a part of some errors: give it as an error's text."
 		}
 		return ""
@@ -143,7 +143,7 @@ func errorTerm(text string) term {
 	filter := func(v []string) deadletter.Filter { return deadletter.Filter{Error: v[0]} }
 	return withPatterns(lenientTerm("an error with", []string{text}, filter, func(text string, l deadletter.Letter) string {
 		switch bare, hex := match.Bare(text), match.Hex(text); {
-		case bare != text && match.Error(bare, l.Error):
+		case bare != text && match.Error(bare, l.ErrorText()):
 			return " Some have it without the quotes or spaces around it."
 		case len(hex) == match.CauseLength && l.Cause() == hex:
 			return " It is a cause: give it as that."
@@ -210,7 +210,7 @@ type refsTerm struct {
 	missing int
 
 	// only is set for a lone ref, which may come from a link that the first release made.
-	only []string
+	only string
 }
 
 func newRefsTerm(refs []string) *refsTerm {
@@ -219,16 +219,15 @@ func newRefsTerm(refs []string) *refsTerm {
 		t.seen[match.Hex(ref)] = false
 	}
 	if t.missing = len(t.seen); len(refs) == 1 && len(match.Hex(refs[0])) == match.RefLength {
-		t.only = refs
+		t.only = match.Hex(refs[0])
 	}
 	return t
 }
 
 func (t *refsTerm) test(l deadletter.Letter) bool {
 	ref := l.Ref
-	// Without its ID, since a sender could make another letter's ref the id of its own.
-	if l.ID = ""; t.only != nil && (deadletter.Filter{IDs: t.only}).Matches(l) {
-		ref = match.Hex(t.only[0])
+	if t.only != "" && hasRef(l, t.only) {
+		ref = t.only
 	}
 	seen, wanted := t.seen[ref]
 	if wanted && !seen {
@@ -236,6 +235,12 @@ func (t *refsTerm) test(l deadletter.Letter) bool {
 		t.missing--
 	}
 	return wanted
+}
+
+// hasRef also knows the ref that the first release printed.
+func hasRef(l deadletter.Letter, ref string) bool {
+	l.ID = "" // a sender could make another letter's ref the id of its own
+	return deadletter.Filter{IDs: []string{ref}}.Matches(l)
 }
 
 func (t *refsTerm) found() bool { return t.missing == 0 }

@@ -71,6 +71,16 @@ func (d *Doubts) Starts(ids []string, cause string) {
 	}
 }
 
+// Wholes doubts the ids that are whole refs, since the first release gave one ref to
+// letters that differ only in their headers.
+func (d *Doubts) Wholes(ids []string) {
+	for _, id := range ids {
+		if hex := RefStart(id); len(hex) == RefLength {
+			d.starts = append(d.starts, &start{"id", hex, map[string]bool{}})
+		}
+	}
+}
+
 // Any reports whether it takes a look at every letter to settle the doubts.
 func (d *Doubts) Any() bool { return len(d.words)+len(d.starts) > 0 }
 
@@ -82,13 +92,13 @@ func (d *Doubts) Seen(reason, category string) {
 }
 
 // Chosen notes what the starts meant for a letter that the filter chose.
-func (d *Doubts) Chosen(id, ref string, cause func() string) {
+func (d *Doubts) Chosen(id, ref string, cause func() string, hasRef func(string) bool) {
 	for _, s := range d.starts {
 		switch {
 		case len(s.meanings) > shownMeanings:
 		case s.term == "cause":
 			s.meanings[cause()] = true
-		case strings.HasPrefix(ref, s.typed):
+		case strings.HasPrefix(ref, s.typed), len(s.typed) == RefLength && hasRef(s.typed):
 			s.meanings[ref] = true
 		case strings.EqualFold(id, s.typed):
 			s.meanings["the message with that id"] = true
@@ -107,7 +117,7 @@ func (d *Doubts) Err() error {
 			if len(meanings) > shownMeanings {
 				meanings[shownMeanings] = "and more"
 			}
-			return Refuse(s.term, "%q is ambiguous: give one in full (%s)", s.typed, strings.Join(meanings, ", "))
+			return Refuse(s.term, "%q is ambiguous: give one of these (%s)", s.typed, strings.Join(meanings, ", "))
 		}
 	}
 	return nil

@@ -1,6 +1,7 @@
 package match
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -20,14 +21,16 @@ func Error(typed, text string) bool {
 		typed = " " + bare + " "
 	}
 	part := partOf(typed)
-	if whole, clipped := unclip(part.text); clipped {
+	pasted := part.text
+	if whole, clipped := unclip(pasted); clipped {
 		part.text, part.endsWord = whole, false
 	}
-	if strings.Contains(part.text, "#") && (cause.Matches(strings.TrimFunc(typed, isPadding), text) || cause.Matches(unescape(strings.TrimFunc(typed, isPadding)), text)) {
+	if part.text = plain(part.text); part.in(plain(text)) {
 		return true
 	}
-	part.text = plain(part.text)
-	return part.in(plain(text))
+	// Without one of these marks a pattern is a part of its error, and patterns are slow to make.
+	isPattern := strings.ContainsAny(pasted, "#;…")
+	return isPattern && (cause.Matches(pasted, text) || strings.Contains(pasted, `\`) && cause.Matches(unescape(pasted), text))
 }
 
 // WholeError reports whether typed is all of an error or of its pattern, or all that
@@ -36,16 +39,13 @@ func WholeError(typed, text string) bool {
 	if !Error(typed, text) {
 		return false
 	}
-	for _, spelling := range []string{strings.TrimFunc(typed, isPadding), Bare(typed)} {
-		spelling, clipped := unclip(spelling)
-		pieces := strings.Split(plain(spelling), "#")
-		for _, whole := range []string{plain(text), plain(cause.Pattern(text))} {
-			if strings.HasPrefix(whole, pieces[0]) && (clipped || whole == pieces[0] || len(pieces) > 1 && strings.HasSuffix(whole, pieces[len(pieces)-1])) {
-				return true
-			}
-		}
-	}
-	return false
+	// The patterns of one group may differ in their plurals and the order of their clauses.
+	const tableWidth = 60
+	pasted, clipped := unclip(plain(Bare(typed)))
+	return slices.ContainsFunc(cause.Spellings(text), func(whole string) bool {
+		whole = plain(whole)
+		return strings.Count(whole, " ") == strings.Count(pasted, " ") || clipped && (strings.HasPrefix(whole, pasted) || len(pasted) >= tableWidth)
+	})
 }
 
 // Body reports whether typed is a part of a body, however its JSON is spaced and escaped.

@@ -14,7 +14,7 @@ import (
 var (
 	Reasons = []string{
 		"exhausted", "permanent", "malformed", "unmatched", "crash", "consumer_timeout", "delivery_limit", "overflow",
-		"discarded", "rejected", "expired", "maxlen", "poisoned", "undelivered", "unknown",
+		"discarded", "rejected", "expired", "maxlen", "poisoned", "undelivered", "failed", "skipped", "unknown",
 	}
 	Categories = []string{"transient", "configuration", "data", "business", "external", "unknown"}
 )

@@ -37,7 +37,7 @@ type Filter struct {
 	// Handler is a name, in any letter case.
 	Handler string
 
-	// Error is a part of the error's text or of its [Group.Pattern], in any letter
+	// Error is a part of [Letter.ErrorText] or of its [Group.Pattern], in any letter
 	// case. It may have the escapes and the ellipsis with which a table showed it.
 	Error string
 
@@ -93,7 +93,7 @@ func (f *Filter) matchesRest(l *Letter) bool {
 		!amongWords(f.Categories, l.Category),
 		f.Handler != "" && !match.SameName(f.Handler, l.Handler),
 		len(f.IDs) > 0 && !amongIDs(f.IDs, l),
-		f.Error != "" && !match.Error(f.Error, l.Error),
+		f.Error != "" && !match.Error(f.Error, l.ErrorText()),
 		f.Cause != "" && !isOfCause(f.Cause, l),
 		slices.ContainsFunc(f.Headers, func(h string) bool { return !match.ParseHeader(h).In(l.Message) }),
 		f.Body != "" && !inBody(f.Body, l):
@@ -117,7 +117,7 @@ func isOfCause(typed string, l *Letter) bool {
 	if hex := match.Hex(typed); hex != "" {
 		return l.hasCause(hex)
 	}
-	return match.WholeError(typed, l.Error)
+	return match.WholeError(typed, l.ErrorText()) || l.Exception != "" && match.WholeError(typed, l.Error)
 }
 
 func inBody(typed string, l *Letter) bool {
@@ -149,7 +149,7 @@ func vetWith(ctx context.Context, each func(context.Context, Filter, func(Letter
 		f.Match = nil // it may count its calls
 		if _, err := each(ctx, Filter{}, func(l Letter) error {
 			if doubts.Seen(string(l.Reason), string(l.Category)); f.matches(&l) {
-				doubts.Chosen(l.ID, l.Ref, l.Cause)
+				doubts.Chosen(l.ID, l.Ref, l.Cause, l.hasRef)
 			}
 			return nil
 		}); err != nil {
