@@ -23,7 +23,6 @@ func lastColumn(table string) string {
 }
 
 func TestWhatTheTablesPrintCanBePastedBack(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	long := "saving order %d:\n\tthe database said " + strings.Repeat("no and ", 20)
 	w.put(w.parked("a", millrace.HeaderFailureError, fmt.Sprintf(long, 17), millrace.HeaderLastFailure, "2020-01-02T23:59:59.228Z", millrace.HeaderFailureHandler, "SendMail"),
@@ -46,7 +45,6 @@ func TestWhatTheTablesPrintCanBePastedBack(t *testing.T) {
 }
 
 func TestAMisspeltReasonIsRefusedUnlessALetterHasIt(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.put(w.parked("a"), w.parked("b", millrace.HeaderFailureReason, "crashed"))
 	w.run(exitUsage, "dlq", "delete", w.q, "--yes", "--reason", "exhausted,permanant").says(`did you mean "permanent"?`)
@@ -56,7 +54,6 @@ func TestAMisspeltReasonIsRefusedUnlessALetterHasIt(t *testing.T) {
 }
 
 func TestAnAmbiguousCauseChangesNothing(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	var msgs []amqp.Publishing
 	for i := range 1000 { // among so many, two causes start alike
@@ -77,7 +74,6 @@ func TestAnAmbiguousCauseChangesNothing(t *testing.T) {
 }
 
 func TestAnIDThatStartsAnotherLettersRefChangesNothing(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.put(w.parked("a"))
 	start := w.run(0, "dlq", "list", w.q, "--json").objects()[0]["ref"].(string)[:8]
@@ -87,7 +83,6 @@ func TestAnIDThatStartsAnotherLettersRefChangesNothing(t *testing.T) {
 }
 
 func TestBodiesAndHeadersAreSearched(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	plain, zipped, packed, binary := w.parked("plain"), w.parked("zipped"), w.parked("packed"), w.parked("binary")
 	plain.Body, plain.CorrelationId, plain.Headers["Tenant"] = []byte(`{"name": "Ren\u00e9"}`), "c-1", int32(17)
@@ -110,7 +105,6 @@ func TestBodiesAndHeadersAreSearched(t *testing.T) {
 }
 
 func TestAnotherServicesLettersInOurQueueAreShownButNotDeleted(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.put(w.parked("ours"), w.parked("theirs", millrace.HeaderWorkQueue, "billing"))
 	w.run(0, "dlq", "list", w.q).says("theirs", "billing (1)")
@@ -120,7 +114,6 @@ func TestAnotherServicesLettersInOurQueueAreShownButNotDeleted(t *testing.T) {
 }
 
 func TestADeadLetterQueueIsFoundByEitherName(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	work, shared := testbroker.Name(t), testbroker.Name(t)+".dead"
 	for _, name := range []string{work, work + "_error", shared} {
@@ -136,7 +129,6 @@ func TestADeadLetterQueueIsFoundByEitherName(t *testing.T) {
 }
 
 func TestLookingDoesNotWaitForAPacedReplay(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.fill(20)
 	replay := w.command("dlq", "replay", w.q, "--yes", "--rate", "0.01")

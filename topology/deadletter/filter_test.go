@@ -10,7 +10,6 @@ import (
 )
 
 func TestAFilterForgivesSpellingsAndRefusesSlips(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.put(w.parked("1", "tenant", "acme"), w.parked("b", millrace.HeaderFailureReason, "consumer_timeout", millrace.HeaderWorkQueue, "billing"))
 	first := w.letters(all)[0]
@@ -32,7 +31,6 @@ func TestAFilterForgivesSpellingsAndRefusesSlips(t *testing.T) {
 }
 
 func TestRefsChooseExactLetters(t *testing.T) {
-	t.Parallel()
 	w := newWorld(t)
 	w.fill(3)
 	refs := []string{w.letters(all)[1].Ref}
