@@ -68,7 +68,8 @@ func TestJSONFieldsKeepTheirNames(t *testing.T) {
 		"dlq stats":            "category cause count example newest oldest pattern reason",
 		"dlq delete --dry-run": "action changed dead_letter_queue dry_run matched other_readers",
 		"topology print":       "bindings exchanges name queues",
-		"status --min-consumers=0 --max-dead-letters=1": "consumers dead_letters ok problems queue queues ready retrying",
+		"status --min-consumers=0 --max-dead-letters=1": "consumers dead_letters ok problems queue queues ready retrying " +
+			"retrying_unknown dead_letters_unknown dead_letter_queue dead_letters_shared examined",
 	} {
 		object := w.run(0, append(strings.Fields(command), w.q, "--json")...).objects()[0]
 		equal(t, slices.Sorted(maps.Keys(object)), slices.Sorted(strings.FieldsSeq(fields))...)

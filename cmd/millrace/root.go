@@ -30,17 +30,19 @@ type app struct {
 
 func (a *app) rootCommand() *cobra.Command {
 	root := group("millrace", "See why messages died on RabbitMQ, and replay the right ones",
-		a.dlqCommand(), a.statusCommand(), a.doctorCommand(), a.publishCommand(), a.topologyCommand(), a.uiCommand())
+		a.dlqCommand(), a.statusCommand(), a.waitingCommand(), a.schedulesCommand(), a.doctorCommand(),
+		a.publishCommand(), a.topologyCommand(), a.uiCommand())
 	root.Long = root.Short + `.
 
-The broker's address comes from --url or AMQP_URL. QUEUE is always the work
-queue's name: "orders", not "orders.dlq".
+The broker's address comes from --url or AMQP_URL. QUEUE is the work queue's
+name, such as "orders". With none, status, waiting and ui find the queues by the
+management API.
 
 Exit codes: 0 done, 1 failed, 2 wrong use, 3 not confirmed, 4 status or doctor
 found a problem, 5 doctor could not read the management API, 130 interrupted,
 141 the output was closed.`
 	root.Example = `  export AMQP_URL=amqp://USER:PASSWORD@HOST:5672/VHOST
-  millrace status orders
+  millrace status
   millrace dlq stats orders
   millrace dlq replay orders --error timeout --since 2h --rate 50`
 	root.SilenceErrors, root.SilenceUsage = true, true

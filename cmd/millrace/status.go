@@ -7,150 +7,197 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/survey"
 	"github.com/millrace-go/millrace/topology"
 )
 
-// health is a line of "status --json". Its counts cover all priority levels.
-type health struct {
-	Queue       string                `json:"queue"`
-	OK          bool                  `json:"ok"`
-	Problems    []string              `json:"problems"`
-	Ready       int                   `json:"ready"`
-	Retrying    int                   `json:"retrying"`
-	DeadLetters int                   `json:"dead_letters"`
-	Consumers   int                   `json:"consumers"` // of the level that has fewest
-	Queues      []topology.QueueState `json:"queues"`
-}
-
-type thresholds struct {
-	maxDeadLetters, maxReady, minConsumers int
+type statusFlags struct {
+	sideQueues
+	thresholds
 }
 
 func (a *app) statusCommand() *cobra.Command {
-	var names sideQueues
-	var limits thresholds
+	var f statusFlags
 	cmd := &cobra.Command{
-		Use: "status QUEUE...", Short: "Show depths and consumers, with an exit code for scripts", Args: arguments(1, many),
-		Long: `Show the depths and consumers of work queues and their side queues. AMQP cannot list
-queues, so retry queues are found by --delays. Priority levels show if they exist.
+		Use: "status [QUEUE...]", Short: "Show depths, consumers and hazards, with an exit code for scripts", Args: arguments(0, many),
+		Long: `Show the depths and consumers of work queues and their side queues, and the doctor's
+findings. With no QUEUE, the management API finds every dead-letter queue in the vhost.
+Names work without the API too: retry queues are then found by --delays.
 
-Exit codes: 0 all is well; 4 a threshold is passed, or a work or dead-letter queue
-is missing; 1 the broker could not be asked; 2 wrong use.`,
-		Example: `  millrace status orders payments
+Exit codes: 0 all is well; 4 a threshold is passed, a work or dead-letter queue is
+missing or does not answer, or a hazard is critical; 1 the broker could not be asked;
+2 wrong use. With a QUEUE and no --management-url, a hazard counts only if dead
+letters are being deleted.`,
+		Example: `  millrace status
+  millrace status orders payments
   millrace status orders --delays 5s,1m --max-dead-letters 100 --max-ready 5000`,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.status(cmd.Context(), args, names, limits) },
+		RunE: func(cmd *cobra.Command, names []string) error { return a.status(cmd.Context(), &f, names) },
 	}
-	names.register(cmd)
+	f.register(cmd)
+	a.registerManagement(cmd)
 	flags := cmd.Flags()
-	flags.IntVar(&limits.maxDeadLetters, "max-dead-letters", 0, "more than `N` dead letters is a problem; -1 for no limit (default 0)")
-	flags.IntVar(&limits.maxReady, "max-ready", -1, "more than `N` messages waiting for a consumer is a problem; -1 for no limit")
-	flags.IntVar(&limits.minConsumers, "min-consumers", 1, "fewer than `N` consumers is a problem")
+	flags.IntVar(&f.maxDeadLetters, "max-dead-letters", 0, "more than `N` dead letters is a problem; -1 for no limit (default 0)")
+	flags.IntVar(&f.maxReady, "max-ready", -1, "more than `N` messages waiting for a consumer is a problem; -1 for no limit")
+	flags.IntVar(&f.minConsumers, "min-consumers", 1, "fewer than `N` consumers is a problem")
 	return cmd
 }
 
-func (a *app) status(ctx context.Context, queues []string, names sideQueues, limits thresholds) error {
-	conn, err := a.reach(ctx)
+func (a *app) status(ctx context.Context, f *statusFlags, names []string) error {
+	v, err := a.survey(ctx, &f.sideQueues, names, survey.Request{Settle: f.maxDeadLetters >= 0})
+	if err == nil {
+		err = v.needsQueues()
+	}
 	if err != nil {
 		return err
 	}
-	t := a.table("QUEUE", "ROLE", "READY", "CONSUMERS")
-	var problems []string
-	var retryMissing bool
-	for _, name := range queues {
-		states, err := inspect(ctx, conn, names.layout(name))
-		if err != nil {
-			return err
-		}
-		h := limits.judge(name, states)
-		problems = append(problems, h.Problems...)
-		if a.json {
-			if err := a.printJSON(h); err != nil {
-				return err
-			}
-			continue
-		}
-		for _, s := range states {
-			row := []string{s.Name, string(s.Role), strconv.Itoa(s.Messages), strconv.Itoa(s.Consumers)}
-			if !s.Exists {
-				if s.Role == topology.RoleSuspects || s.Role == topology.RoleRetry && !states[0].Exists {
-					continue
-				}
-				row[2], row[3] = "missing", ""
-				retryMissing = retryMissing || s.Role == topology.RoleRetry
-			}
-			if err := t.add(row...); err != nil {
-				return err
-			}
-		}
+	f.countsHazards = v.isAsked
+	var findings *survey.Findings
+	if v.IsListed && len(v.Entries) > 0 {
+		ctx, cancel := context.WithTimeout(ctx, v.apiTimeout+2*time.Second)
+		findings = v.Examine(ctx, v.Entries, true)
+		cancel()
 	}
-	if err := t.flush(); err != nil {
-		return err
+
+	var all []health
+	for _, e := range v.Entries {
+		all = append(all, f.judge(e, findings))
 	}
-	if retryMissing {
-		a.notef("Retry queues are named for their delays: give the service's own with --delays. With --ordered or --retry-in-place there are none.")
+	if v.isFinding {
+		slices.SortStableFunc(all, func(a, b health) int { return b.DeadLetters - a.DeadLetters })
 	}
-	if len(problems) > 0 {
+	switch {
+	case a.json:
+		for _, h := range all {
+			_ = a.printJSON(h) // a failure stays in stdout.err
+		}
+	case v.isFinding:
+		a.printFound(all)
+	default:
+		a.printNamed(all)
+	}
+	problems := a.remarkOnStatus(v, all, findings)
+	switch {
+	case a.stdout.err != nil:
+		return a.stdout.err
+	case len(problems) > 0:
 		return exitError{errors.New(count(len(problems), "problem") + ":\n" + strings.Join(problems, "\n")), exitUnhealthy}
 	}
 	return nil
 }
 
-// inspect returns q's queues, work queues first, with the priority levels that exist.
-func inspect(ctx context.Context, conn millrace.Connection, q topology.Queue) ([]topology.QueueState, error) {
-	if err := q.Validate(); err != nil {
-		return nil, usagef("%w", err)
+// printNamed has a row for each queue.
+func (a *app) printNamed(all []health) {
+	heads := []string{"QUEUE", "ROLE", "READY", "CONSUMERS"}
+	hasNotes := slices.ContainsFunc(all, func(h health) bool { return h.note() != "" })
+	if hasNotes {
+		heads = append(heads, "NOTE")
 	}
-	if q.Priorities = true; q.Validate() != nil { // the name leaves no room for a level's
-		q.Priorities = false
-	}
-	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
-	defer cancel()
-	states, err := topology.Inspect(ctx, conn, q)
-	if err != nil {
-		return nil, err
-	}
-	for _, level := range q.Levels() {
-		exists := slices.ContainsFunc(states, func(s topology.QueueState) bool { return s.Name == level.Name && s.Exists })
-		if level.Name != q.Name && !exists {
-			states = slices.DeleteFunc(states, func(s topology.QueueState) bool {
-				return s.Role != topology.RoleDeadLetter && strings.HasPrefix(s.Name+".", level.Name+".")
-			})
+	t := a.table(heads...)
+	for _, h := range all {
+		for _, s := range h.entry.Queues {
+			row := []string{s.Name, string(s.Role), strconv.Itoa(s.Messages), strconv.Itoa(s.Consumers), ""}
+			switch {
+			case !s.Exists && (s.Role == topology.RoleSuspects || s.Role == topology.RoleRetry && !h.Queues[0].Exists):
+				continue
+			case !s.Exists:
+				row[2], row[3] = "missing", ""
+			case s.Unknown:
+				row[2], row[3] = "unknown", "unknown"
+			}
+			if s.Role == topology.RoleDeadLetter {
+				row[4] = h.note()
+			}
+			_ = t.add(row[:len(heads)]...)
 		}
 	}
-	order := []topology.Role{topology.RoleWork, topology.RoleRetry, topology.RoleSuspects, topology.RoleNotes, topology.RoleDeadLetter}
-	slices.SortStableFunc(states, func(a, b topology.QueueState) int { return slices.Index(order, a.Role) - slices.Index(order, b.Role) })
-	return states, nil
+	_ = t.flush()
 }
 
-func (t thresholds) judge(queue string, states []topology.QueueState) health {
-	h := health{Queue: queue, Problems: []string{}, Queues: states, Consumers: states[0].Consumers}
-	problem := func(format string, args ...any) { h.Problems = append(h.Problems, fmt.Sprintf(format, args...)) }
-	for _, s := range states {
-		switch s.Role {
-		case topology.RoleWork:
-			h.Ready, h.Consumers = h.Ready+s.Messages, min(h.Consumers, s.Consumers)
-			if !s.Exists {
-				problem("%s is missing: check its name and the vhost", s.Name)
-			} else if s.Consumers < t.minConsumers {
-				problem("%s has %s (--min-consumers is %d)", s.Name, count(s.Consumers, "consumer"), t.minConsumers)
-			}
-		case topology.RoleRetry:
-			h.Retrying += s.Messages
-		case topology.RoleDeadLetter:
-			if h.DeadLetters = s.Messages; !s.Exists {
-				problem("%s is missing: if the dead-letter queue has another name, give it with --dlq", s.Name)
-			} else if t.maxDeadLetters >= 0 && s.Messages > t.maxDeadLetters {
-				problem("%s has %s (--max-dead-letters is %d): 'dlq stats' shows why", s.Name, letters(s.Messages), t.maxDeadLetters)
-			}
+// printFound has a row for each work queue and its dead-letter queue.
+func (a *app) printFound(all []health) {
+	t := a.table("DEAD-LETTER QUEUE", "LETTERS", "WORK QUEUE", "READY", "RETRYING", "CONSUMERS", "NOTE")
+	for _, h := range all {
+		row := []string{h.DeadLetterQueue, atLeast(h.DeadLetters, !h.DeadLettersUnknown), h.Queue, "", "", "", h.note()}
+		if work := h.entry.Work(); h.Queue != "" {
+			row[3], row[4], row[5] = atLeast(h.Ready, !work.Unknown), atLeast(h.Retrying, !h.RetryingUnknown), atLeast(h.Consumers, !work.Unknown)
+		}
+		_ = t.add(row...)
+	}
+	_ = t.flush()
+}
+
+// atLeast writes a number that may be too low.
+func atLeast(n int, isKnown bool) string {
+	switch {
+	case isKnown:
+		return strconv.Itoa(n)
+	case n > 0:
+		return strconv.Itoa(n) + "+"
+	}
+	return "unknown"
+}
+
+// remarkOnStatus writes what the rows do not say on standard error, and returns each problem once.
+func (a *app) remarkOnStatus(v *view, all []health, findings *survey.Findings) (problems []string) {
+	seen := map[string]bool{}
+	add := func(problem string) {
+		if !seen[problem] {
+			seen[problem], problems = true, append(problems, problem)
 		}
 	}
-	if t.maxReady >= 0 && h.Ready > t.maxReady {
-		problem("%s has %s waiting (--max-ready is %d)", queue, count(h.Ready, "message"), t.maxReady)
+	var hazards []millrace.Hazard
+	var unknown []string
+	for _, h := range all {
+		for _, problem := range h.Problems {
+			add(problem)
+		}
+		if hazards = append(hazards, h.Hazards...); h.RetryingUnknown && h.entry.Work().Exists {
+			unknown = append(unknown, h.Queue)
+		}
 	}
-	h.OK = len(h.Problems) == 0
-	return h
+	for _, h := range findings.Others() {
+		if hazards = append(hazards, h); v.isFinding && h.Severity == millrace.SeverityCritical {
+			add(describeHazard(h))
+		}
+	}
+	for _, h := range hazards {
+		if text := describeHazard(h); !seen[text] {
+			seen[text] = true
+			a.notef("%s", text)
+		}
+	}
+	if len(hazards) > 0 {
+		a.notef("'millrace doctor QUEUE' gives the fixes, and so does --json.")
+	}
+	if findings != nil && findings.Trouble != "" && v.isAsked {
+		a.notef("The doctor could not check: %s", findings.Trouble)
+	}
+	if v.isFinding && v.Trouble != nil {
+		add(fmt.Sprintf("queues may be missing here, since %v", v.Trouble))
+	} else {
+		a.remarkOnRetries(v, unknown)
+	}
+	for _, d := range v.Doubts {
+		a.notef("Passed over %s (%s), since %s. If it has dead letters, name it with --dlq.", d.Name, count(d.Messages, "message"), d.Why)
+	}
+	if len(all) == 0 {
+		a.notef("Found no dead-letter queue in this vhost.")
+	}
+	return problems
+}
+
+func describeHazard(h millrace.Hazard) string {
+	where := h.Queue
+	if where == "" {
+		where = "the broker"
+	}
+	if h.Shard != "" {
+		where += " on shard " + h.Shard
+	}
+	return fmt.Sprintf("%s hazard of %s: %s", h.Severity, where, h.Text)
 }

@@ -1,9 +1,11 @@
 package survey
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"time"
 
@@ -43,23 +45,24 @@ func (c *Count) add(other Count) {
 type brokers struct{ shards []*shard }
 
 type shard struct {
-	name   string
-	config millrace.Connection
-	conn   *link.Conn
-	ctx    context.Context
-	keep   func() bool // stops the end of ctx from cutting conn
+	name string
+	conn *link.Conn
+	ctx  context.Context
+	keep func() bool // stops the end of ctx from cutting conn
 }
 
-// dial waits for a broker that is down until ctx ends, which also ends every later call.
-func dial(ctx context.Context, conn millrace.Connection) (*brokers, error) {
+// dial waits for a broker that is down, by default for 10 s. The end of ctx ends every later call.
+func dial(ctx context.Context, conn millrace.Connection, patience time.Duration) (*brokers, error) {
 	if err := conn.Validate(); err != nil {
 		return nil, err
 	}
 	b := &brokers{}
 	names, each := link.Split(conn)
 	for i, one := range each {
-		s, err := &shard{name: names[i], config: one, ctx: ctx}, error(nil)
-		if s.conn, err = link.Dial(ctx, one); err != nil {
+		s, err := &shard{name: names[i], ctx: ctx}, error(nil)
+		dialling, cancel := context.WithTimeout(ctx, cmp.Or(patience, 10*time.Second))
+		s.conn, err = link.Dial(dialling, one)
+		if cancel(); err != nil {
 			b.close()
 			return nil, s.explain(err)
 		}
@@ -122,6 +125,22 @@ func (s *shard) countAll(names []string) (map[string]Count, error) {
 	return counts, nil
 }
 
+// countAll adds up the shards'.
+func (b *brokers) countAll(names []string) (map[string]Count, error) {
+	totals := make(map[string]Count, len(names))
+	for _, s := range b.shards {
+		counts, err := s.countAll(names)
+		if err != nil {
+			return nil, err
+		}
+		for name, c := range counts {
+			c.add(totals[name])
+			totals[name] = c
+		}
+	}
+	return totals, nil
+}
+
 func (s *shard) hasExchange(name string) bool {
 	ch, err := s.conn.Channel()
 	if err != nil {
@@ -164,7 +183,9 @@ func countRefused(name string, err error) (Count, error) {
 	if e, ok := errtype.As[*amqp.Error](err); ok && e.Server {
 		switch e.Code {
 		case amqp.NotFound:
-			return Count{}, nil
+			// The same code is for a classic queue whose node is down, or that has crashed.
+			isDown := !strings.HasPrefix(e.Reason, "NOT_FOUND - no queue ")
+			return Count{Exists: isDown, Unknown: isDown}, nil
 		case amqp.AccessRefused:
 			return Count{Unknown: true, Refused: true}, nil
 		case amqp.ResourceLocked: // another connection's exclusive queue

@@ -28,7 +28,6 @@ var affixes = []affix{
 	{suffix: ".poison", certain: true},
 	{suffix: "_poison", certain: true},
 	{suffix: "-poison", certain: true},
-	{suffix: "_failed"}, // Symfony, with a failure transport for each transport
 }
 
 func (a affix) add(work string) string { return a.prefix + work + a.suffix }
@@ -44,6 +43,9 @@ func workOf(name string) (work string, by affix, ok bool) {
 	return "", affix{}, false
 }
 
+// sideSuffixes end the names of queues that only a work queue has.
+var sideSuffixes = []string{".dlq", "_error", "_skipped", ".suspects", ".notes"}
+
 // The one queue in which all of a system's endpoints park their messages.
 const (
 	nServiceBusErrors = "error"
@@ -58,10 +60,16 @@ const deadWords = `dlq|dlx|dead|dead[._-]?letter(s|ed)?|poison(ed)?|parking[._-]
 var (
 	// deadName begins or ends with a word that is used for nothing but dead letters. Watermill's
 	// poison queue has no default name, and its examples say "poison_queue".
-	deadName = regexp.MustCompile(`(?i)(^|[._:/-])(` + deadWords + `)([._-]?(queue|exchange|topic|messages))?$|^(dlq|dlx|dead[._-]?letters?|poison([._-]queue)?)[._:/-]`)
+	deadName = regexp.MustCompile(`(?i)(^|[._:/-])(` + deadWords + `)([._-]?(queue|exchange|topic|messages))?$|^(dlq|dlx|dead[._-]?letters?|poison[._-]queue)[._:/-]`)
 
 	// failureName is evidence only beside other evidence.
 	failureName = regexp.MustCompile(`(?i)(^|[._:/-])(` + deadWords + `|errors?|failed|failures?|rejected|parked|skipped)($|[._:/-])`)
+
+	// retryName is that of one of Millrace's retry queues.
+	retryName = regexp.MustCompile(`^(.+)\.retry(?:\.(\d+(?:ns|ms|s|m|h)))?$`)
+
+	// ladderName is that of a queue of a delay ladder.
+	ladderName = regexp.MustCompile(`^(.+?)\.((?:spare\.)?[12]?\d|last|exit\.[0-9a-f]+|orphans|copies|sent|drop|discard)$`)
 
 	waitName = regexp.MustCompile(`(?i)retry|retries|wait|delay|schedul|defer|backoff|(^|[._:/-])(ttl|later|hold)($|[._:/-])`)
 )

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // DeadLetterQueueOf resolves a name that someone typed, over AMQP alone. It is a work queue's,
@@ -13,7 +14,7 @@ import (
 // dead-letter queue's own; work is then "" unless that name leads to one. If nothing is found,
 // dlq is name + ".dlq", which does not exist.
 func DeadLetterQueueOf(ctx context.Context, conn millrace.Connection, name string) (work, dlq string, err error) {
-	b, err := dial(ctx, conn)
+	b, err := dial(ctx, conn, 0)
 	if err != nil {
 		return "", "", err
 	}
@@ -50,25 +51,34 @@ func (r *resolver) resolve(name string) (work, dlq string) {
 	if work, by, ok := workOf(name); ok && r.queue(work).Exists && (by.certain || r.isIdle(name)) {
 		return work, name
 	}
-	// Someone who types "error" or "poison" means that queue, whoever reads it.
-	if name == nServiceBusErrors || name == symfonyFailures || deadName.MatchString(name) ||
-		(failureName.MatchString(name) || strings.HasSuffix(name, ".orphans")) && r.isIdle(name) {
+	if r.queue(name+".suspects").Exists || r.queue(name+".notes").Exists {
+		return name, usual // Millrace's, with a dead-letter queue whose name AMQP cannot tell
+	}
+	ladder, isOrphans := strings.CutSuffix(name, ".orphans")
+	switch {
+	case name == nServiceBusErrors && r.hasErrorQueue(),
+		(name == symfonyFailures || deadName.MatchString(name)) && r.isIdle(name),
+		isOrphans && r.hasExchange(wire.LadderDue(ladder)):
 		return "", name
-	}
-	// ServiceControl consumes NServiceBus's error queue.
-	if r.isIdle(nServiceBusErrors) || r.queue(nServiceBusErrors).Exists && slices.ContainsFunc(nServiceBusExchanges, r.hasExchange) {
+	case r.hasErrorQueue():
 		return name, nServiceBusErrors
-	}
-	if r.isIdle(symfonyFailures) {
+	case r.isIdle(symfonyFailures):
 		return name, symfonyFailures
 	}
 	return name, usual
 }
 
+// hasErrorQueue allows for ServiceControl, which consumes NServiceBus's error queue.
+func (r *resolver) hasErrorQueue() bool {
+	return r.isIdle(nServiceBusErrors) || r.queue(nServiceBusErrors).Exists && slices.ContainsFunc(nServiceBusExchanges, r.hasExchange)
+}
+
 // isIdle reports whether a queue exists and shows no sign of being a work queue.
 func (r *resolver) isIdle(name string) bool {
 	q := r.queue(name)
-	return q.Exists && !q.Unknown && q.Consumers == 0 && !r.queue(name+".dlq").Exists && !r.queue(name+"_error").Exists
+	return q.Exists && !q.Unknown && q.Consumers == 0 && !slices.ContainsFunc(sideSuffixes, func(suffix string) bool {
+		return r.queue(name + suffix).Exists
+	})
 }
 
 func (r *resolver) queue(name string) (total Count) {

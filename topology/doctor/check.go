@@ -96,7 +96,7 @@ func checkByAPI(ctx context.Context, config Config, b *Broker) ([]millrace.Hazar
 		return nil, err
 	}
 	layouts := findLayouts(v, config)
-	if slices.ContainsFunc(layouts, func(l *layout) bool { return len(checkMissing(v, l)) > 0 }) && backoff.Sleep(ctx, declaring) {
+	if !config.Quick && slices.ContainsFunc(layouts, func(l *layout) bool { return len(checkMissing(v, l)) > 0 }) && backoff.Sleep(ctx, declaring) {
 		if v, err = readVhost(ctx, api, config, b); err != nil {
 			return nil, err
 		}
@@ -123,6 +123,10 @@ func checkByAPI(ctx context.Context, config Config, b *Broker) ([]millrace.Hazar
 		hazards = slices.Concat(hazards, checkMissing(v, l), checkTypes(v, l), checkReplicas(v, l, nodes), checkSizes(l, b),
 			withFixes(v, l, slices.Concat(checkPolicies(v, l, b), checkDeliveryLimits(v, l), checkConsumerTimeout(v, l, timeouts, b))),
 			checkExchangePolicies(v, l))
+	}
+	if config.Quick {
+		b.skip("Stalled dead-lettering, which takes %v to see", stallWatch)
+		return hazards, nil
 	}
 	return append(hazards, checkStalls(ctx, api, v, layouts, b)...), nil
 }

@@ -3,12 +3,8 @@ package doctor
 import (
 	"cmp"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/millrace-go/millrace"
@@ -47,13 +43,18 @@ type Config struct {
 	// Default: 1 minute.
 	Timeout time.Duration
 
+	// Quick leaves out what takes seconds to see: stalled dead-lettering, and whether a queue
+	// that is missing is only being declared. Default: the check waits for those.
+	Quick bool
+
 	// Interval is the time between a router's checks. Default: 5 minutes.
 	Interval time.Duration
 }
 
 // Queue is a work queue to examine, or the queue of a cron scheduler.
 type Queue struct {
-	// Layout is what should be on the broker. Only its Name is required.
+	// Layout is what should be on the broker. Only its Name is required. With no Name but
+	// a DeadLetter.Queue, that queue alone is examined, as a dead-letter queue.
 	Layout topology.Queue
 
 	// Discover is for a caller that knows the name but not the whole layout. The side
@@ -64,12 +65,19 @@ type Queue struct {
 	HandlerTimeout time.Duration
 }
 
+func (q Queue) isDeadLettersOnly() bool {
+	return q.Layout.Name == "" && q.Layout.DeadLetter.Queue != ""
+}
+
 // Validate reports the first setting that cannot work.
 func (c Config) Validate() error {
 	if err := cmp.Or(c.Connection.Validate(), c.Ladder.Validate(), c.validateURLs()); err != nil {
 		return fmt.Errorf("doctor: %w", err)
 	}
 	for _, q := range c.Queues {
+		if q.isDeadLettersOnly() {
+			continue
+		}
 		if err := q.Layout.Validate(); err != nil {
 			return fmt.Errorf("doctor: %w", err)
 		}
@@ -84,21 +92,8 @@ func (c Config) Validate() error {
 }
 
 func (c Config) validateURLs() error {
-	if strings.TrimSpace(c.URL) != "" {
-		if len(c.Connection.Shards) > 0 {
-			return errors.New("Config.URL is one broker's, and the Connection has shards: use ShardURLs")
-		}
-		if _, err := management.ParseURL(c.URL, false); err != nil {
-			return fmt.Errorf("Config.URL: %w", err)
-		}
-	}
-	for _, name := range slices.Sorted(maps.Keys(c.ShardURLs)) {
-		if !slices.ContainsFunc(c.Connection.Shards, func(s millrace.Shard) bool { return s.Name == name }) {
-			return fmt.Errorf("Config.ShardURLs has %q, which is not a shard of the Connection", name)
-		}
-		if _, err := management.ParseURL(c.ShardURLs[name], false); err != nil {
-			return fmt.Errorf("Config.ShardURLs[%q]: %w", name, err)
-		}
+	if err := management.CheckURLs(c.Connection, c.URL, c.ShardURLs); err != nil {
+		return fmt.Errorf("Config.%w", err)
 	}
 	return nil
 }

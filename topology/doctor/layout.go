@@ -38,9 +38,18 @@ func (l *layout) claim(q *queue, role topology.Role) {
 // findLayouts gives each queue that is to be examined its role.
 func findLayouts(v *vhost, config Config) (layouts []*layout) {
 	for _, q := range config.Queues {
-		layouts = append(layouts, workLayout(v, q))
+		if !q.isDeadLettersOnly() {
+			layouts = append(layouts, workLayout(v, q))
+		}
 	}
 	layouts = append(layouts, findLadders(v, config)...)
+	for _, q := range config.Queues {
+		if q.isDeadLettersOnly() {
+			l := &layout{name: q.Layout.DeadLetter.Queue}
+			l.claim(v.queues[l.name], topology.RoleDeadLetter)
+			layouts = append(layouts, l)
+		}
+	}
 	if len(config.Queues) > 0 {
 		return layouts
 	}

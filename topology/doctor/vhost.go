@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -37,7 +38,7 @@ func readVhost(ctx context.Context, api *management.Client, config Config, b *Br
 	}
 	var prefixes []string
 	for _, q := range config.Queues {
-		prefixes = append(prefixes, q.Layout.Name, q.Layout.WithDefaults().DeadLetter.Queue)
+		prefixes = append(prefixes, cmp.Or(q.Layout.Name, q.Layout.DeadLetter.Queue), q.Layout.WithDefaults().DeadLetter.Queue)
 	}
 	if len(prefixes) > 0 {
 		prefixes = append(prefixes, config.Ladder.WithDefaults().Name)

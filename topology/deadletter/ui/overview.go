@@ -1,57 +1,156 @@
 package ui
 
 import (
+	"cmp"
+	"context"
 	"net/http"
-	"sync"
+	"net/url"
+	"slices"
+	"time"
 
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/survey"
 	"github.com/millrace-go/millrace/topology"
+	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
-// depths is one work queue at a glance.
-type depths struct {
-	*selection
-	Work, Dead topology.QueueState
-	Retrying   int
-	HasRetries bool                  // a retry queue is found only by its delay
-	Others     []topology.QueueState // the side queues that exist
-	Problem    *problem
+// maxCards are drawn of the queues that were found. The rest get a line each.
+const maxCards = 60
+
+// card is a dead-letter queue at a glance, with its work queue if it has just one.
+type card struct {
+	survey.Entry
+	Title, Link string
+	Sharers     []*card // the work queues of one that was found, if it has several
+	Hazards     []millrace.Hazard
+	Problem     *problem
+}
+
+type overview struct {
+	Cards, Rest []*card
+	Problems    []problem // of finding queues
+	Doubts      []survey.Doubt
+	Hazards     []millrace.Hazard // that are no queue's
+
+	IsListed      bool
+	Trouble       string    // why the management API was not read
+	Examined      time.Time // zero until the doctor has a result
+	DoctorTrouble string
 }
 
 func (h *handler) overview(w http.ResponseWriter, r *http.Request) {
-	all := make([]depths, len(h.config.Queues))
-	var readers sync.WaitGroup
-	slots := make(chan struct{}, 16) // each has a connection
-	for i, q := range h.config.Queues {
-		slots <- struct{}{}
-		readers.Go(func() {
-			defer func() { <-slots }()
-			d := &all[i]
-			d.selection = &selection{Queue: q}
-			states, err := q.Inspect(r.Context())
-			if err != nil {
-				problem := explain(err)
-				d.Problem = &problem
-			}
-			for _, state := range states {
-				d.add(state)
-			}
-		})
+	var o overview
+	var found []*card
+	configured := map[*deadletter.Queue]*card{}
+	for _, s := range h.surveyor.takeAll(r.Context(), nil) {
+		cards := o.add(r.Context(), s)
+		for i, q := range s.broker.queues {
+			configured[q] = cards[i]
+		}
+		found = append(found, cards[len(s.broker.queues):]...)
 	}
-	readers.Wait()
-	h.render(w, http.StatusOK, "overview", view{Title: "Queues", Data: all})
-}
-
-func (d *depths) add(state topology.QueueState) {
-	switch {
-	case !state.Exists:
-	case state.Name == d.Name():
-		d.Dead = state
-	case state.Name == d.WorkQueue():
-		d.Work = state
-	default:
-		d.Others = append(d.Others, state)
-		if state.Role == topology.RoleRetry {
-			d.Retrying, d.HasRetries = d.Retrying+state.Messages, true
+	for _, q := range h.surveyor.configured {
+		o.Cards = append(o.Cards, configured[q])
+	}
+	slices.SortStableFunc(found, func(a, b *card) int { return cmp.Or(b.Dead().Depth()-a.Dead().Depth(), b.urgency()-a.urgency()) })
+	drawn := min(len(found), maxCards)
+	if len(found) > maxCards {
+		for drawn > 0 && found[drawn-1].Dead().Depth() == 0 && found[drawn-1].urgency() == 0 {
+			drawn--
 		}
 	}
+	o.Cards, o.Rest = append(o.Cards, found[:drawn]...), found[drawn:]
+	h.render(w, http.StatusOK, "overview", view{Title: "Queues", Data: o})
+}
+
+// add returns a card for each of the broker's configured queues, and then for those that were found.
+func (o *overview) add(ctx context.Context, s surveyed) (cards []*card) {
+	if s.err != nil {
+		p := explain(s.err)
+		for _, q := range s.broker.queues {
+			cards = append(cards, &card{Title: cmp.Or(q.WorkQueue(), q.Name()), Link: linkTo(q.WorkQueue(), q.Name()), Problem: &p})
+		}
+		if s.broker.finds {
+			o.Problems = append(o.Problems, p)
+		}
+		return cards
+	}
+	switch {
+	case s.Trouble != nil && s.broker.finds:
+		o.Problems = append(o.Problems, problem{
+			Title: "Queues may be missing here", Advice: "They are found by the management API: check its address, and the account.", Detail: s.Trouble.Error(),
+		})
+	case s.Trouble != nil && s.broker.config.Management != nil:
+		o.Trouble = s.Trouble.Error()
+	}
+	var found *survey.Findings
+	if s.IsListed && len(s.Entries) > 0 {
+		o.IsListed, found = true, s.broker.findings.get(ctx, s.Entries)
+	}
+	if found != nil {
+		o.Examined, o.DoctorTrouble, o.Hazards = found.At, found.Trouble, append(o.Hazards, found.Others()...)
+	}
+	o.Doubts = append(o.Doubts, s.Doubts...)
+
+	shared := map[string]*card{}
+	for _, e := range s.Entries {
+		dlq := e.Dead().Name
+		c := &card{Entry: e, Title: e.Name(), Link: linkTo(e.Layout.Name, dlq), Hazards: found.Of(e)}
+		if e.IsNamed || len(e.Users) < 2 {
+			cards = append(cards, c)
+			continue
+		}
+		all := shared[dlq]
+		if all == nil {
+			e.Layout, e.Queues, e.IsShared = topology.Queue{}, []survey.State{e.Dead()}, false
+			all = &card{Entry: e, Title: dlq, Link: linkTo("", dlq)}
+			shared[dlq], cards = all, append(cards, all)
+		}
+		all.Sharers = append(all.Sharers, c)
+		for _, hazard := range c.Hazards {
+			if len(all.Hazards) < maxCards && !slices.Contains(all.Hazards, hazard) {
+				all.Hazards = append(all.Hazards, hazard)
+			}
+		}
+	}
+	return cards
+}
+
+func linkTo(work, dlq string) string {
+	link := "?queue=" + url.QueryEscape(work)
+	if dlq != work+".dlq" {
+		link += "&dlq=" + url.QueryEscape(dlq)
+	}
+	return link
+}
+
+// IsUncertain says that the dead-letter queue may have more than its depth.
+func (c *card) IsUncertain() bool { return c.MayHoldMore || c.Dead().Unknown }
+
+func (c *card) urgency() (n int) {
+	if c.IsUncertain() || c.Holder != nil {
+		n += 2
+	}
+	if slices.ContainsFunc(c.Hazards, func(h millrace.Hazard) bool { return h.Severity == millrace.SeverityCritical }) {
+		n++
+	}
+	return n
+}
+
+// Retries is the number to show for the retry queues.
+func (c *card) Retries() string {
+	switch n, isKnown := c.Retrying(); {
+	case isKnown:
+		return number(n)
+	case n > 0:
+		return number(n) + "+"
+	}
+	return ""
+}
+
+// Others returns the side queues that exist.
+func (c *card) Others() []survey.State {
+	return slices.DeleteFunc(slices.Clone(c.Queues), func(s survey.State) bool {
+		return !s.Exists || s.Name == c.Layout.Name || s.Role == topology.RoleDeadLetter
+	})
 }
