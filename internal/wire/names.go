@@ -36,6 +36,9 @@ const (
 	HeaderHandlers = "x-handlers-finished"
 	// HeaderSpilled is the length of the headers at the front of the body.
 	HeaderSpilled = "x-spilled-headers"
+	// HeaderCopied marks a dead letter that a look has replaced by a copy. It has the
+	// route and properties that the copy cannot carry, as [Encode] writes them.
+	HeaderCopied = "x-dead-letter-copy"
 
 	headerWorkQueue = "x-work-queue"
 )

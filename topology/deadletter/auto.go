@@ -49,7 +49,7 @@ func (q *Queue) AutoReplay(ctx context.Context, c AutoConfig) error {
 		return l.Reason != millrace.ReasonCrash && l.Replays < len(c.Delays) && time.Since(l.Last) >= c.Delays[l.Replays]
 	}}
 	for worked := false; ; {
-		pass, err := q.Replay(ctx, due, c.Pace)
+		pass, err := q.replayDue(ctx, due, c.Pace)
 		switch worked = worked || err == nil; {
 		case ctx.Err() != nil:
 			return nil
@@ -64,4 +64,16 @@ func (q *Queue) AutoReplay(ctx context.Context, c AutoConfig) error {
 			return nil
 		}
 	}
+}
+
+// replayDue counts first if there is a rate, since a long replay prepares a snapshot for others.
+func (q *Queue) replayDue(ctx context.Context, due Filter, pace Pace) (Pass, error) {
+	if pace.Rate > 0 {
+		pass, err := q.Each(ctx, due, func(Letter) error { return nil })
+		if err != nil || pass.Matched == 0 {
+			return pass, err
+		}
+		due.Limit = pass.Matched
+	}
+	return q.Replay(ctx, due, pace)
 }

@@ -2,50 +2,48 @@ package deadletter
 
 import (
 	"fmt"
-	"regexp"
-	"strconv"
+	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/errtype"
-	"github.com/millrace-go/millrace/internal/probe"
-	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
-// safeLimit is a delivery limit that no number of passes will reach.
-const safeLimit = 1_000_000
+// slowAnswer is a little less than the time that the broker gives a quorum queue to count its messages.
+const slowAnswer = 200 * time.Millisecond
 
-// begin checks that the queue is safe to read, and waits for its turn.
+// begin waits for its turn, and learns how the queue can be read without harm.
 func (p *pass) begin() (err error) {
 	if _, err := p.find(p.conn.Channel); err != nil {
 		return err
 	}
-	if err := p.checkLimit(); err != nil {
-		if found, _ := probe.TypeOf(p.conn.Channel, p.name); found == probe.Stream { // a failure shows again below
-			return fmt.Errorf("%w: dead-letter queue %q is a stream: %s", topology.ErrConflict, p.name, wire.StreamFix)
-		}
-		if !p.config.AllowForeign {
-			return err
-		}
-		p.config.Logger.Warn("millrace: each look counts as a delivery, and could delete messages", "error", err)
+	declared, err := p.describe(p.conn)
+	if err != nil {
+		return err
 	}
 	if p.locked, err = p.lock(); err != nil {
 		return err
+	}
+	limit := p.limitOf(p.ctx, p.conn, declared, p.locked)
+	if ms, has := declared.Arguments["x-message-ttl"].(int64); has {
+		limit.ttl = time.Duration(ms) * time.Millisecond
 	}
 	state, err := p.find(p.conn.Channel)
 	if err != nil {
 		return err
 	}
 	p.Total, p.OtherReaders = state.Messages, state.Consumers > 0
-	p.wanted = p.Total
-	p.channel, err = p.conn.Channel()
-	return err
+	if p.channel, err = p.conn.Channel(); err != nil {
+		return err
+	}
+	p.guard = newGuard(p.ctx, p.Queue, p.conn, &windows{queue: p.name, channel: p.channel, watchdog: p.watchdog, left: p.Total}, limit)
+	return p.guard.begin(p.locked, p.OtherReaders)
 }
 
 func (q *Queue) find(open func() (*amqp.Channel, error)) (state amqp.Queue, err error) {
 	err = call(open, func(ch *amqp.Channel) (err error) {
-		state, err = ch.QueueDeclarePassive(q.name, true, false, false, false, nil)
+		state, err = stateOf(ch, q.name)
 		return err
 	})
 	switch {
@@ -55,6 +53,24 @@ func (q *Queue) find(open func() (*amqp.Channel, error)) (state amqp.Queue, err 
 		return state, fmt.Errorf("deadletter: queue %q: %w", q.name, err)
 	}
 	return state, nil
+}
+
+// stateOf does not believe the zeros that the broker gives for a quorum queue whose leader is slow.
+func stateOf(ch *amqp.Channel, queue string) (state amqp.Queue, err error) {
+	for range 20 {
+		asked := time.Now()
+		state, err = ch.QueueDeclarePassive(queue, true, false, false, false, nil)
+		took := time.Since(asked)
+		if err != nil || state.Messages > 0 || state.Consumers > 0 || took < slowAnswer {
+			return state, err
+		}
+		// The channel answers this by itself, so it measures the link alone.
+		asked = time.Now()
+		if err = ch.Qos(1, 0, false); err != nil || took-time.Since(asked) < slowAnswer {
+			return state, err
+		}
+	}
+	return state, fmt.Errorf("the leader of queue %q is too slow to count its messages: try again", queue)
 }
 
 // call has a channel of its own, because a refusal closes it.
@@ -72,46 +88,4 @@ func codeOf(err error) int {
 		return e.Code
 	}
 	return 0
-}
-
-var difference = regexp.MustCompile(`inequivalent arg '(x-[^']+)'.* but current is (?:none|(?:the value )?'([^']*)')`)
-
-// checkLimit learns the queue's arguments in the only way that AMQP has: it
-// declares the queue, and adopts each difference that the broker names.
-func (p *pass) checkLimit() error {
-	const kind, limit = "x-queue-type", "x-delivery-limit"
-	arguments := amqp.Table{kind: "quorum", limit: wire.DeliveryLimit, "x-overflow": "reject-publish"}
-	var err error
-	for range 20 {
-		err = call(p.conn.Channel, func(ch *amqp.Channel) error {
-			_, err := ch.QueueDeclare(p.name, true, false, false, false, arguments)
-			return err
-		})
-		var found []string
-		if codeOf(err) == amqp.PreconditionFailed {
-			found = difference.FindStringSubmatch(err.Error())
-		}
-		if found == nil {
-			break
-		}
-		if found[1] == kind && found[2] == "stream" {
-			break
-		}
-		if found[1] == kind {
-			return nil // a classic queue counts nothing
-		}
-		if number, notNumber := strconv.ParseInt(found[2], 10, 64); notNumber == nil {
-			arguments[found[1]] = number
-		} else if arguments[found[1]] = found[2]; found[2] == "" {
-			delete(arguments, found[1])
-		}
-	}
-	if n, _ := arguments[limit].(int64); err == nil && n >= safeLimit {
-		return nil
-	}
-	why := "Millrace did not declare it"
-	if err != nil {
-		why = "it cannot be checked: " + err.Error()
-	}
-	return fmt.Errorf("%w, as each look counts as a delivery: queue %q: %s. To lift the limit: %s", ErrForeign, p.name, why, wire.DeliveryLimitPolicy(p.conn.Config.Vhost, p.name))
 }

@@ -91,6 +91,9 @@ type Queue struct {
 	config Config
 	name   string
 	shard  string // if config has been narrowed to one
+
+	memory    *memory
+	snapshots *snapshots
 }
 
 // New checks the config. It does not connect.
@@ -103,7 +106,7 @@ func New(config Config) (*Queue, error) {
 	}
 	config.Patience = cmp.Or(config.Patience, 10*time.Second)
 	config.Logger = cmp.Or(config.Logger, slog.Default())
-	return &Queue{config: config, name: config.Queue.WithDefaults().DeadLetter.Queue}, nil
+	return &Queue{config: config, name: config.Queue.WithDefaults().DeadLetter.Queue, memory: &memory{}, snapshots: &snapshots{}}, nil
 }
 
 func validateQueue(q topology.Queue) error {

@@ -133,4 +133,3 @@ func asUTF8(r io.Reader) io.Reader {
 	}
 	return buffered
 }
-

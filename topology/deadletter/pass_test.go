@@ -8,10 +8,7 @@ import (
 	"testing"
 	"time"
 
-	amqp "github.com/rabbitmq/amqp091-go"
-
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
@@ -85,36 +82,6 @@ func TestOtherReadersAreReportedOrWaitedFor(t *testing.T) {
 	if _, pass, err := w.queue().Stats(t.Context(), all); err != nil || !pass.OtherReaders || pass.Seen != 15 {
 		t.Errorf("%+v: %v", pass, err)
 	}
-}
-
-func TestOnlyAQueueThatCouldDeleteWhatIsLookedAtIsRefused(t *testing.T) {
-	w := newWorld(t)
-	for name, c := range map[string]struct {
-		arguments amqp.Table
-		refused   bool
-	}{
-		"default": {amqp.Table{"x-queue-type": "quorum"}, true},
-		"limited": {amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(5), "x-max-length": int64(9)}, true},
-		"classic": {amqp.Table{"x-queue-type": "classic", "x-message-ttl": int64(600_000)}, false},
-		"lifted":  {amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(5e6), "x-dead-letter-exchange": "x"}, false},
-	} {
-		name = w.Queue.Name + name
-		_, err := w.Node.Channel(t).QueueDeclare(name, true, false, false, false, c.arguments)
-		must(t, err)
-		w.Node.Publish(t, "", name, w.parked("a"))
-		w.config.Queue.DeadLetter.Queue, w.config.AllowForeign = name, false
-		if _, _, err := w.queue().Stats(t.Context(), all); errors.Is(err, deadletter.ErrForeign) != c.refused || err != nil && !c.refused {
-			t.Errorf("%s: %v", name, err)
-		}
-		w.config.AllowForeign = true
-		w.expect(all, "a")
-	}
-
-	own := testrig.On(t, w.Node)
-	own.Queue.DeadLetter = topology.DeadLetter{TTL: time.Hour, MaxLength: 10}
-	own.Declare()
-	w.config.Queue, w.config.AllowForeign = topology.Queue{Name: own.Queue.Name}, false
-	w.expect(all)
 }
 
 func TestAMissingQueueAndABrokerThatIsDownAreClearErrors(t *testing.T) {

@@ -11,6 +11,9 @@ import (
 
 // run gives use a pass on each shard, and puts the queue back in order whatever use does.
 func (q *Queue) run(ctx context.Context, doing string, f Filter, use func(*pass) error) (Pass, error) {
+	if err := q.vet(ctx, doing != "reading", f); err != nil {
+		return Pass{}, err
+	}
 	return q.eachShard(ctx, f, func(shard *Queue, f Filter) (p Pass, visited bool, err error) {
 		p, err = shard.runOn(ctx, doing, f, func(p *pass) error { visited = true; return use(p) })
 		return p, visited && !errors.Is(err, publisher.ErrUnroutable) && !isTooLarge(err), err

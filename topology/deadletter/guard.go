@@ -1,0 +1,163 @@
+package deadletter
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+const (
+	// margin is the returns that a dead letter must have left to be handed back: that one, and one for a pass that is killed.
+	margin = 2
+
+	maxTrials = 20  // in a pass
+	maxCopies = 100 // unconfirmed at a time, which bounds the duplicates that a crash can cause
+
+	// likelyLimit is above those that people set.
+	likelyLimit = 100
+)
+
+// guard keeps a pass from running dead letters into the queue's delivery limit. It
+// lets them be handed back while that is known to be safe. From the first for which it
+// is not, each that stays is replaced by a confirmed copy, whose count starts afresh.
+// Those handed back go to the front and the copies to the end, so the order holds.
+type guard struct {
+	*Queue
+	ctx     context.Context
+	conn    *link.Conn
+	windows *windows
+	limit   limit
+	began   time.Time
+
+	copier   *copier // nil if the broker takes no copies
+	noCopies error   // why
+	backup   *backup // nil if there can be none
+	trials   trials
+
+	held     []taken         // to be copied unless they are removed
+	reserved map[uint64]bool // tags that may yet be removed
+	copying  bool
+	copied   int
+	shared   bool // with a consumer
+	cutShort bool // by a failure to copy
+	busy     bool // dead letters have arrived during the pass
+}
+
+func newGuard(ctx context.Context, q *Queue, conn *link.Conn, w *windows, l limit) *guard {
+	return &guard{Queue: q, ctx: ctx, conn: conn, windows: w, limit: l, began: time.Now(), reserved: map[uint64]bool{}}
+}
+
+// begin takes nothing unless it can be put back.
+func (g *guard) begin(locked, shared bool) (err error) {
+	g.shared = shared
+	if locked && !g.limit.classic {
+		if g.backup, err = g.openBackup(g.conn); err != nil {
+			return err
+		}
+	}
+	leftBehind := g.backup != nil && len(g.backup.earlier) > 0
+	atRisk := g.limit.least < noLimit && g.windows.left > 0
+	if atRisk || leftBehind {
+		g.copier, g.noCopies = g.openCopier(g.ctx)
+	}
+	if !atRisk {
+		return nil
+	}
+	if g.copier == nil {
+		if !g.config.AllowForeign && (g.limit.most < noLimit || g.limit.unchecked || g.memory.limited.Load()) {
+			return fmt.Errorf("%w, as each look counts as a delivery: queue %q: copies, whose count starts afresh, cannot be made: %w. "+
+				"Give the account write on amq.default, or lift the limit: %s", ErrForeign, g.name, g.noCopies, g.fix())
+		}
+		if g.config.AllowForeign {
+			g.config.Logger.Warn("millrace: each look counts as a delivery, and could delete messages", "queue", g.name, "error", g.noCopies)
+		}
+		g.limit.least, g.limit.most = 0, noLimit
+	}
+	return nil
+}
+
+func (g *guard) fix() string { return wire.DeliveryLimitPolicy(g.conn.Config.Vhost, g.name) }
+
+// next returns the next window. It is empty when the pass has taken all that it will.
+func (g *guard) next() (batch []taken, _ error) {
+	if err := g.copyHeld(); err != nil {
+		return nil, err
+	}
+	for len(batch) == 0 {
+		most := maxWindow
+		if g.copying { // the last are small, so that the channel has no acks set aside when it closes
+			most = min(maxCopies, max(g.windows.left/2, 8))
+		}
+		window, err := g.windows.take(most)
+		if err != nil || len(window) == 0 {
+			return nil, err
+		}
+		for _, raw := range window {
+			t := restore(raw)
+			again, err := g.metAgain(&t)
+			if err == nil && !again {
+				batch, err = append(batch, t), g.backup.met(&t)
+			}
+			if err != nil {
+				return nil, err
+			}
+		}
+	}
+	if err := g.check(batch); err != nil {
+		return nil, err
+	}
+	if g.copying {
+		g.held = append(g.held, batch...)
+	}
+	return batch, nil
+}
+
+// check makes sure that the letters can be handed back, or else begins copying.
+func (g *guard) check(batch []taken) error {
+	// Of those that have come back most often, this is the first.
+	worst := slices.MaxFunc(batch, func(a, b taken) int { return a.returns - b.returns })
+	switch {
+	case g.copying, g.limit.least >= noLimit:
+	case worst.returns+margin > g.limit.most, worst.returns >= g.limit.least && len(g.trials) == maxTrials:
+		g.copying = g.copier != nil
+	case worst.returns >= g.limit.least:
+		return g.try(worst)
+	}
+	return nil
+}
+
+// takeArrivals lets next go on to n new dead letters, and to the copies among them.
+func (g *guard) takeArrivals(n int) {
+	w := g.windows
+	w.left, w.copies = n+w.copies, 0
+	g.copying, g.busy = false, true // all that is left has a fresh count
+}
+
+func (g *guard) isOwnCopy(t *taken) bool { return g.copier != nil && t.copiedBy == g.copier.id }
+
+// remove takes a dead letter out of the queue.
+func (g *guard) remove(tag uint64) error {
+	delete(g.reserved, tag)
+	g.held = slices.DeleteFunc(g.held, func(t taken) bool { return t.DeliveryTag == tag })
+	return g.ack(tag)
+}
+
+func (g *guard) ack(tag uint64) error {
+	t := g.trials.of(tag)
+	if t == nil {
+		return g.windows.ack(tag)
+	}
+	if t.settled = true; !slices.ContainsFunc(g.trials, func(t *trial) bool { return !t.settled }) {
+		if err := g.backup.clear(); err != nil {
+			return err
+		}
+	}
+	if !t.met {
+		return nil // it is acked when it comes
+	}
+	return g.windows.ack(tag)
+}

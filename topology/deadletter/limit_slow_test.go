@@ -1,0 +1,67 @@
+//go:build slow
+
+package deadletter_test
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/topology/deadletter"
+)
+
+func TestSlowTheManagementAPIShowsALimitBeforeAnythingIsTaken(t *testing.T) {
+	t.Parallel()
+	node := testbroker.Private(t, testbroker.WithManagement())
+	api := &deadletter.Management{URL: node.ManagementURL("guest", "guest")}
+	open := func(t *testing.T, node *testbroker.Node) *world {
+		rig := testrig.On(t, node)
+		rig.Declare()
+		return &world{Rig: rig, t: t, config: deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue, Logger: testrig.Quiet(), Management: api}}
+	}
+
+	t.Run("copies begin in time", func(t *testing.T) {
+		w := open(t, node)
+		w.limitDeliveries(3)
+		ids := w.fill(24)
+		for _, want := range []int{0, 0, 24, 0} {
+			if _, pass, err := w.queue().Stats(t.Context(), all); err != nil || pass.Copied != want || pass.Seen != 24 {
+				t.Fatalf("%+v: %v", pass, err)
+			}
+		}
+		w.expect(all, ids...)
+	})
+	t.Run("an account that cannot copy is refused", func(t *testing.T) {
+		w := open(t, node)
+		w.fill(3)
+		w.useAccount(testbroker.Permissions{Configure: ".*", Read: ".*", Write: "^$"})
+		w.expect(all, "0", "1", "2")
+		node.Shell(t, `rabbitmqctl set_operator_policy low '^`+w.DLQ()+`$' '{"delivery-limit":1}' --apply-to queues`)
+		if _, _, err := w.queue().Stats(t.Context(), all); !errors.Is(err, deadletter.ErrForeign) {
+			t.Error(err)
+		}
+		node.WaitDepth(t, w.DLQ(), 3)
+	})
+	t.Run("the API of another broker is not believed", func(t *testing.T) {
+		w := open(t, testbroker.Shared(t))
+		twin := testrig.On(t, node)
+		twin.Queue = w.Queue
+		twin.Declare()
+		w.limitDeliveries(0)
+		ids := w.fill(3)
+		w.expect(all, ids...)
+		w.expect(all, ids...)
+	})
+	t.Run("an alarm stops no look and no deletion", func(t *testing.T) {
+		w := open(t, node)
+		w.config.Management = nil
+		w.fill(3)
+		node.MemoryAlarm(t, true)
+		defer node.MemoryAlarm(t, false)
+		if pass, err := w.queue().Delete(t.Context(), deadletter.Filter{IDs: []string{"0"}}); err != nil || pass.Removed != 1 {
+			t.Error(pass, err)
+		}
+		w.expect(all, "1", "2")
+	})
+}

@@ -1,0 +1,123 @@
+package deadletter
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// trial is a dead letter that is returned alone, to learn whether the queue takes it back. If it
+// does, all that have come back no more often are safe. The queue puts it behind those that were
+// returned before, so the pass meets it again later, and hands it back in its first place.
+//
+// It is returned twice in each pass, so it reaches any limit well before the others.
+type trial struct {
+	taken // as it first came
+
+	nextTag uint64 // of the first delivery after its return
+
+	backedUp bool
+	gone     bool // it did not show up in time
+	met      bool
+	settled  bool // removed, or replaced by a copy
+}
+
+// noTag is that of a letter that is only in memory.
+const noTag = math.MaxUint64
+
+type trials []*trial
+
+func (ts trials) of(tag uint64) *trial {
+	if i := slices.IndexFunc(ts, func(t *trial) bool { return t.DeliveryTag == tag }); i >= 0 {
+		return ts[i]
+	}
+	return nil
+}
+
+// doubtful has the one, if any, that the pass holds and no trial has shown to be safe to hand back.
+func (ts trials) doubtful(least int) trials {
+	return slices.DeleteFunc(slices.Clone(ts), func(t *trial) bool { return !t.met || t.settled || t.returns+1 < least })
+}
+
+// try raises what is known of the limit, or begins copying.
+func (g *guard) try(letter taken) error {
+	t := &trial{taken: letter, nextTag: uint64(len(g.windows.kept)) + 1}
+	g.trials = append(g.trials, t)
+	// Without the backup, memory has the only copy for a moment if the limit is met.
+	if g.backup != nil && g.copier != nil && g.copier.sendOne(g.backup.name, letter) {
+		t.backedUp, g.backup.hasTrials = true, true
+	}
+	back, err := g.windows.giveBack(letter.DeliveryTag)
+	switch {
+	case err != nil:
+		return fmt.Errorf("deadletter: reading %q: %w", g.name, err)
+	case back:
+		g.limit.least = letter.returns + 1
+		return nil
+	}
+	if t.gone, g.copying = true, g.copier != nil; g.copying {
+		g.memory.limited.Store(true)
+		return nil
+	}
+	if t.settled = true; g.expired(letter) {
+		return nil
+	}
+	g.memory.limited.Store(true)
+	g.windows.left, g.cutShort = 0, true
+	return g.lose(g.noCopies, letter)
+}
+
+// metAgain reports whether a delivery is that of a trial.
+func (g *guard) metAgain(letter *taken) (bool, error) {
+	for _, t := range g.trials {
+		// A first delivery may have carried the count of another queue. It then comes straight back.
+		isNext := letter.returns == t.returns+1 || letter.returns == 1 && letter.DeliveryTag == t.nextTag
+		if t.met || !isNext || !letter.equals(&t.taken) {
+			continue
+		}
+		if t.met = true; t.gone && g.copying && t.DeliveryTag != noTag { // it was only late
+			g.windows.left++
+		}
+		if t.settled {
+			return true, g.windows.ack(letter.DeliveryTag)
+		}
+		g.windows.standIn(t.DeliveryTag, letter.DeliveryTag)
+		return true, nil
+	}
+	return false, nil
+}
+
+// concludeTrials is for a pass that has taken all that it expected. A queue without
+// any limit puts a returned message last, which may be behind new ones. If the letter
+// is not there either, an arrival hid its loss.
+func (g *guard) concludeTrials() error {
+	awaited := func(t *trial) bool { return !t.met && !t.gone }
+	if !slices.ContainsFunc(g.trials, awaited) || g.cutShort {
+		return nil
+	}
+	n, err := g.windows.arrived()
+	if err != nil {
+		return err
+	}
+	g.windows.left, g.busy = n, true
+	if err := g.drain(); err != nil {
+		return err
+	}
+	for _, t := range g.trials {
+		switch {
+		case !awaited(t), t.settled, g.expired(t.taken):
+		case g.copier == nil:
+			return g.lose(g.noCopies, t.taken)
+		default:
+			g.held = append(g.held, t.taken)
+		}
+	}
+	return g.copyHeld()
+}
+
+// expired reports whether the queue's TTL for a letter ran out at about the time of this pass.
+func (g *guard) expired(t taken) bool {
+	end := g.readLetter(t.Delivery).Last.Add(g.limit.ttl)
+	return g.limit.ttl > 0 && end.After(g.began.Add(-time.Minute)) && end.Before(time.Now())
+}
