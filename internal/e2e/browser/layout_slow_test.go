@@ -56,6 +56,7 @@ func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 	b.await(meter + `.querySelector("progress").value > 0`)
 	b.fits("progress")
 	b.do(chromedp.Navigate(b.base + at + "&refresh=1"))
+	b.shows("main", "The queue is held by")
 	b.fits("held")
 }
 

@@ -24,6 +24,7 @@ type editView struct {
 	ID, Target   string
 	Letter       deadletter.Letter // zero if it could not be read again
 	Text, Stored string            // the body, and the form in which it is stored
+	Indent       string            // the link that starts again from indented JSON
 	Invisible    bool              // the text has characters that a browser hides or obeys
 	Destinations destinations
 	Form         replayForm
@@ -90,7 +91,15 @@ func (h *handler) edit(w http.ResponseWriter, r *http.Request, s *selection) {
 		})
 		return
 	}
-	h.showEditor(w, r, s, http.StatusOK, editView{Letter: l, Text: o.text, Stored: o.form, Form: readReplayForm(r.URL.Query())})
+	query := r.URL.Query()
+	v := editView{Letter: l, Text: o.text, Stored: o.form, Form: readReplayForm(query)}
+	// Only on request, since the spaces are replayed, and a signature may cover the body.
+	if pretty := indent(o.text); query.Has("indent") && len(pretty) <= maxEdit {
+		v.Text = pretty
+	} else if pretty != o.text && len(pretty) <= maxEdit {
+		v.Indent = s.Link("action", actionEdit, "to", v.Form.To, "indent", "1")
+	}
+	h.showEditor(w, r, s, http.StatusOK, v)
 }
 
 func (h *handler) showEditor(w http.ResponseWriter, r *http.Request, s *selection, status int, v editView) {

@@ -36,12 +36,18 @@ func TestAnEditKeepsTheBodysLineEnds(t *testing.T) {
 	}
 }
 
+func TestJSONIsIndentedForEditingOnlyOnRequest(t *testing.T) {
+	w := newWorld(t)
+	form := w.get(w.editor(`[1,2]`)).has(">\n[1,2]</textarea>")
+	w.get(form.href("indent")).has(">\n[\n  1,\n  2\n]</textarea>").lacks(`id="indent"`)
+}
+
 func TestABodyThatABrowserWouldChangeIsNotOffered(t *testing.T) {
 	for why, body := range map[string]string{"not text": "\x00\xff", "mix of line ends": "a\r\nb\nc", "up to 1 MiB": strings.Repeat("x", 1<<20+1)} {
 		t.Run(why, func(t *testing.T) {
 			w := newWorld(t)
 			at := w.editor(body)
-			w.get(strings.TrimSuffix(at, "&action=edit")).has(why).lacks("Edit and replay")
+			w.get(strings.TrimSuffix(at, "&action=edit")).has(why).lacks(`id="edit"`)
 			w.do(request(at, nil), http.StatusUnprocessableEntity).has(why).lacks("<textarea")
 			w.do(request(at, map[string][]string{"change": {"x"}, "text": {"new"}}), http.StatusUnprocessableEntity).has(why)
 		})

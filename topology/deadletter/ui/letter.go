@@ -102,12 +102,18 @@ func showBody(l deadletter.Letter) body {
 		b.Binary, b.Text, b.Cut = true, hex.Dump(payload[:min(len(payload), maxBinary)]), len(payload) > maxBinary
 		return b
 	}
-	var pretty bytes.Buffer
-	if len(text) <= maxJSON && isShallow(text) && json.Indent(&pretty, []byte(text), "", "  ") == nil {
-		text = pretty.String()
-	}
+	text = indent(text)
 	b.Text, b.Cut = cut(text, maxText), len(text) > maxText
 	return b
+}
+
+// indent leaves alone what is not JSON, or would grow too much.
+func indent(text string) string {
+	var pretty bytes.Buffer
+	if len(text) <= maxJSON && isShallow(text) && json.Indent(&pretty, []byte(text), "", "  ") == nil {
+		return pretty.String()
+	}
+	return text
 }
 
 func isShallow(text string) bool {

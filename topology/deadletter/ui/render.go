@@ -15,7 +15,7 @@ var files embed.FS
 // No function here returns a trusted type such as [template.HTML], so everything
 // on a page is escaped.
 var templates = template.Must(template.New("").Funcs(template.FuncMap{
-	"line": line, "lines": lines, "number": number, "count": count, "utc": utc, "ago": ago, "since": since, "sentence": sentence, "now": time.Now,
+	"line": line, "lines": lines, "number": number, "count": count, "utc": utc, "ago": ago, "sentence": sentence, "now": time.Now,
 }).ParseFS(files, "templates/*.html"))
 
 var assetTypes = map[string]string{"style.css": "text/css; charset=utf-8", "survey.css": "text/css; charset=utf-8", "icon.svg": "image/svg+xml"}

@@ -71,10 +71,8 @@ func ago(t time.Time) string {
 	if age < -time.Minute {
 		return utc(t)
 	}
-	return since(t) + " ago"
+	return span(int64(max(age, 0)/time.Second)) + " ago"
 }
-
-func since(t time.Time) string { return span(int64(max(time.Since(t), 0) / time.Second)) }
 
 // sentence makes one of an error's text.
 func sentence(text string) string {
