@@ -64,7 +64,7 @@ func TestJSONFieldsKeepTheirNames(t *testing.T) {
 	const letter = "attempts body_bytes category cause error exchange id last_failure queue reason ref replays routing_key source"
 	for command, fields := range map[string]string{
 		"dlq list":             letter,
-		"dlq show":             letter + " body metadata",
+		"dlq show":             letter + " body body_form destination metadata",
 		"dlq stats":            "category cause count example newest oldest pattern reason",
 		"dlq delete --dry-run": "action changed dead_letter_queue dry_run matched other_readers",
 		"topology print":       "bindings exchanges name queues",
