@@ -1,6 +1,7 @@
 package deadletter_test
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -93,5 +94,37 @@ func TestASlowLeaderIsNotTakenForAQueueWithoutConsumers(t *testing.T) {
 	targets, err := w.queue().Targets(t.Context(), p, "")
 	if err != nil || targets[0].Consumers != -1 || !strings.Contains(targets[0].Warning(), "not known") {
 		t.Errorf("%#v, %v", targets, err)
+	}
+}
+
+func TestTargetsAndToAreCheckedOnEachShard(t *testing.T) {
+	rig := testrig.New(t)
+	rig.Shards(2)
+	rig.Declare()
+	w := &world{Rig: rig, t: t, config: deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue, Logger: testrig.Quiet()}}
+	for i, shard := range rig.Config.Connection.Shards {
+		conn, err := amqp.Dial(shard.URLs[0])
+		must(t, err)
+		channel, err := conn.Channel()
+		must(t, err)
+		if i == 0 {
+			_, err = channel.QueueDeclare("on-one", true, false, false, false, nil)
+		}
+		must(t, errors.Join(err, channel.Confirm(false)))
+		confirm, err := channel.PublishWithDeferredConfirm("", w.DLQ(), false, false, w.parked("twin"))
+		must(t, err)
+		confirm.Wait()
+		must(t, conn.Close())
+	}
+	p := w.previewOf(all)
+
+	targets, err := w.queue().Targets(t.Context(), p, "on-one")
+	if err != nil || len(targets) != 2 || targets[0].Missing || !targets[1].Missing || targets[1].Shard != "s1" {
+		t.Errorf("%#v, %v", targets, err)
+	}
+	_, err = w.queue().ReplayWith(t.Context(), p.Bind(all), deadletter.ReplayOptions{To: "on-one"})
+	failsWith(t, err, "on-one on shard s1")
+	if pass, err := w.queue().Replay(t.Context(), p.Bind(all), deadletter.Pace{Rate: 100, MaxReturns: 1}); err != nil || pass.Removed != 2 {
+		t.Error(pass, err)
 	}
 }

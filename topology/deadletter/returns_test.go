@@ -130,3 +130,25 @@ func TestReturnsAreFoundBehindMoreThanAPassHolds(t *testing.T) {
 	}
 	w.Node.WaitDepth(t, w.DLQ(), 600)
 }
+
+func TestCopiesThatAPassMakesAreNotReturns(t *testing.T) {
+	w := newWorld(t)
+	name := w.Queue.Name + "_error"
+	_, err := w.Node.Channel(t).QueueDeclare(name, true, false, false, false, amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(1)})
+	must(t, err)
+	w.config.Queue.DeadLetter.Queue = name
+	ids := testrig.Numbers("", 10)
+	for _, id := range ids {
+		letter := w.parked(id)
+		letter.Body = make([]byte, 2<<20) // more in all than one pass holds
+		w.Node.Publish(t, "", name, letter, amqp.Publishing{MessageId: id})
+	}
+
+	f := w.previewOf(deadletter.Filter{Reasons: []millrace.Reason{"exhausted"}}).Bind(all)
+	pass, err := w.queue().Replay(t.Context(), f, deadletter.Pace{Rate: 50, MaxReturns: 1})
+	if err != nil || pass.Removed != len(ids) || pass.Copied == 0 {
+		t.Fatalf("%+v: %v", pass, err)
+	}
+	w.Node.WaitDepth(t, w.Queue.Name, len(ids))
+	w.expect(all, ids...)
+}
