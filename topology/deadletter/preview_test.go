@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
@@ -100,7 +101,7 @@ func TestASlowLeaderIsNotTakenForAQueueWithoutConsumers(t *testing.T) {
 func TestTargetsAndToAreCheckedOnEachShard(t *testing.T) {
 	rig := testrig.New(t)
 	rig.Shards(2)
-	rig.Declare()
+	must(t, topology.Declare(t.Context(), rig.Config.Connection, rig.Queue))
 	w := &world{Rig: rig, t: t, config: deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue, Logger: testrig.Quiet()}}
 	for i, shard := range rig.Config.Connection.Shards {
 		conn, err := amqp.Dial(shard.URLs[0])

@@ -75,6 +75,9 @@ func (q *Queue) ReplayWith(ctx context.Context, f Filter, o ReplayOptions) (tota
 	if err := q.requireQueue(ctx, o.To); err != nil {
 		return Pass{}, err
 	}
+	if err := q.vet(ctx, true, f); err != nil {
+		return Pass{}, err
+	}
 	if o.Body != nil {
 		if f, total, err = q.onlyLetter(ctx, f, o.Body); err != nil {
 			return total, err

@@ -76,7 +76,7 @@ func (s *shardReplay) pass(f Filter) (*replayPass, error) {
 		rough.Match = nil // which may count what it chooses
 		s.queue.lookAhead(s.ctx, rough, s.Pace.Rate)
 	}
-	counts, err := s.queue.run(s.ctx, "replaying", f, func(p *pass) error {
+	counts, err := s.queue.runOn(s.ctx, "replaying", f, func(p *pass) error {
 		s.current = newReplayPass(s, p)
 		return s.current.run()
 	})
