@@ -75,7 +75,8 @@ func (p *phpParser) value(depth int) phpValue {
 	case 'b', 'i', 'd':
 		v.text = p.until(";")
 	case 'r', 'R':
-		start, target := p.at, p.count(";")
+		start := p.at
+		target := p.count(";")
 		p.references = append(p.references, phpReference{start, p.at - 1, target})
 	case 's', 'E':
 		v.text = p.sized(`"`, `";`)
@@ -100,7 +101,8 @@ func (p *phpParser) value(depth int) phpValue {
 func (p *phpParser) items(depth int) (items []phpValue) {
 	n, skipping := p.count(":"), p.skipping
 	for p.expect("{"); n > 0 && !p.failed; n-- {
-		keyStart, key := p.at, p.key()
+		keyStart := p.at
+		key := p.key()
 		// The message, beside the stamps, may be large.
 		p.skipping = skipping || depth >= keptDepth || depth == 0 && key != "stamps" || depth > 1 && len(items) >= keptItems
 		keep := !p.skipping
