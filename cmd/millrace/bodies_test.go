@@ -19,6 +19,13 @@ func TestShowGivesABodyAsTextAndAnAssumedOriginAsSuch(t *testing.T) {
 	}
 }
 
+func TestImportWarnsOfATimeThatItCannotRead(t *testing.T) {
+	w := newWorld(t)
+	w.typing(`{"millrace_dead_letter":1,"timestamp":1893553445000,"headers":{"x-failure-reason":"permanent","x-last-failure":"01/02/2030"}}`).
+		run(0, "dlq", "import", w.q, "--yes").says("cannot be read", "milliseconds", "Imported 1")
+	w.run(0, "dlq", "show", w.q).says("x-last-failure: 01/02/2030")
+}
+
 func TestPublishSendsEveryByteAndWarnsOfWhatAConsumerMayNotRead(t *testing.T) {
 	w := newWorld(t)
 	for _, c := range [][3]string{ // body, content type, warning
@@ -27,6 +34,7 @@ func TestPublishSendsEveryByteAndWarnsOfWhatAConsumerMayNotRead(t *testing.T) {
 		{"\xff\xfe{\x00}\x00", "application/json; charset=utf-16le", "UTF-16LE"},
 		{"{\"a\":\"\xe9\"}", "application/json", "not UTF-8"},
 		{"{}\n{}\n", "", "in one message"},
+		{"```json\n{}\n```", "", "not valid JSON"},
 		{"\x1f\x8b\x08", "", "--content-encoding gzip"},
 	} {
 		if result := w.typing(c[0]).run(0, "publish", w.q).says(c[2]); c[2] == "" {

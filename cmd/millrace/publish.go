@@ -94,6 +94,9 @@ func (a *app) publish(ctx context.Context, d *draft, key string, args []string) 
 	defer pub.Close()
 
 	msg, where := d.message(body), "queue "+key
+	if len(body) == 0 && d.file != "" {
+		a.notef("Warning: %s is empty, and so is the body.", d.file)
+	}
 	for _, doubt := range []string{doubtAboutArgument(args), labelBody(msg)} {
 		if doubt != "" {
 			a.notef("Warning: %s.", doubt)

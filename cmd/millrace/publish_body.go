@@ -1,11 +1,11 @@
 package main
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -15,6 +15,9 @@ import (
 	"github.com/millrace-go/millrace/internal/codec"
 	"github.com/millrace-go/millrace/internal/wire"
 )
+
+// startsAsJSON looks past what comes along with JSON that is pasted: comments, a Markdown fence or a shell's quote.
+var startsAsJSON = regexp.MustCompile("^(?:\\s*(?://|/\\*|#|```).*\\n)*[\\s']*[{[]")
 
 // doubtAboutArgument notices a BODY that was meant as a file's name.
 func doubtAboutArgument(args []string) string {
@@ -53,8 +56,7 @@ func labelBody(msg *message.Message) (doubt string) {
 	if err != nil {
 		text = body.Data
 	}
-	start := bytes.TrimLeft(text, " \t\r\n'")
-	meantAsJSON := saysJSON || bytes.HasPrefix(start, []byte("{")) || bytes.HasPrefix(start, []byte("["))
+	meantAsJSON := saysJSON || startsAsJSON.Match(text)
 	if view.IsMsgpack() {
 		return "the body looks like msgpack: if it is, use --content-type application/msgpack"
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/klauspost/compress/zstd"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/millrace-go/millrace/internal/wire"
 )
@@ -28,10 +29,11 @@ type View struct {
 	mark         string   // its byte-order mark
 	packed       []byte   // the msgpack, if it is that
 	contentType  string
+	isOpaque     bool // there is no Text
 }
 
 // ViewOf reads the body of msg by its labels or, where they are missing or wrong, by its first bytes.
-// If it is no text, the error says in a few words what it is.
+// If it is no text, the error says in a few words what it is, and the View can still encode another.
 func ViewOf(msg *message.Message) (View, error) {
 	contentType, encoding := Labels(msg)
 	v, body := View{contentType: contentType}, Body{ContentType: contentType, Data: msg.Payload}
@@ -52,9 +54,11 @@ func ViewOf(msg *message.Message) (View, error) {
 		}
 		data, err := decompress(wire.Deflate, body.Data, DefaultLimit) // the label matters only for raw deflate
 		if errors.Is(err, ErrTooLarge) {
-			return View{}, fmt.Errorf("%s, over %d MiB when decompressed", compression, DefaultLimit>>20)
+			v.compressions = append(v.compressions, compression)
+			return v.opaque(fmt.Sprintf("over %d MiB when decompressed", DefaultLimit>>20))
 		} else if err != nil && certain {
-			return View{}, fmt.Errorf("%s, damaged", compression)
+			v.compressions = append(v.compressions, compression)
+			return v.opaque("damaged")
 		} else if err != nil {
 			break
 		}
@@ -66,9 +70,19 @@ func ViewOf(msg *message.Message) (View, error) {
 		}
 	}
 	if !v.readMsgpack(body) && !v.readText(body) {
-		return View{}, errors.New(strings.Join(append(v.compressions, "binary"), ", "))
+		return v.opaque("binary")
 	}
 	return v, nil
+}
+
+func (v View) opaque(what string) (View, error) {
+	v.Text, v.isOpaque = nil, true
+	return v, errors.New(strings.Join(slices.Concat(v.compressions, []string{what}), ", "))
+}
+
+func saysMsgpack(contentType string) bool {
+	media := mediaOf(contentType)
+	return strings.Contains(media, "msgpack") || strings.Contains(media, "messagepack")
 }
 
 func (v *View) readMsgpack(b Body) bool {
@@ -76,10 +90,9 @@ func (v *View) readMsgpack(b Body) bool {
 		return false
 	}
 	media, first := mediaOf(b.ContentType), b.Data[0]
-	labelled := strings.Contains(media, "msgpack") || strings.Contains(media, "messagepack")
 	// No UTF-8 begins as a map or an array does, and little else is one whole value by chance.
 	container := first >= 0x80 && first <= 0x9f || first >= 0xdc && first <= 0xdf && !utf8.Valid(b.Data)
-	if !labelled && (!container || strings.Contains(media, "proto")) {
+	if !saysMsgpack(media) && (!container || strings.Contains(media, "proto")) {
 		return false
 	}
 	text, _, err := msgpackToJSON(b.Data)
@@ -154,7 +167,17 @@ func (v View) Form() string {
 
 // Encode returns the body that has text in place of v.Text. The text may be as an editor
 // saves it, with a byte-order mark. It must be JSON if the original was, or claimed to be.
+// If the original is no text, it takes any bytes.
 func (v View) Encode(text []byte) (body []byte, err error) {
+	switch {
+	case !v.isOpaque:
+	case saysMsgpack(v.contentType) && isJSONDocument(TrimBOM(text)):
+		v.packed = []byte{msgpcode.Nil} // there are no types to keep
+	case wire.CompressionOf(text) != "":
+		return text, nil
+	case !strings.HasSuffix(mediaOf(v.contentType), "json"):
+		return v.compressed(text)
+	}
 	if body, err = toUTF8("", text); err != nil {
 		return nil, errors.New("it is not text: save it as UTF-8")
 	}
@@ -174,6 +197,13 @@ func (v View) Encode(text []byte) (body []byte, err error) {
 		body, err = fromUTF8("; charset="+v.charset, body)
 		body = append([]byte(v.mark), body...)
 	}
+	if err != nil {
+		return nil, err
+	}
+	return v.compressed(body)
+}
+
+func (v View) compressed(body []byte) (_ []byte, err error) {
 	for _, compression := range slices.Backward(v.compressions) {
 		if err == nil {
 			body, err = compress(compression, body)

@@ -67,6 +67,20 @@ func TestWhatIsNoTextSaysWhatItIs(t *testing.T) {
 	}
 }
 
+func TestABodyThatIsNoTextCanBeReplaced(t *testing.T) {
+	for _, c := range [][4]string{ // content type, original, edit, result
+		{"", "\xff", "\xfe", "\xfe"},
+		{JSONType, "\"\xe9\"", `"é"`, `"é"`},
+		{"application/msgpack", "\x92\x01", "[1,2]", "\x92\x01\x02"},
+		{JSONType, "\x1f\x8b", "{}", string(compressedAs("gzip", "{}"))},
+	} {
+		v, unreadable := viewOfBody(c[0], "", []byte(c[1]))
+		if body, err := v.Encode([]byte(c[2])); unreadable == nil || err != nil || string(body) != c[3] {
+			t.Errorf("%q: %q, %v", c, body, err)
+		}
+	}
+}
+
 func TestMsgpackKeepsItsOrderAndTypesThroughAnEdit(t *testing.T) {
 	type order struct {
 		Z     string

@@ -35,7 +35,7 @@ func HistoryOf(md message.Metadata, queue string) History {
 		}
 	}
 	if h.Failed = wire.Count(md[millrace.HeaderRetryCount]); h.Failed > 0 || owned {
-		h.First, h.Last = parseTime(md[millrace.HeaderFirstFailure]), parseTime(md[millrace.HeaderLastFailure])
+		h.First, h.Last = wire.ParseTime(md[millrace.HeaderFirstFailure]), wire.ParseTime(md[millrace.HeaderLastFailure])
 	}
 	return h
 }
@@ -115,8 +115,3 @@ func CountRejections(md message.Metadata, deaths []wire.Death, queue, suspects s
 
 // FormatTime writes a time for a header.
 func FormatTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z07:00") }
-
-func parseTime(text string) time.Time {
-	t, _ := time.Parse(time.RFC3339, text) // unreadable: the zero time
-	return t
-}

@@ -112,10 +112,10 @@ func TestAPHPEnvelopeIsReadAndBecomesWhatPHPWritesWithoutTheFailure(t *testing.T
 func TestWhatSymfonyCouldNotReadIsRefused(t *testing.T) {
 	failed := envelopeFile(t, "envelope-failed")
 	edit := func(from, to string) []byte { return []byte(strings.Replace(string(failed), from, to, 1)) }
-	if err := CheckEdit(headers{}, failed, edit(`s:2:\"hi`, `s:5:\"hello`)); err != nil {
+	if _, err := Edited(headers{}, failed, append(edit(`s:2:\"hi`, `s:5:\"hello`), '\n')); err != nil {
 		t.Error(err)
 	}
-	if err := CheckEdit(headers{}, failed, edit(`s:2:\"hi`, `s:2:\"hello`)); err == nil || !strings.Contains(err.Error(), "length") {
+	if _, err := Edited(headers{}, failed, edit(`s:2:\"hi`, `s:2:\"hello`)); err == nil || !strings.Contains(err.Error(), "length") {
 		t.Error("a wrong length:", err)
 	}
 	if _, err := Clear(headers{signatureHeader: "x"}, failed); err == nil {

@@ -6,6 +6,8 @@ import (
 	"net/url"
 	"strings"
 
+	"github.com/tidwall/gjson"
+
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -34,7 +36,8 @@ func readMassTransit(m Message) (Report, bool) {
 		return ""
 	}
 	if reason := h[mtReason]; reason != "" && reason != "fault" { // any fault headers are from an earlier failure
-		r.Skipped, r.Message, r.Queue = true, "no consumer on the endpoint takes this type of message", endpoint("_skipped")
+		kind, _, _ := strings.Cut(cmp.Or(h["MT-MessageType"], gjson.GetBytes(m.Body, "messageType.0").Str, "its type"), ";")
+		r.Skipped, r.Message, r.Queue = true, "the endpoint has no consumer for "+strings.TrimPrefix(kind, "urn:message:"), endpoint("_skipped")
 		r.Delivered = r.Queue != ""
 		return r, true
 	}

@@ -1,6 +1,7 @@
 package framework
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"regexp"
@@ -142,14 +143,15 @@ func clearSymfony(headers map[string]string, body []byte) ([]byte, error) {
 	return body, nil
 }
 
-// CheckEdit refuses an edit that the framework of the original body could not read.
-func CheckEdit(headers map[string]string, original, edited []byte) error {
+// Edited returns the edited body, unless the framework of the original could not read it.
+func Edited(headers map[string]string, original, edited []byte) ([]byte, error) {
 	if hasAny(headers, signatureHeader) {
-		return errors.New("the body is signed, so its consumer would refuse an edited one")
+		return nil, errors.New("the body is signed, so its consumer would refuse an edited one")
 	}
 	if _, err := parseEnvelope(original); err != nil {
-		return nil //nolint:nilerr // it is not Symfony's, or was damaged already
+		return edited, nil //nolint:nilerr // it is not Symfony's, or was damaged already
 	}
+	edited = bytes.TrimSpace(edited) // after a line's end, Symfony would take it for base64
 	_, err := parseEnvelope(edited)
-	return err
+	return edited, err
 }

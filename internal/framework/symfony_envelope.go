@@ -44,8 +44,8 @@ func parseEnvelope(body []byte) (e envelope, err error) {
 	e.text = stripSlashes.Replace(string(body))
 	root := e.value(0)
 	if e.failed || e.at != len(e.text) {
-		return e, fmt.Errorf("the body is a Symfony envelope, but PHP could not unserialize it near %.40q: the N of s:N must be the text's length in bytes, "+
-			"and nothing may follow the last brace", e.text[max(0, e.at-20):])
+		return e, fmt.Errorf("the body is a Symfony envelope, but PHP could not unserialize it near %.40q: the N of s:N must be the text's length in bytes",
+			e.text[max(0, e.at-20):])
 	}
 	e.stamps = root.get("stamps")
 	return e, nil

@@ -56,7 +56,14 @@ func evidenceOf(raw amqp.Delivery, msg *message.Message, workQueue string) evide
 		e.causes = append(e.causes, accountOf(r))
 	}
 	if reason, poisoned := md[wmiddleware.ReasonForPoisonedKey]; poisoned {
-		e.causes = append(e.causes, account{source: SourceWatermill, Failure: millrace.Failure{Reason: "poisoned", Error: reason, Handler: md[wmiddleware.PoisonedHandlerKey]}})
+		a := account{source: SourceWatermill, Failure: millrace.Failure{Reason: "poisoned", Error: reason, Handler: md[wmiddleware.PoisonedHandlerKey]}}
+		// A topic is a queue's name in some of watermill-amqp's configs, and an exchange's in others.
+		if topic := md[wmiddleware.PoisonedTopicKey]; topic == workQueue {
+			a.Queue = topic
+		} else if workQueue == "" {
+			a.guess.Key = topic
+		}
+		e.causes = append(e.causes, a)
 	}
 	return e
 }

@@ -90,6 +90,19 @@ func TestARefDependsOnEveryPartOfALetterAndNothingElse(t *testing.T) {
 	}
 }
 
+func TestTheRefsThatTheFirstReleasePrintedStillChoose(t *testing.T) {
+	for ref, headers := range map[string]amqp.Table{
+		"91d06a2f9a6999df": {"NServiceBus.FailedQ": "sales", "NServiceBus.ExceptionInfo.Message": "bus"},
+		"de6dedf8d5538bc5": {"x-failure-reason": "permanent", "x-failure-error": "ours", "x-work-queue": "orders", "x-last-failure": "2030-01-02 03:04:05.5Z"},
+		"86a405d84dbd41b1": withDeaths(amqp.Table{"x-exception-message": "closed"}, deathAt("orders.wait", "expired", "", 0)),
+	} {
+		l := readLetter(amqp.Delivery{MessageId: "a", Headers: headers, Body: []byte("x")}, "orders")
+		if !l.hasRef(ref) || !l.hasRef(l.Ref) || l.hasRef("0123456789abcdef") {
+			t.Errorf("%s is now %s", ref, l.releasedRef())
+		}
+	}
+}
+
 func TestALetterWithNoOriginAndNoWorkQueueHasNoDestination(t *testing.T) {
 	if to := readLetter(amqp.Delivery{}, "").Destination(); to.Exchange+to.Key != "" {
 		t.Errorf("%+v", to)

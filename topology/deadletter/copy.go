@@ -97,13 +97,10 @@ func (l *Letter) replayCopy(to string, edit []byte) (*message.Message, error) {
 
 // edit keeps the message's id: Dedup and the inbox remember only ids that succeeded.
 func (l *Letter) edit(msg *message.Message, text []byte) error {
-	view, err := codec.ViewOf(msg)
-	if err != nil {
-		return fmt.Errorf("the original is no text (%w): export the letter, change its body_base64 and import it", err)
-	}
+	view, _ := codec.ViewOf(msg) // one that is no text can be replaced too
 	body, err := view.Encode(text)
 	if err == nil {
-		err = framework.CheckEdit(msg.Metadata, msg.Payload, body)
+		body, err = framework.Edited(msg.Metadata, msg.Payload, body)
 	}
 	if err != nil {
 		return err

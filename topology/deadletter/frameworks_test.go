@@ -52,7 +52,7 @@ func TestEachFrameworksLetterIsReadAndGoesBackToItsOriginAsItWasSent(t *testing.
 			"MT-Reason": "fault", "MT-Fault-ExceptionType": "System.TimeoutException", "MT-Fault-Message": []byte("late"), "MT-Fault-RetryCount": int32(3),
 			"MT-Fault-InputAddress": "rabbitmq://mq/shop/" + name + "-transit?bind=true", "MT-Fault-Timestamp": "2030-01-02T03:04:05.0000000Z", "MT-Host-MachineName": "web1",
 		}},
-		{"-skips", name + "-skips_skipped", "", "masstransit skipped no consumer on the endpoint takes this type of message 0", false, amqp.Table{"MT-Reason": "dead-letter"}},
+		{"-skips", name + "-skips_skipped", "", "masstransit skipped the endpoint has no consumer for Shop:Order 0", false, amqp.Table{"MT-Reason": "dead-letter"}},
 		{"-bus", "", errorQueue, "nservicebus failed SqlException: deadlock 0", true, amqp.Table{
 			"NServiceBus.FailedQ": name + "-bus@WEB1", "NServiceBus.TimeOfFailure": "2030-01-02 03:04:05:000000 Z",
 			"NServiceBus.ExceptionInfo.ExceptionType": "SqlException", "NServiceBus.ExceptionInfo.Message": "deadlock",
@@ -67,7 +67,7 @@ func TestEachFrameworksLetterIsReadAndGoesBackToItsOriginAsItWasSent(t *testing.
 	for i, c := range cases {
 		declareForeign(t, w.Node, name+c.queue)
 		maps.Copy(c.failure, own)
-		w.Node.Publish(t, c.exchange, c.key, amqp.Publishing{MessageId: strings.Repeat("x", i), Type: "Order", ContentType: "application/vnd.x+json", Headers: c.failure, Body: []byte("{}")})
+		w.Node.Publish(t, c.exchange, c.key, amqp.Publishing{MessageId: strings.Repeat("x", i), Type: "Order", ContentType: "application/vnd.x+json", Headers: c.failure, Body: []byte(`{"messageType":["urn:message:Shop:Order"]}`)})
 	}
 	w.config.Queue.DeadLetter.Queue = errorQueue
 	before := w.letters(all)

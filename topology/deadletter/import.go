@@ -84,9 +84,13 @@ func (q *Queue) Import(ctx context.Context, file io.ReadSeeker) (imported int, e
 
 // checkImport only warns of a time that cannot be read, since the exported letter may have had it so.
 func (q *Queue) checkImport(file io.Reader) (total int, err error) {
-	unreadable, example := 0, ""
+	const lastSecond = 1e11 // in the year 5138
+	unreadable, example, distant, timestamp := 0, "", 0, int64(0)
 	err = readExport(file, func(p amqp.Publishing) error {
 		total++
+		if seconds := p.Timestamp.Unix(); seconds > lastSecond {
+			distant, timestamp = distant+1, seconds
+		}
 		for _, key := range []string{millrace.HeaderLastFailure, millrace.HeaderFirstFailure} {
 			if text := wire.Text(p.Headers[key]); text != "" && wire.ParseTime(text).IsZero() {
 				unreadable, example = unreadable+1, key+": "+wire.Clip(text, 60)
@@ -97,6 +101,9 @@ func (q *Queue) checkImport(file io.Reader) (total int, err error) {
 	})
 	if err == nil && unreadable > 0 {
 		q.config.Logger.Warn("deadletter: a failure time cannot be read, so no time filter will choose the letter: write it as 2030-01-02T03:04:05Z", "letters", unreadable, "example", example)
+	}
+	if err == nil && distant > 0 {
+		q.config.Logger.Warn(`deadletter: a "timestamp" seems to be in milliseconds, and is kept as it is: AMQP counts seconds`, "letters", distant, "example", timestamp)
 	}
 	return total, err
 }
