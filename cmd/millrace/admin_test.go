@@ -88,7 +88,7 @@ func TestErrorsSayWhatToDoAndHoldNoPassword(t *testing.T) {
 		"dlq delete q --error=":              "empty",
 		"dlq delete q --error a --error b":   "twice",
 		"dlq delete q --limit 0":             "from 1",
-		"dlq list q --since yesterday":       "2h or 3d",
+		"dlq list q --since soon":            "2h or 3d",
 		"dlq list q --since 1h --until 2h":   "swap",
 		"dlq replay q --rate -1":             "--rate",
 		"publish q":                          "empty",

@@ -18,7 +18,7 @@ import (
 var now = time.Date(2026, 3, 4, 10, 30, 0, 0, time.UTC)
 
 // queue is that of "orders". Nothing here connects to it.
-func queue(t *testing.T, dlq string) *deadletter.Queue {
+func queue(t testing.TB, dlq string) *deadletter.Queue {
 	q, err := deadletter.New(deadletter.Config{
 		Connection: millrace.Connection{URLs: []string{"amqp://127.0.0.1:1"}},
 		Queue:      topology.Queue{Name: "orders", DeadLetter: topology.DeadLetter{Queue: dlq}},

@@ -21,7 +21,7 @@ type span struct {
 func (s span) last() time.Time { return s.first.Add(max(s.length-1, 0)) }
 
 var (
-	errNoTime  = errors.New("is not a time: use an age such as 30min, 2h or 1w, or today, yesterday, 03:00, 2026-01-31 or '2026-01-31 03:00 +01:00'. Without a zone it is UTC")
+	errNoTime  = errors.New("is not a time: use an age such as 30min, 1w, 2h or 3d, or a time such as today, yesterday, 03:00, 2026-01-31 or '2026-01-31 03:00 +01:00'. Without a zone it is UTC")
 	errNumber  = errors.New("is ambiguous: add a unit, as in 30min, 2h or 3d, or give a time such as 03:00, or a Unix time in seconds or milliseconds")
 	errMonths  = errors.New("has no fixed length: give days, as in 30d, or a date")
 	errCapital = errors.New("could be minutes or months: give 30min, or days as in 30d")
