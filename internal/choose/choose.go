@@ -184,6 +184,8 @@ func (s *search) test(l deadletter.Letter) bool {
 		return false
 	}
 	s.chosen++
-	s.doubts.Chosen(l.ID, l.Ref, l.Cause, func(ref string) bool { return hasRef(l, ref) })
+	s.doubts.Chosen(l.ID, l.Ref,
+		func(ref string) bool { return hasRef(l, ref) },
+		func(cause string) bool { return deadletter.Filter{Cause: cause}.Matches(l) })
 	return true
 }

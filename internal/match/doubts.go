@@ -92,18 +92,36 @@ func (d *Doubts) Seen(reason, category string) {
 }
 
 // Chosen notes what the starts meant for a letter that the filter chose.
-func (d *Doubts) Chosen(id, ref string, cause func() string, hasRef func(string) bool) {
+func (d *Doubts) Chosen(id, ref string, hasRef, hasCause func(string) bool) {
 	for _, s := range d.starts {
 		switch {
 		case len(s.meanings) > shownMeanings:
 		case s.term == "cause":
-			s.meanings[cause()] = true
+			s.completeCause(hasCause)
 		case strings.HasPrefix(ref, s.typed), len(s.typed) == RefLength && hasRef(s.typed):
 			s.meanings[ref] = true
 		case strings.EqualFold(id, s.typed):
 			s.meanings["the message with that id"] = true
 		}
 	}
+}
+
+// completeCause finds the cause digit by digit, since it may be one that the first release
+// printed, which a letter can only confirm.
+func (s *start) completeCause(hasCause func(string) bool) {
+	if slices.ContainsFunc(slices.Collect(maps.Keys(s.meanings)), hasCause) {
+		return
+	}
+	cause := s.typed
+	for range CauseLength - len(cause) {
+		for _, digit := range "0123456789abcdef" {
+			if hasCause(cause + string(digit)) {
+				cause += string(digit)
+				break
+			}
+		}
+	}
+	s.meanings[cause] = true
 }
 
 // Err refuses a suspect word that no letter had, and a start with several meanings.

@@ -25,12 +25,23 @@ func Error(typed, text string) bool {
 	if whole, clipped := unclip(pasted); clipped {
 		part.text, part.endsWord = whole, false
 	}
-	if part.text = plain(part.text); part.in(plain(text)) {
+	flat := plain(text)
+	if part.text = plain(part.text); part.in(flat) {
 		return true
 	}
-	// Without one of these marks a pattern is a part of its error, and patterns are slow to make.
-	isPattern := strings.ContainsAny(pasted, "#;…")
+	// Patterns are slow to make. One without these marks is a part of its error, and all keep its words.
+	isPattern := strings.ContainsAny(pasted, "#;…") && strings.Contains(flat, stem(part.text))
 	return isPattern && (cause.Matches(pasted, text) || strings.Contains(pasted, `\`) && cause.Matches(unescape(pasted), text))
+}
+
+// stem is the longest word of a text, without what a plural could change.
+func stem(text string) (longest string) {
+	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return r < 'a' || r > 'z' }) {
+		if len(word) > len(longest) {
+			longest = word
+		}
+	}
+	return longest[:max(len(longest)-len("ies"), 0)]
 }
 
 // WholeError reports whether typed is all of an error or of its pattern, or all that

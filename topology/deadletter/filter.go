@@ -149,7 +149,7 @@ func vetWith(ctx context.Context, each func(context.Context, Filter, func(Letter
 		f.Match = nil // it may count its calls
 		if _, err := each(ctx, Filter{}, func(l Letter) error {
 			if doubts.Seen(string(l.Reason), string(l.Category)); f.matches(&l) {
-				doubts.Chosen(l.ID, l.Ref, l.Cause, l.hasRef)
+				doubts.Chosen(l.ID, l.Ref, l.hasRef, l.hasCause)
 			}
 			return nil
 		}); err != nil {
