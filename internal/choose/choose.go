@@ -53,6 +53,9 @@ func (c *Choice) Reset() { c.search = newSearch(c.queue, c.terms, c.period) }
 // ref or cause. Nothing may be changed after that.
 func (c *Choice) Each(ctx context.Context, from Source, visit func(deadletter.Letter) error) (deadletter.Pass, error) {
 	c.Reset()
+	if snapshot, ok := from.(*deadletter.Snapshot); ok { // it may lack the bodies that these need
+		from = snapshot.For(deadletter.Filter{Body: c.terms.Body, IDs: c.terms.IDs, Refs: c.terms.Refs})
+	}
 	f := c.Filter
 	if c.InDoubt() { // the letter that settles it may be behind the limit
 		c.whole = true
