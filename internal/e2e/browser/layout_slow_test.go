@@ -39,7 +39,8 @@ func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 	letter, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.querySelector(".letters a").search`))
 	must(t, err)
 	for name, query := range map[string]string{
-		"overview": "", "queue": at, "delete": at + "&action=delete&since=3h", "replay": at + "&action=replay", "letter": letter,
+		"overview": "", "waiting": "?view=waiting", "schedules": "?view=schedules",
+		"queue": at, "delete": at + "&action=delete&since=3h", "replay": at + "&action=replay", "letter": letter,
 		"edit": letter + "&action=edit", "refused": at + "&since=soon&body=tea", "filtered": at + "&error=panic&tick=all",
 		"empty": "?queue=invoices", "missing": "?queue=emails",
 	} {

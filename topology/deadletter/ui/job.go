@@ -30,6 +30,8 @@ type job struct {
 	stop       context.CancelCauseFunc
 	ended      chan struct{}
 
+	endedAt time.Time // set before ended is closed
+
 	mu      sync.Mutex
 	pass    deadletter.Pass
 	err     error

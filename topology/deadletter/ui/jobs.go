@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -58,6 +59,7 @@ func (js *jobs) start(ctx context.Context, j *job, do work) (*job, error) {
 		defer close(j.ended)
 		defer j.stop(nil)
 		j.run(ctx, js.log, do)
+		j.endedAt = time.Now()
 	})
 	return j, nil
 }
@@ -84,6 +86,24 @@ func (js *jobs) runningOn(s *selection) (list []progress) {
 		}
 	}
 	return list
+}
+
+// sinceChangeBeside is the time since the dead-letter queue of s was changed through
+// another work queue's page. The snapshot of s knows only of its own changes.
+func (js *jobs) sinceChangeBeside(s *selection) time.Duration {
+	js.mu.Lock()
+	defer js.mu.Unlock()
+	since := time.Duration(math.MaxInt64)
+	for _, j := range js.all {
+		switch {
+		case j.on.Name() != s.Name() || j.on.Queue == s.Queue:
+		case j.hasEnded():
+			since = min(since, time.Since(j.endedAt))
+		default:
+			return 0
+		}
+	}
+	return since
 }
 
 // shutdown takes no more jobs, and returns once all have ended. One with a rate

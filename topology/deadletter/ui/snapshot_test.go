@@ -11,6 +11,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 	"github.com/millrace-go/millrace/topology/deadletter/ui"
 )
@@ -20,13 +21,25 @@ func TestASecondViewNeedsNoTurnAtTheQueue(t *testing.T) {
 	w.putNumbered(2)
 	list := w.get(w.at("")).has(`id="age"`)
 	w.put(w.parked("late", "failed"))
-	w.get(list.href("refresh")).has("<h1>3 dead letters", ">late<")
+	w.get(w.at("")).has("<h1>3 dead letters", ">late<")
 
 	_, err := w.Node.Channel(t).QueueDeclare(w.DLQ()+".reader", false, false, true, false, nil)
 	must(t, err)
 	w.get(w.at("&id=late")).has("<h1>1 of 3")
 	w.get(list.link("m1")).has("Parked by")
 	w.get(list.href("refresh")).has("The queue is held by", ">late<")
+}
+
+func TestAChangeShowsOnTheOtherPagesOfASharedQueue(t *testing.T) {
+	w := newWorld(t)
+	w.put(w.parked("a", "failed"))
+	q, err := deadletter.New(deadletter.Config{Connection: w.Config.Connection, Queue: topology.Queue{DeadLetter: topology.DeadLetter{Queue: w.DLQ()}}})
+	must(t, err)
+	w.page.Queues = append(w.page.Queues, q)
+	w.get("?dlq=" + w.DLQ()).has(">a<")
+	w.confirm(w.get(w.at("&action=delete")))
+	w.put(w.parked("b", "failed")) // so the depth gives nothing away
+	w.get("?dlq=" + w.DLQ()).has(">b<").lacks(">a<")
 }
 
 // The aim is under a second for each view after the first.
