@@ -3,6 +3,7 @@
 package browser_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"testing"
@@ -15,6 +16,7 @@ import (
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
 const meter = `document.querySelector("iframe").contentDocument`
@@ -157,7 +159,7 @@ func TestSlowAReloadOfTheProgressCannotSwallowAClickOnStop(t *testing.T) {
 
 	// The visitor leaves, and another finds the replay.
 	b.do(chromedp.Navigate("about:blank"), chromedp.Navigate(b.base+"?refresh=1&queue="+w.Queue.Name))
-	b.shows("#holder", "the page at 127.0.0.1", "replaying")
+	b.shows(".running", "Replaying 3 dead letters", "1 so far")
 	b.shows("h1", "2 dead letters")
 	b.follow(".running a")
 
@@ -198,7 +200,7 @@ func TestSlowAnEditedBodyArrivesAsItWasTyped(t *testing.T) {
 	}
 }
 
-func TestSlowAViewShowsItsAgeAndIsRefreshed(t *testing.T) {
+func TestSlowAViewShowsItsAgeAndWhoHoldsTheQueue(t *testing.T) {
 	w := newWorld(t)
 	w.park(amqp.Publishing{MessageId: "stray"})
 	b := w.open()
@@ -212,4 +214,18 @@ func TestSlowAViewShowsItsAgeAndIsRefreshed(t *testing.T) {
 	b.shows("#origin", "assumed")
 	b.follow(".title .primary")
 	b.shows("#targets", "is unknown", w.Queue.Name)
+
+	holding, ended := make(chan struct{}, 2), make(chan error, 1)
+	ctx, release := context.WithCancel(deadletter.WithReader(t.Context(), "ann@desk"))
+	defer func() { release(); testrig.Await(t, "the other reader's end", ended) }()
+	q := w.queue()
+	go func() {
+		_, err := q.Each(ctx, deadletter.Filter{}, func(deadletter.Letter) error { holding <- struct{}{}; <-ctx.Done(); return nil })
+		ended <- err
+	}()
+	testrig.Await(t, "the other reader", holding)
+	b.follow("header a:not(.brand)")
+	b.follow("#refresh")
+	b.shows("#holder", "ann@desk")
+	b.shows(".letters", "stray", "spring")
 }

@@ -26,7 +26,7 @@ func TestAPacedReplayIsSeenByOthersAndCanBeStopped(t *testing.T) {
 	if frame := w.get(page.find(`<iframe[^>]* src="([^"]*)"`)).lacks("<form"); frame.header.Get("Refresh") == "" {
 		t.Error("the progress does not reload")
 	}
-	w.get(w.at("&refresh=1")).has("Replaying 3 dead letters", "Watch or stop", "held by the page at", ">m1<", ">m2<").lacks(">m0<")
+	w.get(w.at("&refresh=1")).has("Replaying 3 dead letters", "Watch or stop", ">m1<", ">m2<").lacks(">m0<")
 	w.get("").has("Replaying 3 dead letters")
 
 	w.get(w.do(request(page.find(`method="post" action="([^"]*)"`), nil), http.StatusSeeOther).header.Get("Location")).has(`id="stop"`) // a GET stops nothing

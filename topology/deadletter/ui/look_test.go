@@ -89,9 +89,12 @@ func TestEachTroubleHasItsOwnWords(t *testing.T) {
 	})
 	t.Run("foreign", func(t *testing.T) {
 		w := newWorld(t)
-		_, err := w.Node.Channel(t).QueueDeclare(w.DLQ(), true, false, false, false, amqp.Table{"x-queue-type": "quorum"})
+		_, err := w.Node.Channel(t).QueueDeclare(w.DLQ(), true, false, false, false, amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": 2})
 		must(t, err)
-		w.do(request(w.at(""), nil), http.StatusConflict).has("Looking could delete messages")
+		w.Node.Publish(t, "", w.DLQ(), w.parked("a", "failed"))
+		for range 5 {
+			w.get(w.at("&refresh=1")).has("<h1>1 dead letter<")
+		}
 	})
 	t.Run("busy", func(t *testing.T) {
 		w := newWorld(t)
