@@ -37,8 +37,8 @@ func (p *pass) begin() (err error) {
 	if p.channel, err = p.conn.Channel(); err != nil {
 		return err
 	}
-	p.guard = newGuard(p.ctx, p.Queue, p.conn, &windows{queue: p.name, channel: p.channel, watchdog: p.watchdog, left: p.Total}, limit)
-	return p.guard.begin(p.locked, p.OtherReaders)
+	p.guard = newGuard(p.ctx, p.Queue, p.conn, &windows{queue: p.name, channel: p.channel, watchdog: p.watchdog, others: state.Consumers, left: p.Total}, limit)
+	return p.guard.begin(p.locked)
 }
 
 func (q *Queue) find(open func() (*amqp.Channel, error)) (state amqp.Queue, err error) {

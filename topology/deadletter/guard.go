@@ -37,12 +37,12 @@ type guard struct {
 	noCopies error   // why
 	backup   *backup // nil if there can be none
 	trials   trials
+	unproven unproven
 
 	held     []taken         // to be copied unless they are removed
 	reserved map[uint64]bool // tags that may yet be removed
 	copying  bool
 	copied   int
-	shared   bool // with a consumer
 	cutShort bool // by a failure to copy
 	busy     bool // dead letters have arrived during the pass
 }
@@ -52,8 +52,7 @@ func newGuard(ctx context.Context, q *Queue, conn *link.Conn, w *windows, l limi
 }
 
 // begin takes nothing unless it can be put back.
-func (g *guard) begin(locked, shared bool) (err error) {
-	g.shared = shared
+func (g *guard) begin(locked bool) (err error) {
 	if locked && !g.limit.classic {
 		if g.backup, err = g.openBackup(g.conn); err != nil {
 			return err
@@ -89,15 +88,14 @@ func (g *guard) next() (batch []taken, _ error) {
 	}
 	for len(batch) == 0 {
 		most := maxWindow
-		if g.copying { // the last are small, so that the channel has no acks set aside when it closes
-			most = min(maxCopies, max(g.windows.left/2, 8))
+		if g.copying {
+			most = maxCopies
 		}
 		window, err := g.windows.take(most)
 		if err != nil || len(window) == 0 {
 			return nil, err
 		}
-		for _, raw := range window {
-			t := restore(raw)
+		for _, t := range window {
 			again, err := g.metAgain(&t)
 			if err == nil && !again {
 				batch, err = append(batch, t), g.backup.met(&t)
@@ -112,6 +110,8 @@ func (g *guard) next() (batch []taken, _ error) {
 	}
 	if g.copying {
 		g.held = append(g.held, batch...)
+	} else if g.copier != nil && slices.ContainsFunc(g.trials, (*trial).isAwaited) {
+		return batch, g.keep(batch)
 	}
 	return batch, nil
 }

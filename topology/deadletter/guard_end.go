@@ -75,12 +75,13 @@ func (g *guard) lose(cause error, letters ...taken) error {
 }
 
 // end takes the rest, and leaves all that stay in the queue, in their order. It counts those that did not show up again.
-func (g *guard) end(acked bool) (missing int, _ error) {
+func (g *guard) end() (missing int, _ error) {
 	clear(g.reserved)
 	w := g.windows
 	err := g.drain()
+	var lost *trial
 	if err == nil {
-		err = g.concludeTrials()
+		lost, err = g.concludeTrials()
 	}
 	if w.channel.IsClosed() {
 		return 0, cmp.Or(err, error(amqp.ErrClosed))
@@ -89,21 +90,20 @@ func (g *guard) end(acked bool) (missing int, _ error) {
 	if n, _ := w.arrived(); n > 0 { // a failure shows again below
 		g.busy = true
 	}
-	if (acked || g.copied > 0) && g.limit.least > 0 {
-		err = errors.Join(err, w.awaitAcks())
-	}
-	alone := !g.shared && !w.short
 	doubtful := g.trials.doubtful(g.limit.least)
-	returned, missing, handing := w.handBack(alone, len(doubtful))
+	returned, missing, handing := w.handBack(len(doubtful))
 	if err = errors.Join(err, handing); err != nil || g.cutShort {
 		return missing, err
 	}
 	switch {
+	case lost != nil && !g.expired(lost.taken):
+		more, err := g.renew(lost, returned-missing)
+		return missing + more, err
 	case len(doubtful) == 0:
 	case missing > 0 && !g.expired(doubtful[0].taken):
 		more, err := g.renew(doubtful[0], returned-missing)
 		return missing - 1 + more, err
-	case (g.busy || !alone) && doubtful[0].returns < likelyLimit:
+	case (g.busy || !w.alone()) && doubtful[0].returns < likelyLimit:
 		return missing, g.putBackEarlier() // an arrival may hide its loss, so the backup stays for the next pass
 	}
 	return missing, cmp.Or(g.backup.clear(), g.putBackEarlier())
@@ -117,10 +117,13 @@ func (g *guard) drain() error {
 	}
 }
 
-// renew puts back a letter that its last return has removed. The n others follow it to
+// renew puts back a letter that a return has removed. The n others follow it to
 // the end of the queue, which keeps their order and renews their counts too.
 func (g *guard) renew(t *trial, n int) (missing int, _ error) {
-	if g.memory.limited.Store(true); g.copier == nil {
+	switch g.memory.limited.Store(true); {
+	case g.copier == nil && t.settled:
+		return 0, nil
+	case g.copier == nil:
 		return 0, g.lose(g.noCopies, t.taken)
 	}
 	ch, err := g.conn.Channel()
@@ -130,13 +133,15 @@ func (g *guard) renew(t *trial, n int) (missing int, _ error) {
 	g.windows, g.copying = &windows{queue: g.name, channel: ch, watchdog: g.windows.watchdog, left: n}, true
 	// If another was the one that vanished, this is met again, and its copy has taken its place.
 	t.returns, t.met, t.gone, t.DeliveryTag = t.returns+1, false, true, noTag
-	g.trials, g.held = trials{t}, []taken{t.taken}
-	return g.end(true)
+	if g.trials = (trials{t}); !t.settled {
+		g.held = []taken{t.taken}
+	}
+	return g.end()
 }
 
 // putBackEarlier needs a pass that has seen the whole queue.
 func (g *guard) putBackEarlier() error {
-	for g.backup != nil && !g.windows.short && !g.shared && len(g.backup.earlier) > 0 {
+	for g.backup != nil && g.windows.alone() && len(g.backup.earlier) > 0 {
 		g.windows.watchdog.Reset(stuck)
 		t := g.backup.earlier[0]
 		if g.copier == nil || !g.copier.sendOne(g.name, t) {
@@ -155,6 +160,7 @@ func (g *guard) putBackEarlier() error {
 func (g *guard) close() {
 	g.windows.watchdog.Reset(stuck)
 	g.windows.spool.close()
+	g.unproven.drop()
 	_ = g.windows.channel.Close() // if these fail, so has the connection
 	_ = g.backup.close()
 	g.copier.close()

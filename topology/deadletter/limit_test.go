@@ -243,12 +243,18 @@ func TestLettersThatCarryTheCountOfAnotherQueueAreSeenOnce(t *testing.T) {
 }
 
 func TestLookingLosesNothingWhileDeadLettersArrive(t *testing.T) {
-	for name, limit := range map[string]int{"limit": 4, "no limit": 1e9} {
+	for name, c := range map[string]struct{ limit, size, looks int }{
+		"limit 0": {0, 1, 3}, "limit 1": {1, 1, 4}, "limit 4": {4, 1, 6}, "no limit": {1e9, 1, 4}, "too large for memory": {1, 2 << 20, 3},
+	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t)
-			w.limitDeliveries(limit)
-			ids := w.fill(10)
-			w.expect(all, ids...)
+			w.limitDeliveries(c.limit)
+			ids := testrig.Numbers("", 10)
+			for _, id := range ids {
+				letter := w.parked(id)
+				letter.Body = make([]byte, c.size)
+				w.put(letter)
+			}
 			ch, stop, sent := w.Node.Channel(t), make(chan struct{}), make(chan []string)
 			must(t, ch.Confirm(false))
 			go func() {
@@ -266,7 +272,7 @@ func TestLookingLosesNothingWhileDeadLettersArrive(t *testing.T) {
 					}
 				}
 			}()
-			for range 6 {
+			for range c.looks {
 				if _, _, err := w.queue().Stats(t.Context(), all); err != nil {
 					t.Error(err)
 				}
@@ -280,7 +286,7 @@ func TestLookingLosesNothingWhileDeadLettersArrive(t *testing.T) {
 			}
 			slices.Sort(got)
 			if slices.Sort(want); !slices.Equal(got, want) || w.hasBackup() {
-				t.Errorf("%d are there, of %d: %q", len(got), len(want), got[:12])
+				t.Errorf("%d are there, of %d: %q", len(got), len(want), got[:min(len(got), 12)])
 			}
 		})
 	}

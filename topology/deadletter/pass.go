@@ -65,7 +65,7 @@ func (q *Queue) runOn(ctx context.Context, doing string, f Filter, use func(*pas
 func (p *pass) end(err error) error {
 	p.awaitToken()
 	var tidy error
-	p.Vanished, tidy = p.guard.end(p.Removed > 0)
+	p.Vanished, tidy = p.guard.end()
 	p.Copied, p.OtherReaders = p.guard.copied, p.OtherReaders || p.guard.windows.short
 	if errors.Is(tidy, ErrVanished) {
 		err = errors.Join(err, tidy)

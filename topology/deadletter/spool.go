@@ -1,53 +1,70 @@
 package deadletter
 
 import (
+	"encoding/gob"
 	"fmt"
+	"io"
+	"math"
 	"os"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
-// spool has the deliveries of a window that did not fit in memory. Their bodies are
-// in a temporary file without a name. If that cannot be written, they stay in memory.
+// spool keeps deliveries in a temporary file without a name, or in memory once that
+// cannot be written. It is filled, and then emptied in the same order.
 type spool struct {
 	file    *os.File
-	end     int64
-	waiting []spooled
+	encoder *gob.Encoder
+	decoder *gob.Decoder
+	filed   int
+	rest    []taken
 }
 
-type spooled struct {
-	amqp.Delivery
-	offset int64
-	size   int
+// filed has the headers as text, since gob does not know all their types.
+type filed struct {
+	Delivery amqp.Delivery
+	Headers  string
+	Returns  int
+	CopiedBy string
 }
 
-func (s *spool) add(raw amqp.Delivery) {
-	if s.file == nil {
+func (s *spool) isEmpty() bool { return s.filed == 0 && len(s.rest) == 0 }
+
+func (s *spool) add(t taken) {
+	if s.isEmpty() {
 		if s.file, _ = os.CreateTemp("", "millrace-"); s.file != nil {
 			_ = os.Remove(s.file.Name()) // Windows refuses, so close tries again
+			s.encoder, s.decoder = gob.NewEncoder(s.file), gob.NewDecoder(io.NewSectionReader(s.file, 0, math.MaxInt64))
 		}
 	}
-	one := spooled{raw, s.end, len(raw.Body)}
-	if _, err := s.file.WriteAt(raw.Body, s.end); err == nil {
-		one.Body, s.end = nil, s.end+int64(one.size)
+	f := filed{t.Delivery, wire.Encode(t.Headers), t.returns, t.copiedBy}
+	f.Delivery.Headers, f.Delivery.Acknowledger = nil, nil
+	if s.file != nil && len(s.rest) == 0 && s.encoder.Encode(&f) == nil {
+		s.filed++
+	} else {
+		s.rest = append(s.rest, t)
 	}
-	s.waiting = append(s.waiting, one)
 }
 
-// take returns the first deliveries: at least one if there is any, and else up to so many bytes.
-func (s *spool) take(bytes int) (batch []amqp.Delivery, _ error) {
-	for len(s.waiting) > 0 && (len(batch) == 0 || s.waiting[0].size <= bytes) {
-		one := s.waiting[0]
-		if one.Body == nil && one.size > 0 {
-			one.Body = make([]byte, one.size)
-			if _, err := s.file.ReadAt(one.Body, one.offset); err != nil {
-				return nil, fmt.Errorf("a temporary file: %w", err)
-			}
+// take returns the first deliveries, until they add up to half of windowBytes.
+func (s *spool) take() (batch []taken, _ error) {
+	for bytes := 0; s.filed > 0 && bytes < windowBytes/2; s.filed-- {
+		var f filed
+		err := s.decoder.Decode(&f)
+		if err == nil {
+			f.Delivery.Headers, err = wire.Decode(f.Headers)
 		}
-		s.waiting[0], s.waiting = spooled{}, s.waiting[1:]
-		batch, bytes = append(batch, one.Delivery), bytes-one.size
+		if err != nil {
+			s.close()
+			return nil, fmt.Errorf("a temporary file: %w", err)
+		}
+		t := taken{f.Delivery, f.Returns, f.CopiedBy}
+		batch, bytes = append(batch, t), bytes+t.size()
 	}
-	if len(s.waiting) == 0 {
+	if s.filed == 0 {
+		batch = append(batch, s.rest...)
 		s.close()
 	}
 	return batch, nil

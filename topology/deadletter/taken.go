@@ -48,3 +48,13 @@ func (t *taken) equals(other *taken) bool {
 	return t.MessageId == other.MessageId && t.CorrelationId == other.CorrelationId && t.Type == other.Type &&
 		t.Timestamp.Equal(other.Timestamp) && bytes.Equal(t.Body, other.Body) && wire.Encode(t.Headers) == wire.Encode(other.Headers)
 }
+
+// size is about what it takes in memory.
+func (t *taken) size() int {
+	size := 512 + len(t.Body)
+	for key, value := range t.Headers {
+		text, _ := value.(string)
+		size += 64 + len(key) + len(text)
+	}
+	return size
+}

@@ -23,6 +23,8 @@ type trial struct {
 	settled  bool // removed, or replaced by a copy
 }
 
+func (t *trial) isAwaited() bool { return !t.met && !t.gone }
+
 // noTag is that of a letter that is only in memory.
 const noTag = math.MaxUint64
 
@@ -79,6 +81,9 @@ func (g *guard) metAgain(letter *taken) (bool, error) {
 		if t.met = true; t.gone && g.copying && t.DeliveryTag != noTag { // it was only late
 			g.windows.left++
 		}
+		if !slices.ContainsFunc(g.trials, (*trial).isAwaited) {
+			g.unproven.drop()
+		}
 		if t.settled {
 			return true, g.windows.ack(letter.DeliveryTag)
 		}
@@ -90,30 +95,31 @@ func (g *guard) metAgain(letter *taken) (bool, error) {
 
 // concludeTrials is for a pass that has taken all that it expected. A queue without
 // any limit puts a returned message last, which may be behind new ones. If the letter
-// is not there either, an arrival hid its loss.
-func (g *guard) concludeTrials() error {
-	awaited := func(t *trial) bool { return !t.met && !t.gone }
-	if !slices.ContainsFunc(g.trials, awaited) || g.cutShort {
-		return nil
+// is not there either, an arrival hid its loss. It is returned if the others could not
+// be copied, since they were not kept.
+func (g *guard) concludeTrials() (lost *trial, _ error) {
+	if !slices.ContainsFunc(g.trials, (*trial).isAwaited) || g.cutShort {
+		return nil, nil
 	}
 	n, err := g.windows.arrived()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	g.windows.left, g.busy = n, true
-	if err := g.drain(); err != nil {
-		return err
-	}
-	for _, t := range g.trials {
-		switch {
-		case !awaited(t), t.settled, g.expired(t.taken):
-		case g.copier == nil:
-			return g.lose(g.noCopies, t.taken)
-		default:
-			g.held = append(g.held, t.taken)
+	if !g.copying {
+		g.windows.left, g.busy = n, true
+		if err := g.drain(); err != nil {
+			return nil, err
 		}
 	}
-	return g.copyHeld()
+	i := slices.IndexFunc(g.trials, (*trial).isAwaited)
+	if i < 0 {
+		return nil, nil
+	}
+	if g.unproven.trusted || g.copier == nil {
+		return g.trials[i], nil
+	}
+	g.limit.least = 0 // none is known to be safe
+	return nil, g.copyUnproven()
 }
 
 // expired reports whether the queue's TTL for a letter ran out at about the time of this pass.

@@ -33,8 +33,9 @@ type windows struct {
 	channel  *amqp.Channel
 	watchdog *time.Timer
 
+	others int  // consumers when the pass began
 	left   int  // to be taken
-	short  bool // some of those had gone
+	short  bool // some of those had gone, or another consumer has come
 	copies int  // that this pass has added to the queue, and not taken
 
 	size  int // of the next window
@@ -47,10 +48,10 @@ type windows struct {
 }
 
 // take returns the next messages, and asks the broker for at most so many. A prefetch counts
-// messages and not bytes, so the bodies beyond windowBytes go to the spool as they come.
-func (w *windows) take(most int) (batch []amqp.Delivery, err error) {
-	if len(w.spool.waiting) > 0 {
-		batch, err = w.spool.take(windowBytes)
+// messages and not bytes, so those beyond windowBytes go to the spool as they come.
+func (w *windows) take(most int) (batch []taken, err error) {
+	if !w.spool.isEmpty() {
+		batch, err = w.spool.take()
 	} else if size := min(max(w.size, 1), w.left, most); size > 0 {
 		batch, err = w.takeWindow(size)
 	}
@@ -60,14 +61,15 @@ func (w *windows) take(most int) (batch []amqp.Delivery, err error) {
 	return batch, nil
 }
 
-func (w *windows) takeWindow(size int) (batch []amqp.Delivery, _ error) {
+func (w *windows) takeWindow(size int) (batch []taken, _ error) {
 	var bytes, largest, count int
 	err := w.consume(size, func(raw amqp.Delivery) {
-		count, largest, w.kept = count+1, max(largest, len(raw.Body)), append(w.kept, true)
-		if bytes += len(raw.Body); bytes > windowBytes && count > 1 {
-			w.spool.add(raw)
+		t := restore(raw)
+		count, largest, w.kept = count+1, max(largest, t.size()), append(w.kept, true)
+		if bytes += t.size(); bytes > windowBytes && count > 1 {
+			w.spool.add(t)
 		} else {
-			batch = append(batch, raw)
+			batch = append(batch, t)
 		}
 	})
 	w.ends = append(w.ends, len(w.kept))
@@ -147,23 +149,6 @@ func (w *windows) ack(tag uint64) error {
 	return w.channel.Ack(tag, false)
 }
 
-// awaitAcks keeps the channel's closing from dropping acks that it has set aside.
-// A fetch is answered only after what went before it, and lets those go; a second
-// follows them. What it finds is new, and goes back last.
-func (w *windows) awaitAcks() error {
-	for range 2 {
-		_, found, err := w.channel.Get(w.queue, false)
-		if err != nil {
-			return err
-		}
-		if found {
-			w.kept = append(w.kept, true)
-			w.ends = append(w.ends, len(w.kept))
-		}
-	}
-	return nil
-}
-
 // giveBack returns one message ahead of the rest, and reports whether the queue then has
 // more that are ready. An arrival at that moment looks the same.
 func (w *windows) giveBack(tag uint64) (grew bool, _ error) {
@@ -209,9 +194,12 @@ func (w *windows) nacks() (nacks [][]uint64) {
 	return nacks
 }
 
+// alone reports whether the queue has no other consumer, as far as is known.
+func (w *windows) alone() bool { return w.others == 0 && !w.short }
+
 // handBack returns all that are kept, and counts them. If it is alone it waits for them to be ready,
 // which keeps their order, and counts those that are not. A few are known to be doubtful.
-func (w *windows) handBack(alone bool, doubtful int) (returned, missing int, _ error) {
+func (w *windows) handBack(doubtful int) (returned, missing int, _ error) {
 	before, err := w.state()
 	for nacks := range slices.Chunk(w.nacks(), perPause) {
 		w.watchdog.Reset(stuck)
@@ -220,20 +208,21 @@ func (w *windows) handBack(alone bool, doubtful int) (returned, missing int, _ e
 				err = w.channel.Nack(tags[len(tags)-1], len(tags) > 1, true)
 			}
 		}
-		if err == nil && alone && missing == 0 {
+		if err == nil && w.alone() && missing == 0 {
 			missing, err = w.awaitReady(before.Messages+returned-doubtful, 5*quiet)
 		}
 	}
-	if err != nil || !alone {
+	if err != nil {
+		return returned, 0, err
+	}
+	// Closing would drop acks that the channel has set aside. A quorum queue counts a
+	// cancelled consumer until each of its messages is acked or back, so that shows when none is left.
+	w.watchdog.Reset(stuck)
+	after, err := w.await(10*quiet, func(now amqp.Queue) bool { return now.Consumers <= w.others })
+	if w.short = w.short || after.Consumers > w.others; err != nil || !w.alone() {
 		return returned, 0, errors.Join(err, w.channel.Close())
 	}
-	// A quorum queue counts a cancelled consumer until it has all of its messages back.
-	all := before.Messages + returned
-	after, err := w.await(5*quiet, func(now amqp.Queue) bool { return now.Messages >= all || now.Consumers == 0 })
-	if err == nil {
-		missing = max(all-after.Messages, 0)
-	}
-	return returned, missing, errors.Join(err, w.channel.Close())
+	return returned, max(before.Messages+returned-after.Messages, 0), w.channel.Close()
 }
 
 func (w *windows) awaitReady(n int, patience time.Duration) (missing int, _ error) {
