@@ -50,7 +50,11 @@ func (g *guard) try(letter taken) error {
 	if g.backup != nil && g.copier != nil && g.copier.sendOne(g.backup.name, letter) {
 		t.backedUp, g.backup.hasTrials = true, true
 	}
-	back, err := g.windows.giveBack(letter.DeliveryTag)
+	patience := quiet // if it is only late, the price is needless copying
+	if g.copier == nil {
+		patience = 5 * quiet
+	}
+	back, err := g.windows.giveBack(letter.DeliveryTag, patience)
 	switch {
 	case err != nil:
 		return fmt.Errorf("deadletter: reading %q: %w", g.name, err)

@@ -151,7 +151,7 @@ func (w *windows) ack(tag uint64) error {
 
 // giveBack returns one message ahead of the rest, and reports whether the queue then has
 // more that are ready. An arrival at that moment looks the same.
-func (w *windows) giveBack(tag uint64) (grew bool, _ error) {
+func (w *windows) giveBack(tag uint64, patience time.Duration) (grew bool, _ error) {
 	w.watchdog.Reset(stuck)
 	before, err := w.state()
 	if err != nil {
@@ -161,7 +161,7 @@ func (w *windows) giveBack(tag uint64) (grew bool, _ error) {
 	if w.kept[tag-1] = false; w.channel.Reject(tag, true) != nil {
 		return false, amqp.ErrClosed
 	}
-	missing, err := w.awaitReady(before.Messages+1, quiet)
+	missing, err := w.awaitReady(before.Messages+1, patience)
 	if err != nil || missing > 0 {
 		return false, err
 	}
