@@ -165,15 +165,7 @@ func (a *app) remarkOnStatus(v *view, all []health, findings *survey.Findings) (
 			add(describeHazard(h))
 		}
 	}
-	for _, h := range hazards {
-		if text := describeHazard(h); !seen[text] {
-			seen[text] = true
-			a.notef("%s", text)
-		}
-	}
-	if len(hazards) > 0 {
-		a.notef("'millrace doctor QUEUE' gives the fixes, and so does --json.")
-	}
+	a.noteHazards(hazards)
 	if findings != nil && findings.Trouble != "" && v.isAsked {
 		a.notef("The doctor could not check: %s", findings.Trouble)
 	}
@@ -191,6 +183,26 @@ func (a *app) remarkOnStatus(v *view, all []health, findings *survey.Findings) (
 	return problems
 }
 
+// noteHazards shows the gravest, each once.
+func (a *app) noteHazards(hazards []millrace.Hazard) {
+	const most = 10
+	seen := map[millrace.Hazard]bool{}
+	for _, severity := range []millrace.Severity{millrace.SeverityCritical, millrace.SeverityWarning} {
+		for _, h := range hazards {
+			if h.Severity != severity || seen[h] {
+				continue
+			}
+			if seen[h] = true; len(seen) <= most {
+				a.notef("A %s", describeHazard(h))
+				a.notef("  Fix: %s", h.Fix)
+			}
+		}
+	}
+	if len(seen) > most {
+		a.notef("And %s: --json has those of each queue.", count(len(seen)-most, "more hazard"))
+	}
+}
+
 func describeHazard(h millrace.Hazard) string {
 	where := h.Queue
 	if where == "" {
@@ -199,5 +211,5 @@ func describeHazard(h millrace.Hazard) string {
 	if h.Shard != "" {
 		where += " on shard " + h.Shard
 	}
-	return fmt.Sprintf("%s hazard of %s: %s", h.Severity, where, h.Text)
+	return fmt.Sprintf("hazard (%s) of %s: %s", h.Severity, where, h.Text)
 }

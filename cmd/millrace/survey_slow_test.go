@@ -79,6 +79,7 @@ func findsDeadLetters(w *world, api string) {
 	w.run(exitUnhealthy, "status", api).says(p+"attic 2 "+p+"a 0 1 0 shared with "+p+"b", p+"pay 0 unknown 0", "Passed over "+p+"log.error").lacks("hunter2")
 
 	equal(t, w.run(exitUnhealthy, "status", p+"jobs", p+"pay", api, "--json").found(p), "cellar<jobs=1", "pay_error<pay=1", "pay_skipped<pay=0")
+	w.run(exitUnhealthy, "status", p+"pay", api).lacks("hazard")
 	w.run(exitUnhealthy, "status", p+"a", api).says(p+"a.retry.7m retry 1", "shared with").lacks("missing")
 	w.run(0, "waiting", api).says(p+"soon "+p+"mail 1h 1", p+"a.retry.7m "+p+"a 7m 1")
 
@@ -115,7 +116,7 @@ func findsHazards(w *world, api string) {
 		return result{t: w.t, stdout: string(out)}
 	}
 	w.Node.SetPolicy(w.t, w.q, "^"+w.q+"$", map[string]any{"overflow": "drop-head"})
-	byVariable(0).says("critical hazard", "turns off at-least-once")
+	byVariable(0).says("hazard (critical)", "Fix: ", "turns off at-least-once")
 	w.run(exitUnhealthy, "status", w.q, "--min-consumers=0", api).says("turns off at-least-once")
 	w.Node.SetPolicy(w.t, w.q, "^"+w.q+".dlq$", map[string]any{"message-ttl": 60000})
 	byVariable(exitUnhealthy).says("deletes dead letters at that age")

@@ -50,6 +50,8 @@ type Entry struct {
 
 	// IsLosing says that a policy has the broker delete dead letters.
 	IsLosing bool
+
+	isForeign bool // the API shows that Millrace has declared none of its queues
 }
 
 // Name is the work queue's, or else the dead-letter queue's.
@@ -116,6 +118,7 @@ func (t *taking) findEntries() error {
 		isOnlyUser := slices.Equal(e.Users, []string{layout.Name})
 		e.IsShared = layout.Name != "" && !isOnlyUser && (len(e.Users) > 0 || owner != layout.Name)
 		err := t.addQueues(&e)
+		e.isForeign = !slices.ContainsFunc(e.Queues, func(s State) bool { return t.vhost.has(s.Name) && t.vhost.queues[s.Name].isOurs() })
 		t.Entries = append(t.Entries, e)
 		return err
 	}

@@ -29,7 +29,11 @@ func (s *Surveyor) Examine(ctx context.Context, entries []Entry, quick bool) *Fi
 	f := &Findings{byQueue: map[string][]millrace.Hazard{}, examined: map[string]bool{}}
 	address := s.api.address
 	config := doctor.Config{Connection: s.api.conn, URL: address.URL, ShardURLs: address.ShardURLs, TLS: address.TLS, Quick: quick}
+	// The cure for a queue's type is to delete it and have Millrace declare it, which is no advice for another framework's.
+	foreign := map[string]bool{}
+	config.Ignore = func(h millrace.Hazard) bool { return foreign[h.Queue] && h.Kind == millrace.HazardQueueType }
 	for _, e := range entries {
+		foreign[e.Name()], foreign[e.Dead().Name] = e.isForeign, e.isForeign
 		layout := topology.Queue{Name: e.Layout.Name, DeadLetter: topology.DeadLetter{Queue: e.Dead().Name}}
 		// A second dead-letter queue is examined by itself, and so is one whose work queue has a name that Millrace would refuse.
 		if f.examined[layout.Name] || layout.Validate() != nil || !e.Work().Exists {
@@ -61,17 +65,12 @@ func (s *Surveyor) Examine(ctx context.Context, entries []Entry, quick bool) *Fi
 		}
 		first[dlq] = e.Name()
 		for _, h := range f.byQueue[e.Name()] {
-			if e.Name() != dlq && IsAbout(h, dlq) {
+			if e.Name() != dlq && strings.Contains(h.Text, strconv.Quote(dlq)) {
 				f.byQueue[dlq] = append(f.byQueue[dlq], h)
 			}
 		}
 	}
 	return f
-}
-
-// IsAbout reports whether a hazard's text names a queue.
-func IsAbout(h millrace.Hazard, queue string) bool {
-	return strings.Contains(h.Text, strconv.Quote(queue))
 }
 
 // Covers reports whether the entry was among those that were examined.

@@ -117,7 +117,7 @@ func (t *taking) describe(w Wait) Wait {
 		}
 	}
 	switch limit, isLimited := q.number("delivery-limit"); {
-	case w.Delay < minPeekDelay:
+	case w.Delay < minPeekDelay, w.level < 0:
 		w.NoPeek = "its messages may be due at any moment"
 	case q.isSingleActive():
 		w.NoPeek = "it has a single active consumer"

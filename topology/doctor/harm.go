@@ -129,7 +129,7 @@ func harmOfDeliveryLimit(q *queue) harm {
 	case q.isConsumed():
 		return harms(critical, "loses messages, even those that no handler has seen, since each restart redelivers all that were prefetched")
 	case q.role == topology.RoleDeadLetter, q.role == roleOrphans:
-		return harms(critical, "deletes dead letters once they have been listed that many times")
+		return harms(critical, "deletes dead letters once they have been listed that many times by another tool or an earlier release")
 	case q.role == topology.RoleNotes:
 		return harms(warning, "deletes the notes for the next consumer after that many restarts")
 	case q.role == roleCron:

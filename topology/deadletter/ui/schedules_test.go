@@ -31,7 +31,7 @@ func (w *world) withSchedule() (_ *cron.Scheduler, stop func()) {
 // scheduleForm follows a button of the list, and returns the form that confirms it.
 func (w *world) scheduleForm(button string) (string, url.Values) {
 	w.t.Helper()
-	asked := w.get(w.get(schedulesPage).lacks("<img src=x").link(button)).has(html.EscapeString(oddSchedule)).lacks("<img src=x")
+	asked := w.get(w.get(schedulesPage).lacks("<img src=x").find(`href="([^"]*)">` + button + `<`)).has(html.EscapeString(oddSchedule)).lacks("<img src=x")
 	return asked.find(`method="post" action="([^"]*)"`), url.Values{"change": {asked.find(`name="change" value="([^"]*)"`)}}
 }
 
