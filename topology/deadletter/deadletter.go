@@ -4,6 +4,7 @@
 // AMQP cannot browse a queue. So each call makes one pass: it takes every dead
 // letter that was there when it began, without acking, and hands those that stay
 // back in their order. The broker has them throughout, so a crash loses none.
+// Before that would run them into a delivery limit, it replaces them by copies.
 package deadletter
 
 import (

@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -102,6 +103,17 @@ func TestAQueueOfOthersIsReadWithoutAFlagAndKeepsAll(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAClassicQueueIsReadOnceEvenIfItsNameHidesItsType(t *testing.T) {
+	w := newWorld(t)
+	name := (w.Queue.Name + strings.Repeat("x", 250))[:250] // the broker cuts the refusals that tell the type
+	_, err := w.Node.Channel(t).QueueDeclare(name, true, false, false, false, amqp.Table{"x-queue-type": "classic"})
+	must(t, err)
+	w.Node.Publish(t, "", name, w.parked("a"), w.parked("b"))
+	w.config.Queue = topology.Queue{DeadLetter: topology.DeadLetter{Queue: name}}
+	w.expect(all, "a", "b")
+	w.expect(all, "a", "b")
 }
 
 func TestACopyIsTheSameDeadLetter(t *testing.T) {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/millrace-go/millrace/internal/link"
-	"github.com/millrace-go/millrace/publisher"
 )
 
 // run gives use a pass on each shard, and puts the queue back in order whatever use does.
@@ -16,7 +15,7 @@ func (q *Queue) run(ctx context.Context, doing string, f Filter, use func(*pass)
 	}
 	return q.eachShard(ctx, f, func(shard *Queue, f Filter) (p Pass, visited bool, err error) {
 		p, err = shard.runOn(ctx, doing, f, func(p *pass) error { visited = true; return use(p) })
-		return p, visited && !errors.Is(err, publisher.ErrUnroutable) && !isTooLarge(err), err
+		return p, visited, err
 	})
 }
 

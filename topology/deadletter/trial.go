@@ -77,8 +77,8 @@ func (g *guard) try(letter taken) error {
 // metAgain reports whether a delivery is that of a trial.
 func (g *guard) metAgain(letter *taken) (bool, error) {
 	for _, t := range g.trials {
-		// A first delivery may have carried the count of another queue. It then comes straight back.
-		isNext := letter.returns == t.returns+1 || letter.returns == 1 && letter.DeliveryTag == t.nextTag
+		// It comes straight back if the queue counts nothing, or if it had only carried the count of another.
+		isNext := letter.returns == t.returns+1 || letter.returns <= 1 && letter.Redelivered && letter.DeliveryTag == t.nextTag
 		if t.met || !isNext || !letter.equals(&t.taken) {
 			continue
 		}
