@@ -28,7 +28,7 @@ const (
 
 // What a letter, a header or a distinct text takes in memory besides its bytes, or a little more.
 const (
-	letterCost = 1500
+	letterCost = 1800
 	fieldCost  = 64
 )
 
@@ -178,6 +178,9 @@ func newBuilder(taken time.Time) *builder {
 }
 
 func (b *builder) add(l *Letter) error {
+	for _, text := range []*string{&l.Error, &l.Stack, &l.Exception, &l.Handler, &l.Host, &l.Version, &l.OrderKey, &l.Queue, &l.Exchange, &l.RoutingKey} {
+		*text = b.text(*text)
+	}
 	l.remember()
 	e := entry{letter: *l, uuid: b.text(l.Message.UUID), payload: l.Message.Payload, metadata: make([]string, 0, 2*len(l.Message.Metadata))}
 	for key, value := range l.Message.Metadata {
@@ -187,10 +190,10 @@ func (b *builder) add(l *Letter) error {
 	if size := cap(raw.Body); size > maxKeptBody || b.bodies+size > maxBodyBytes {
 		e.omitBody()
 	}
-	e.letter.Message, e.letter.Error, raw.Acknowledger = nil, b.text(l.Error), nil
+	e.letter.Message, raw.Acknowledger = nil, nil
 	raw.Headers = b.table(raw.Headers)
 	b.bodies += cap(raw.Body)
-	b.rest += letterCost + len(e.metadata)*fieldCost/4
+	b.rest += letterCost + len(l.Pattern()) + len(e.metadata)*fieldCost/4
 
 	c := b.contents
 	if len(c.entries) == maxLetters || b.rest > maxBytes-maxBodyBytes {

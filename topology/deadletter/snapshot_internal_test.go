@@ -10,6 +10,8 @@ import (
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace"
 )
 
 // SnapshotWaiters counts the callers that share q's pass.
@@ -25,7 +27,9 @@ func SnapshotWaiters(q *Queue) int {
 
 func numberedLetter(i, bodySize int, header string) *Letter {
 	id := strconv.Itoa(i)
-	return readLetter(amqp.Delivery{MessageId: id, Body: make([]byte, bodySize), Headers: amqp.Table{"trace": header, "n": id}}, "orders")
+	return readLetter(amqp.Delivery{MessageId: id, Body: make([]byte, bodySize), Headers: amqp.Table{
+		millrace.HeaderFailureReason: "exhausted", millrace.HeaderFailureError: "order " + id + " failed", millrace.HeaderFailureStack: strings.Clone(header),
+	}}, "orders")
 }
 
 func TestASnapshotKeepsBodiesOnlyWithinItsBudget(t *testing.T) {
@@ -77,7 +81,7 @@ func TestASnapshotCountsNoLessMemoryThanItTakes(t *testing.T) {
 		}
 	}
 	taken, counted := heap()-before, b.bodies+b.rest
-	if runtime.KeepAlive(b); taken > counted || counted > 5000*3000 {
+	if runtime.KeepAlive(b); taken > counted || counted > 5000*4000 {
 		t.Errorf("it takes %d bytes and counts %d, and should keep the trace once", taken, counted)
 	}
 }

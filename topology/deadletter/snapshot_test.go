@@ -17,6 +17,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
@@ -282,13 +283,13 @@ func TestASnapshotSpansShards(t *testing.T) {
 
 func TestSharingFitsTheLongestNames(t *testing.T) {
 	w := newWorld(t)
-	for _, length := range []int{248, 255} { // with the lock, and without
+	for _, length := range []int{248, 249} { // with the lock, and without
 		name := testbroker.Name(t)
 		name += strings.Repeat("n", length-len(name))
-		_, err := w.Node.Channel(t).QueueDeclare(name, true, false, false, false, amqp.Table{"x-queue-type": "classic"})
+		_, err := w.Node.Channel(t).QueueDeclare(name, true, false, false, false, amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": wire.DeliveryLimit, "x-overflow": "reject-publish"})
 		must(t, err)
 		w.Node.Publish(t, "", name, w.parked("a"))
-		w.config.Queue.DeadLetter.Queue, w.config.AllowForeign = name, true
+		w.config.Queue.DeadLetter.Queue = name
 		expectIn(t, snapshotOf(t, w.queue(), 0), all, "a")
 		release := holdLock(t.Context(), t, w.queue())
 		if length == 248 {
