@@ -4,9 +4,9 @@
 //
 // An error's text loses its stack frames (site.go) and is cut into tokens
 // (token.go). Rules then keep each token or put # in its place, by its shape
-// (shape.go) or by its neighbours (rules.go, codes.go, enclosed.go), with the help
-// of a small vocabulary (words.txt). Last, lists and repeats are shortened to
-// one item (repeat.go).
+// (shape.go) or by its neighbours (rules.go, codes.go, names.go, enclosed.go,
+// fields.go), with the help of a small vocabulary (words.txt). Last, lists and
+// repeats are shortened to one item (repeat.go).
 package cause
 
 import (

@@ -24,6 +24,9 @@ func (c *cursor) isAnnounced(k key, w string) bool {
 	if k.isWord("with", "of", "is", "was") && k.link == 0 && k.before.is(codeKey) && !k.before.is(textKey) || k.isWord("with") && k.before.isWord("exited") {
 		k.token, k.role = k.before, codeKey
 	}
+	if k.isWord("reason") && len(w) <= 5 && isUpper(w[0]) { // a bank's R01 or AC04
+		return true
+	}
 	if k.role&codeKey == 0 || c.isCounted() && (k.role&textKey != 0 || k.isWord("http", "smtp", "result")) {
 		return false
 	}
@@ -122,7 +125,9 @@ func (c *cursor) mentionsStatus() bool {
 
 // hasRequest reports whether the words just before are about a call to a server.
 func (c *cursor) hasRequest() bool {
-	return c.isNear(-7, -1, func(t *token) bool { return t.is(method) && isCapitals(t.text) || t.is(replied) && !t.is(failure) && !t.isWord("got", "received") || t.isWord("mail", "email", "rcpt") })
+	return c.isNear(-7, -1, func(t *token) bool {
+		return t.is(method) && isCapitals(t.text) || t.is(replied) && !t.is(failure) && !t.isWord("got", "received") || t.isWord("mail", "email", "rcpt")
+	})
 }
 
 // isEnhancedStatus: the 5.1.1 in 550 5.1.1.
@@ -167,5 +172,5 @@ func isEnhancedStatus(w string) bool {
 func (c *cursor) followsPhrase(w string) bool {
 	status, _ := strconv.Atoi(w)
 	phrase := http.StatusText(status)
-	return phrase != "" && c.at(-1).isWord(phrase[strings.LastIndexByte(phrase, ' ')+1:])
+	return phrase != "" && c.at(-1).isWord(phrase[strings.LastIndexByte(phrase, ' ')+1:], strings.ReplaceAll(phrase, " ", ""))
 }

@@ -18,6 +18,8 @@ func (c *cursor) quote() (kind, string) {
 	case c.namesFault(k, t.text):
 		return enclose(faultName(k, t.text))
 	case k.role&valueKey != 0 && k.link != ':', k.isWord("as", "parse", "character", "near", "value", "string", "input", "name", "subject"):
+	case c.isInvalidValue(k) && !isStatus(t.text), c.at(1).isWord("is", "was") && (k.role&codeKey == 0 || k.link == ':'):
+	case c.at(1).isMark(",") && c.at(2).kind == quote, (c.at(-1).isMark(",") || k.isWord("and", "or")) && c.at(-2).kind == quote: // in a list
 	default:
 		text := t.text
 		if strings.Contains(text, `\`) && strings.ContainsAny(text, ` "`) {
@@ -28,6 +30,15 @@ func (c *cursor) quote() (kind, string) {
 		}
 	}
 	return value, "#"
+}
+
+// isInvalidValue: unknown status "lost", and invalid value for enum state: "failed".
+func (c *cursor) isInvalidValue(k key) bool {
+	if k.is(textKey) {
+		return false
+	}
+	return k.before.isWord("invalid", "unknown", "unsupported") ||
+		c.isNear(-8, -3, func(t *token) bool { return t.isWord("value") }) && c.isNear(-9, -4, func(t *token) bool { return t.isWord("invalid") })
 }
 
 // namesFault: constraint "users_email_key", the 'required' tag, of type [long].
@@ -45,6 +56,8 @@ func (c *cursor) namesFault(k key, name string) bool {
 	switch {
 	case c.at(-1).isMark(".") && c.done(2).kind == kept && !c.at(0).spaced, isTypeName(name) && k.role&valueKey == 0: // "SHOP"."ORDERS"
 		return true
+	case k.isWord("field", "property") && k.before.isWord("unknown", "unrecognized"): // the sender made it up
+		return false
 	case k.isWord("index"): // a search engine's are named for the day or the tenant
 		return !strings.Contains(name, "-") && c.at(0).kind == quote
 	case k.isWord("object"):
@@ -79,16 +92,20 @@ func (c *cursor) innerError(k key, tokens []token) (string, bool) {
 	}
 	if t := &tokens[0]; len(tokens) == 1 && t.kind == word {
 		if hasDigit(t.text) {
-			return t.text, c.isAnnounced(k, t.text) || isCode(t.text) || c.isStatus(k, t.text) || isStatus(t.text) && c.followsPhrase(t.text)
+			return t.text, c.isAnnounced(k, t.text) || isCode(t.text) || c.isStatus(k, t.text) || isStatus(t.text) && c.followsPhrase(t.text) ||
+				len(t.text) == 5 && c.done(1).kind == kept && isNumber(c.done(1).text) // MySQL's Error 1062 (23000)
 		}
 		if isFailureName(t.text) {
 			introduced := k.kind == word && (k.link == 0 || k.link == ':' && c.rejectsValue()) && k.role&(codeKey|textKey|replied|grammar) == 0
 			return t.text, k.role&valueKey == 0 && (!introduced || c.at(0).text == "(" || isUpper(t.text[0]))
 		}
+		if k.is(failure) && c.at(0).text == "(" && strings.Contains(t.text, "_") { // declined (lost_card)
+			return t.text, !isValue(t)
+		}
 		return t.text, !isValue(t) && k.role&(codeKey|textKey) != 0 && !k.isWord("message", "title", "failed", "body") && !c.at(1).isMark(":")
 	}
 	masked := mask(tokens, c.depth+1)
-	announced := k.role&(codeKey|textKey) != 0 && (k.link != 0 || !k.isWord("message", "title")) || k.isWord("with") && k.before.is(failure|replied)
+	announced := k.role&(codeKey|textKey) != 0 && (k.link != 0 || !k.isWord("message", "title") || k.before.isWord("default", "with", "error")) || k.isWord("with") && k.before.is(failure|replied)
 	if announced && !isValues(masked) || c.mayBeError(k, masked) && readsAsError(masked) || c.isOnlyComplaint(k, masked) {
 		return render(masked), true
 	}
@@ -165,15 +182,15 @@ func (c *cursor) bracket() (kind, string) {
 		_, text := enclose("")
 		return word, text
 	case t.text == "{":
-		if fields := c.errorFields(t.inner, c.depth+1); fields != "" {
+		if fields := errorFields(t.inner, c.depth+1); fields != "" {
 			return enclose(fields)
 		}
 	case k.isWord("key") && next.isMark("="): // PostgreSQL's Key (email)=(…)
 		return enclose(render(mask(t.inner, c.depth+1)))
 	case c.namesFault(k, single) && (t.spaced || t.text == "("):
 		return enclose(faultName(k, single))
-	case k.link == '=' && k.role&(codeKey|textKey) == 0, c.at(-1).isMark("=") && k.kind == none, k.isWord("values", "contains", "in"),
-		k.isWord("is") && k.before.isWord("value"):
+	case k.link == '=' && k.role&(codeKey|textKey) == 0, c.at(-1).isMark("=") && k.kind == none, k.isWord("value", "values", "contains", "in"),
+		k.isWord("is") && k.before.isWord("value"), t.text == "[" && k.introducesList():
 	default:
 		tokens := withoutStatement(t.inner)
 		if inner, ok := c.innerError(k, tokens); ok {
@@ -208,95 +225,4 @@ func withoutStatement(tokens []token) []token {
 		}
 	}
 	return tokens
-}
-
-// errorFields returns the fields of a JSON object or a struct that describe an
-// error, in the order of their names. It is "" for any other data.
-func (c *cursor) errorFields(tokens []token, depth int) string {
-	var fields []string
-	isError := false
-	for i := 0; i < len(tokens); i++ {
-		name, start := fieldAt(tokens, i)
-		if start == 0 {
-			continue
-		}
-		end := start + 1
-		for end < len(tokens) && !tokens[end].isMark(",;") {
-			if _, next := fieldAt(tokens, end); next != 0 {
-				break
-			}
-			end++
-		}
-		i = end - 1
-		role := keyClass(name)
-		if name == "s" { // of an errors.New, printed with %#v
-			role = textKey
-		}
-		text := c.fieldValue(name, role, tokens[start:end], depth)
-		if text == "" {
-			continue
-		}
-		fields = append(fields, name+": "+text)
-		// Orders have a status, a title and a description too.
-		isError = isError || role&failure != 0 || strings.ContainsAny(text[:1], "{[") || isStatus(text) || text != "failed" && readsAsError(tokenize(text, maxDepth)) ||
-			role&(codeKey|textKey) != 0 && !slices.Contains([]string{"status", "title", "description", "body", "summary", "result"}, strings.ToLower(name))
-	}
-	if !isError {
-		return ""
-	}
-	slices.Sort(fields)
-	return strings.Join(slices.Compact(fields), ", ")
-}
-
-// fieldAt returns the name of a field that starts at i, and where its value does.
-func fieldAt(tokens []token, i int) (name string, start int) {
-	if i+2 >= len(tokens) || tokens[i].kind != word && tokens[i].kind != quote || !tokens[i+1].isMark(":=") {
-		return "", 0
-	}
-	if tokens[i+2].isMark(">") && i+3 < len(tokens) {
-		return tokens[i].text, i + 3
-	}
-	return tokens[i].text, i + 2
-}
-
-func (c *cursor) fieldValue(name string, role class, tokens []token, depth int) string {
-	t := &tokens[0]
-	switch {
-	case depth >= maxDepth:
-		return ""
-	case t.kind == bracket && (role&(codeKey|textKey) == 0 || len(tokens) > 1 && t.text != "["):
-		return ""
-	case t.kind == bracket && t.text == "{":
-		return wrap("{", c.errorFields(t.inner, depth+1), "}")
-	case t.kind == bracket:
-		var items []string
-		for i := range t.inner {
-			if t.inner[i].kind != mark {
-				items = append(items, c.fieldValue(name, role, t.inner[i:i+1], depth+1))
-			}
-		}
-		slices.Sort(items)
-		return wrap("[", strings.TrimPrefix(strings.Join(slices.Compact(items), ", "), ", "), "]")
-	case role&codeKey != 0 && len(tokens) == 1 && len(t.text) <= 64 && !strings.ContainsAny(t.text, " /") && (len(t.text) <= 10 || !isValue(t)):
-		return t.text
-	case role&(codeKey|textKey) != 0:
-		if t.kind == quote {
-			tokens = tokenize(unescape.Replace(t.text), depth+1)
-		}
-		if masked := mask(tokens, depth+1); !isValues(masked) {
-			return render(masked)
-		}
-	case role&nameKey != 0 && !strings.EqualFold(name, "index") && !strings.EqualFold(name, "object") && isIdentifier(t.text):
-		return withoutNumbers(t.text)
-	case role&valueKey == 0 && isFailureName(t.text):
-		return t.text
-	}
-	return ""
-}
-
-func wrap(open, text, end string) string {
-	if text == "" {
-		return ""
-	}
-	return open + text + end
 }

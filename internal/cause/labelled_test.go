@@ -71,7 +71,7 @@ func misgrouped(samples []sample, causeOf func(millrace.Failure) string) (wrong 
 func today(f millrace.Failure) string { return cause.Of(f).ID }
 
 func TestLabelledErrorsAreGroupedExactly(t *testing.T) {
-	const floor = 95
+	const floor = 95 // percent
 	report := func(name string, samples []sample) (percent float64) {
 		share := func(causeOf func(millrace.Failure) string) float64 {
 			return 100 - 100*float64(len(misgrouped(samples, causeOf)))/float64(len(samples))

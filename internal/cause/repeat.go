@@ -40,7 +40,7 @@ func appendMerged(out []token, t token) []token {
 		if i >= 0 && out[i].kind == value {
 			return out[:i+1]
 		}
-		if out[n-1].isMark("#-+$:") && !t.spaced && (out[n-1].spaced || n == 1) { // order #17, [::1]
+		if out[n-1].isMark("#-+$:*") && !t.spaced && (out[n-1].spaced || n == 1) { // order #17, [::1]
 			t.spaced = out[n-1].spaced
 			out = out[:n-1]
 		}
@@ -158,7 +158,7 @@ func sortClauses(pattern string) string {
 	if !strings.Contains(pattern, "; ") {
 		return pattern
 	}
-	clauses := strings.Split(pattern, "; ")
+	clauses := strings.Split(strings.TrimSuffix(strings.ReplaceAll(pattern, ".; ", "; "), "."), "; ")
 	own := 0
 	for _, clause := range clauses[1:] {
 		own = max(own, strings.Count(clause, ": "))

@@ -39,9 +39,9 @@ func (c *cursor) isNear(first, last int, test func(*token) bool) bool {
 	return false
 }
 
-// endsClause reports whether nothing of the clause follows the token at n.
-func (c *cursor) endsClause(n int) bool {
-	next := c.at(n + 1)
+// endsClause reports whether nothing of the clause follows the cursor.
+func (c *cursor) endsClause() bool {
+	next := c.at(1)
 	return next.kind == none || next.isMark(".,;:!|") || next.kind == bracket && next.spaced
 }
 
@@ -66,7 +66,7 @@ func (c *cursor) key() key {
 	switch {
 	case k.kind != word && (k.kind != quote || k.link == 0 || c.at(n+1).spaced || c.at(n+2).spaced && k.link == ':'):
 		k.token = &nothing
-	case k.is(codeKey) && k.isWord("code") && k.before.is(dataCode):
+	case k.is(codeKey) && k.isWord("code") && (k.before.is(dataCode) || k.before.isWord("invalid", "wrong", "expired")):
 		k.role = valueKey
 	case k.isWord("state", "number", "no") && (k.before.isWord("sql") || k.before.is(codeKey)):
 		k.role = codeKey
@@ -74,6 +74,9 @@ func (c *cursor) key() key {
 		k.role = codeKey | textKey
 	case k.class != 0:
 		k.role = k.class
+		if k.link == '=' && !k.isWord("constraint", "column", "field", "property", "param", "parameter") {
+			k.role &^= nameKey // service=billing is context, as any pair is
+		}
 	case k.link != 0 || strings.HasSuffix(k.text, "ID") || strings.HasSuffix(k.text, "Id") || strings.Contains(k.text, "_") || strings.HasSuffix(k.text, "Code"):
 		if isIdentifier(strings.ReplaceAll(k.text, "-", "_")) && !isHostOrFile(k.text) && !hasDigit(k.text) {
 			k.role = keyClass(k.text)
@@ -88,6 +91,10 @@ func mask(tokens []token, depth int) []token {
 	for ; c.i < len(tokens); c.i++ {
 		t := tokens[c.i]
 		switch t.kind {
+		case mark:
+			if t.text == "/" && t.spaced && c.at(-1).kind == word && c.done(1).kind == word && c.endsClause() { // the root folder
+				t.kind, t.text = value, "#"
+			}
 		case word:
 			t.kind, t.text = c.word()
 		case quote:
@@ -122,7 +129,7 @@ func (c *cursor) word() (kind, string) {
 		return kept, route(t.text)
 	case c.isSchemaName(k):
 		return kept, withoutNumbers(t.text)
-	case isValue(t), c.isAssigned(k), c.isUnit(), c.isDate(), c.isVersion(), c.isInPath(), c.isListed(k), c.isNamed(k), c.isPersonal(k):
+	case isValue(t), c.isAssigned(k), c.isUnit(), c.isDate(), c.isVersion(), c.isInPath(), c.isListed(k), c.isNamed(k), c.isPersonal(k), c.isPlace(k):
 		return value, "#"
 	}
 	return word, t.text
@@ -162,17 +169,20 @@ func (c *cursor) isAssigned(k key) bool {
 	return k.link == '=' && t.spaced == c.at(-1).spaced && k.role&(codeKey|textKey) == 0 && (k.role&valueKey != 0 || !isFailureName(t.text))
 }
 
-// isUnit: 5 MB, 2 hours, 9:30 PM, 12.50 EUR, USD 7.
+// isUnit: 5 MB, 2 hours, 9:30 PM, 12.50 EUR, USD 7, an hour ago, and the letters inside an IBAN.
 func (c *cursor) isUnit() bool {
 	t := c.at(0)
-	return t.is(unit) && c.done(1).kind == value || t.is(currency) && isCapitals(t.text)
+	if c.done(1).kind == value && (t.is(unit) || len(t.text) <= 4 && isCapitals(t.text) && hasDigit(c.at(-1).text) && isNumber(c.at(1).text)) {
+		return true
+	}
+	return t.is(currency) && isCapitals(t.text) || t.isWord("a", "an") && c.at(1).is(unit) && c.at(2).isWord("ago")
 }
 
 // isDate: Tuesday, 3 May, May 3rd; but not "may" or "sat" as verbs.
 func (c *cursor) isDate() bool {
 	t := c.at(0)
 	if !t.is(calendar) {
-		return false
+		return t.isWord("of") && c.at(1).is(calendar) && c.done(1).kind == value
 	}
 	near := func(n int) bool { return c.at(n).is(calendar) || c.at(n).kind == word && isDigit(c.at(n).text[0]) }
 	if isUpper(t.text[0]) {
@@ -205,83 +215,4 @@ func (c *cursor) isInPath() bool {
 		}
 	}
 	return false
-}
-
-// isListed: the items in "missing fields: name, zip" and in "a.example, ingress, b.example".
-func (c *cursor) isListed(k key) bool {
-	t, next := c.at(0), c.at(1)
-	last := next.kind == none || next.isMark(".;") || next.kind == bracket && next.spaced
-	more := next.isMark(",") || next.isWord("and", "or")
-	if t.is(grammar) && !last && !next.isMark(",") || isFailureName(t.text) {
-		return false
-	}
-	if (c.at(-1).isMark(",") || c.at(-1).isWord("and", "or")) && (c.done(2).kind == value || c.done(2).isMark(",") && c.done(3).kind == value) {
-		return last || more || !isOrdinary(t.text) && (next.is(grammar) || next.isMark(":") && !hasDigit(c.at(-2).text) && !c.at(-3).isMark(":"))
-	}
-	if k.kind == word && isPlural(k.text) && k.role&(textKey|codeKey) == 0 && !k.isWord("attempts", "retries", "tries") && c.done(3).kind != value {
-		return (last || more) && (k.link == ':' || !isOrdinary(t.text))
-	}
-	return next.isMark(",") && c.at(3).isMark(",") && c.at(2).kind == word && !isOrdinary(t.text)
-}
-
-// isNamed: user alice, tenant: acme-corp, unknown flavour: mint, no quota for acme.
-func (c *cursor) isNamed(k key) bool {
-	t := c.at(0)
-	if k.kind != word || c.at(1).isMark("=") {
-		return false
-	}
-	if t.is(grammar) {
-		return k.role&valueKey != 0 && len(t.text) == 2 && isCapitals(t.text) && !isCapitals(k.text) // country NO
-	}
-	rejected := k.before.isWord("unknown", "invalid", "unsupported", "unrecognized", "such") && k.role&(nameKey|codeKey|textKey) == 0
-	switch {
-	case k.link == ':':
-		last := c.endsClause(0) && !c.at(1).isMark(":")
-		if (rejected || k.isWord("host")) && last && !isFailureName(t.text) || t.isWord("true", "false") || strings.HasSuffix(k.text, "UnknownHostException") {
-			return true
-		}
-		named := k.role&valueKey != 0 || k.isWord("found", "exists", "exist")
-		return named && (last || isCapitalised(t.text) && isCapitalised(c.at(1).text) || strings.Contains(t.text, "-")) && c.isUnusual()
-	case k.role&valueKey != 0:
-		return c.isUnusual() || k.isWord("lookup") && (c.at(1).isWord("on") || c.at(1).isMark(":") && c.at(2).isWord("no"))
-	case k.isWord("reach", "resolve", "dial", "to", "from"):
-		return strings.Count(t.text, ".") > 1 && t.text == strings.ToLower(t.text) // a host with a rare ending
-	case k.isWord("for", "by"):
-		return !k.before.isWord("waiting", "wait", "caused", "validation") && (c.endsClause(0) || c.at(1).is(grammar)) && isPlain(t.text) && c.isUnusual()
-	}
-	return rejected && c.endsClause(0) && c.isUnusual()
-}
-
-func (c *cursor) isUnusual() bool {
-	w := c.at(0).text
-	return !isOrdinary(w) && !isFailureName(w) && (c.at(1).text != "(" || c.at(1).spaced)
-}
-
-// isPlain is false of a program's identifiers, such as OrderPlaced.
-func isPlain(w string) bool { return isCapitalised(w) || w == strings.ToLower(w) || isCapitals(w) }
-
-// isPersonal: Yara Costa and Omar's, and the rest of a name whose start was a value.
-func (c *cursor) isPersonal(k key) bool {
-	t, next, previous := c.at(0), c.at(1), c.at(-1)
-	continues := c.done(1).kind == value && t.spaced && previous.kind == word && (isCapitalised(previous.text) || previous.is(particle))
-	switch {
-	case t.is(particle) && !isUpper(t.text[0]):
-		return continues
-	case !isCapitalised(t.text) || next.isMark("=") || t.is(failure):
-		return false
-	case continues:
-		return !t.is(grammar)
-	case strings.HasSuffix(t.text, "'s"):
-		return !isOrdinary(strings.TrimSuffix(t.text, "'s"))
-	case next.kind != word || !isCapitalised(next.text) && !next.is(particle):
-		return false
-	case !isOrdinary(t.text) && !isOrdinary(next.text):
-		return true
-	}
-	// Will Page is a name only where a name may stand, and Fraud Service is none.
-	const others = failure | technical | nameKey | valueKey | replied | textKey | codeKey
-	if k.kind != word || k.link != 0 || !isLower(k.text[0]) || t.is(others) || next.is(others|grammar) {
-		return false
-	}
-	return k.role&valueKey != 0 || k.isWord("for", "by") || !isOrdinary(t.text) || !isOrdinary(next.text)
 }

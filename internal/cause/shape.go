@@ -16,7 +16,7 @@ func isValue(t *token) bool {
 		return false
 	case isLetters(w):
 		return len(w) >= 6 && (isRandom(w) || w == "localhost")
-	case isPath(w), strings.Contains(w, "@"), isHostOrFile(w), isPrefixedID(w), isLocale(w):
+	case w[0] == '.' && t.spaced, isPath(w), strings.Contains(w, "@"), isHostOrFile(w), isPrefixedID(w), isLocale(w):
 		return true
 	case strings.Contains(w, ":") && !strings.Contains(w, "::"): // a cache key, an ARN, a host and port
 		return true

@@ -115,10 +115,13 @@ func foreignFrame(line string) string {
 		return ""
 	}
 	function = withoutNumbers(base(strings.TrimSpace(function)))
-	if i := strings.LastIndexByte(rest, ':'); i >= 0 {
-		if number := strings.TrimPrefix(strings.TrimSuffix(rest[i+1:], ")"), "line "); isNumber(number) {
-			return function + ":" + number
-		}
+	_, number, ok := strings.Cut(rest, ":line ")
+	if !ok {
+		place, _, _ := strings.Cut(rest, ")")
+		_, number, _ = strings.Cut(place, ":")
+	}
+	if isNumber(number) {
+		return function + ":" + number
 	}
 	return function
 }

@@ -180,7 +180,7 @@ func wordLength(text string) (end int) {
 				return end
 			}
 			end, joined = i+utf8.RuneLen(r), 0
-		case i == 0 && !strings.ContainsRune(`/\.~-+$€£¥*@`, r), joined >= 3:
+		case i == 0 && !strings.ContainsRune(`/\.~-+$€£¥*@`, r) && !strings.HasPrefix(text, "::"), joined >= 3:
 			return end
 		case r == ':' && strings.HasPrefix(text[i:], "://"):
 			return i + urlLength(text[i:])
@@ -212,7 +212,7 @@ func endsKey(key, rest string) bool {
 		return false
 	}
 	next := strings.IndexFunc(rest[:min(len(rest), 24)]+" ", func(r rune) bool { return !unicode.IsLetter(r) })
-	return isUpper(key[0]) || keyClass(key)&(codeKey|textKey) != 0 || classOf(rest[:next])&(failure|grammar) != 0
+	return key != strings.ToLower(key) || keyClass(key)&(codeKey|textKey) != 0 || classOf(rest[:next])&(failure|grammar) != 0
 }
 
 // endsPadding is true of the = that ends base64.

@@ -30,6 +30,8 @@ const (
 	method
 	currency
 	particle
+	named
+	transfer
 
 	// ordinary words are those that are no one's name.
 	ordinary = common | grammar | failure | codeKey | textKey | nameKey | valueKey | replied | technical
@@ -44,6 +46,7 @@ var vocabulary = sync.OnceValue(func() map[string]class {
 		"[nameKey]": nameKey, "[valueKey]": valueKey, "[dataCode]": dataCode, "[replied]": replied, "[unit]": unit,
 		"[calendar]": calendar, "[technical]": technical, "[codePrefix]": codePrefix, "[idPrefix]": idPrefix,
 		"[ending]": ending, "[goPackage]": goPackage, "[method]": method, "[currency]": currency, "[particle]": particle,
+		"[named]": named, "[transfer]": transfer,
 	}
 	words := map[string]class{}
 	var current class
