@@ -22,7 +22,8 @@ func Error(typed, text string) bool {
 	}
 	part := partOf(typed)
 	pasted := part.text
-	if whole, clipped := unclip(pasted); clipped {
+	whole, clipped := unclip(pasted)
+	if clipped {
 		part.text, part.endsWord = whole, false
 	}
 	flat := plain(text)
@@ -30,8 +31,11 @@ func Error(typed, text string) bool {
 		return true
 	}
 	// Patterns are slow to make. One without these marks is a part of its error, and all keep its words.
-	isPattern := strings.ContainsAny(pasted, "#;…") && strings.Contains(flat, stem(part.text))
-	return isPattern && (cause.Matches(pasted, text) || strings.Contains(pasted, `\`) && cause.Matches(unescape(pasted), text))
+	if !strings.ContainsAny(pasted, "#;…:,{[") || !strings.Contains(flat, stem(part.text)) {
+		return false
+	}
+	return cause.Matches(pasted, text) || strings.Contains(pasted, `\`) && cause.Matches(unescape(pasted), text) ||
+		clipped && part.in(plain(cause.Pattern(text))) // it may have been cut inside a code
 }
 
 // stem is the longest word of a text, without what a plural could change.
