@@ -25,7 +25,8 @@ func (w *world) useForeignQueue(kind string, n int) string {
 	must(w.t, err)
 	msgs := make([]amqp.Publishing, n)
 	for i := range msgs {
-		msgs[i] = w.parked(strings.Repeat("i", i%200+1))
+		msgs[i] = w.parked("a")
+		msgs[i].Body = []byte(strings.Repeat("a", 200_000)) // more than a pipe holds
 	}
 	w.Node.Publish(w.t, "", name, msgs...)
 	return name
@@ -33,9 +34,9 @@ func (w *world) useForeignQueue(kind string, n int) string {
 
 func TestLettersThatVanishFailALook(t *testing.T) {
 	w := newWorld(t)
-	dlq := w.useForeignQueue("classic", 400) // more than a pipe holds
+	dlq := w.useForeignQueue("classic", 3)
 	var stderr strings.Builder
-	cmd := w.command("dlq", "list", "--dlq", dlq, "--json")
+	cmd := w.command("dlq", "show", "--dlq", dlq, "--json", "--limit", "3")
 	cmd.Stderr = &stderr
 	pipe, err := cmd.StdoutPipe()
 	must(t, err)

@@ -61,6 +61,7 @@ func TestACauseInWordsIsAWholeError(t *testing.T) {
 		{"order # tim…", "order 17 timed out", true},
 		{"timed out", "order 17 timed out", false},
 		{"order # timed out", "order 17 timed out again", false},
+		{"exit status 1", "exit status 137", false},
 		{"order #", "order 17 timed out", false},
 	})
 }

@@ -51,7 +51,7 @@ func stem(text string) (longest string) {
 // WholeError reports whether typed is all of an error or of its pattern, or all that
 // a table had room for.
 func WholeError(typed, text string) bool {
-	if !Error(typed, text) {
+	if !Error(" "+typed+" ", text) { // "status 1" is not all of "status 137"
 		return false
 	}
 	// The patterns of one group may differ in their plurals and the order of their clauses.
