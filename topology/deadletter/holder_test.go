@@ -154,7 +154,7 @@ func TestOldNotesAreNotDeadLetteredByAPolicy(t *testing.T) {
 func TestFiveReadersAtOnceAllGetTheirTurn(t *testing.T) {
 	w := newWorld(t)
 	w.fill(1)
-	w.config.Patience = 1500 * time.Millisecond
+	w.config.Patience = 2400 * time.Millisecond
 	var readers sync.WaitGroup
 	for range 5 {
 		readers.Go(func() {

@@ -79,6 +79,7 @@ type wait struct {
 	began, moved, observed time.Time
 
 	note  note // the latest; zero while the holder is unnamed
+	named bool // a note has been seen
 	local bool // the holder is a pass of the same Queue
 	deaf  bool // the account may not read notes
 	ready int
@@ -100,9 +101,11 @@ func (w *wait) observe(last bool) bool {
 		}
 	}
 	if n != nil {
-		if w.note.Turn != "" && n.Turn != w.note.Turn {
+		// The first note to be seen may already be that of a later holder.
+		if n.Turn != w.note.Turn && (w.named || n.Since.After(w.began)) {
 			w.moved = time.Now()
 		}
+		w.named = true
 		w.note = *n
 	}
 	if w.note.Turn == "" {
