@@ -47,7 +47,7 @@ func TestWhatTheTablesPrintCanBePastedBack(t *testing.T) {
 func TestAMisspeltReasonIsRefusedUnlessALetterHasIt(t *testing.T) {
 	w := newWorld(t)
 	w.put(w.parked("a"), w.parked("b", millrace.HeaderFailureReason, "crashed"))
-	w.run(exitUsage, "dlq", "delete", w.q, "--yes", "--reason", "exhausted,permanant").says(`did you mean "permanent"?`)
+	w.run(exitUsage, "dlq", "delete", w.q, "--yes", "--reason", "exhausted,permanint").says(`did you mean "permanent"?`)
 	w.run(exitUsage, "dlq", "export", w.q, "--category", "transeint").says(`did you mean "transient"?`)
 	equal(t, w.ids("--reason", "exhausted,crashed", "--limit", "1"), "a")
 	w.run(0, "dlq", "stats", w.q, "--reason", "exhausted,fraud").says(`has the reason "fraud"`, "crashed (1)", "1 of the 2")

@@ -31,7 +31,7 @@ type Terms struct {
 }
 
 // Error is the refusal of a term.
-type Error = match.Refusal
+type Error = match.TermError
 
 func blank(text string) bool { return strings.TrimSpace(text) == "" }
 

@@ -107,7 +107,9 @@ func lenientTerm(what string, values []string, filter func([]string) deadletter.
 				}
 			}
 		},
-		explain: func(value string) string { return fmt.Sprintf("No dead letter has %s %q.%s", what, value, advice[value]) },
+		explain: func(value string) string {
+			return fmt.Sprintf("No dead letter has %s %q.%s", what, value, advice[value])
+		},
 	}
 }
 

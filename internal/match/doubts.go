@@ -7,8 +7,8 @@ import (
 	"strings"
 )
 
-// Refusal says what is wrong with one term of a filter.
-type Refusal struct {
+// TermError says what is wrong with one term of a filter.
+type TermError struct {
 	// Term is the name of the flag and of the page's query key, such as "reason".
 	Term string
 
@@ -16,11 +16,11 @@ type Refusal struct {
 	Problem string
 }
 
-func (r *Refusal) Error() string { return r.Term + " " + r.Problem }
+func (e *TermError) Error() string { return e.Term + " " + e.Problem }
 
-// Refuse returns a [Refusal].
+// Refuse returns a [TermError].
 func Refuse(term, format string, args ...any) error {
-	return &Refusal{Term: term, Problem: fmt.Sprintf(format, args...)}
+	return &TermError{Term: term, Problem: fmt.Sprintf(format, args...)}
 }
 
 // CheckCause refuses the start of a cause that is too short to mean one.

@@ -20,7 +20,7 @@ func TestAFilterForgivesSpellingsAndRefusesSlips(t *testing.T) {
 
 	w.put(w.parked(first.Ref[:8]))
 	for want, f := range map[string]deadletter.Filter{
-		`did you mean "permanent"`: {Reasons: []millrace.Reason{"exhausted", "permanant"}},
+		`did you mean "permanent"`: {Reasons: []millrace.Reason{"exhausted", "permanint"}},
 		"ambiguous":                {IDs: []string{first.Ref[:8]}},
 		"too short":                {Cause: first.Cause()[:3]},
 	} {
