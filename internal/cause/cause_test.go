@@ -17,6 +17,7 @@ func TestPatternsReadLikeTheirErrors(t *testing.T) {
 	for text, want := range map[string]string{
 		`unknown recipient "Ida Berg"`:                                 `unknown recipient #`,
 		`Error 1062 (23000): Duplicate entry 'Ida' for key 'a.name'`:   `Error 1062 (23000): Duplicate entry # for key 'a.name'`,
+		`dead-lettered by the broker: delivery_limit`:                  `dead-lettered by the broker: delivery_limit`,
 		`dial tcp [fd00::1]:6379: i/o timeout`:                         `dial tcp #: i/o timeout`,
 		`GET /api/v1/orders/17/items: status 503 after 1.5s`:           `GET /api/v1/orders/#: status 503 after #`,
 		`call: {"id":7,"error":{"message":"no order 7","code":"E12"}}`: `call: {error: {code: E12, message: no order #}}`,

@@ -76,7 +76,8 @@ func (c *cursor) isNamedAfterColon(k key) bool {
 	case c.endsClause() && k.role&(codeKey|textKey|nameKey) == 0 && !k.isWord("type") && c.isAmongPairs():
 		return true
 	}
-	named := k.role&valueKey != 0 || k.isWord("found", "exists", "exist")
+	// After "by the broker:" comes what the broker said.
+	named := k.role&valueKey != 0 && !k.before.isWord("the", "by", "from") || k.isWord("found", "exists", "exist")
 	return named && (last || isCapitalised(t.text) && isCapitalised(c.at(1).text) || strings.Contains(t.text, "-")) && c.isUnusual()
 }
 
