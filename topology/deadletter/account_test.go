@@ -80,8 +80,13 @@ func TestARefDependsOnEveryPartOfALetterAndNothingElse(t *testing.T) {
 	}
 	spring := amqp.Table{"x-exception-message": "no", "x-original-exchange": "shop"}
 	for i, d := range []amqp.Delivery{
-		{}, {Priority: 1}, {DeliveryMode: 1}, {Timestamp: failedAt}, {Body: []byte("1")},
-		{Headers: spring, Exchange: "DLX", RoutingKey: "shop.billing"}, {Headers: spring, Exchange: "DLX", RoutingKey: "shop.mail"},
+		{},
+		{Priority: 1},
+		{DeliveryMode: 1},
+		{Timestamp: failedAt},
+		{Body: []byte("1")},
+		{Headers: spring, Exchange: "DLX", RoutingKey: "shop.billing"},
+		{Headers: spring, Exchange: "DLX", RoutingKey: "shop.mail"},
 	} {
 		add(fmt.Sprint("letter ", i), d)
 	}

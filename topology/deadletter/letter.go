@@ -84,7 +84,7 @@ func (q *Queue) readLetter(raw amqp.Delivery) *Letter {
 func readLetter(raw amqp.Delivery, workQueue string) *Letter {
 	// These count the passes, and are no part of the message.
 	for _, key := range [...]string{"x-delivery-count", "x-acquired-count"} {
-		if _, ok := raw.Headers[key]; ok { // a snapshot's headers are shared, and have neither
+		if _, ok := raw.Headers[key]; ok { //nolint:staticcheck // a snapshot's headers are shared and have neither, and even an idle delete is a write
 			delete(raw.Headers, key)
 		}
 	}
