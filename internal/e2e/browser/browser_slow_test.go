@@ -118,7 +118,7 @@ func TestSlowAFailureIsFoundAndReplayedInABrowser(t *testing.T) {
 	b.follow(".depth")
 	b.do(chromedp.SendKeys(chromedp.CSS("[name=error]"), "<img"))
 	b.follow(".filter button")
-	b.shows("#causes", failure, "exhausted")
+	b.shows("#causes", "<img src=", "is refused", "exhausted")
 	b.expect(inert)
 
 	b.follow(".letters a")

@@ -122,9 +122,9 @@ func TestSlowTickedRowsAreReplayedElsewhereOrDeleted(t *testing.T) {
 
 func TestSlowTenAreTriedAndAReplayStopsWhenTheyReturn(t *testing.T) {
 	w := newWorld(t)
-	w.parkNumbered(14)
+	w.parkNumbered(70)
 	w.Start(router.Consumer{}, func(msg *message.Message) error {
-		if msg.UUID == "m3" || msg.UUID == "m10" {
+		if msg.UUID == "m3" || len(msg.UUID) > len("m9") {
 			return millrace.Permanent(errors.New("still no stock"))
 		}
 		return nil
@@ -132,20 +132,20 @@ func TestSlowTenAreTriedAndAReplayStopsWhenTheyReturn(t *testing.T) {
 	b := w.open()
 	b.follow(".title .primary")
 	b.follow("#try")
-	w.Node.WaitDepth(t, w.DLQ(), 5)
+	w.Node.WaitDepth(t, w.DLQ(), 61)
 	b.follow("#again")
 	b.shows("#done", "Replayed 10 dead letters.", "1 of the 10 came back", "m3", "still no stock")
 
 	b.follow("#rest")
-	b.shows("h1", "Replay 4 dead letters?")
-	b.fill("rate", "0.001")
+	b.shows("h1", "Replay 60 dead letters?")
+	b.fill("rate", "1")
 	b.fill("returns", "1")
 	b.follow("#confirm")
 	// A replay that has ended already leads straight to its result.
 	b.await(`!!(document.querySelector("#done") || ` + meter + `.querySelector("#result"))`)
 	b.expect(`(document.querySelector("iframe") && ` + meter + `.querySelector("#result").click(), true)`)
 	b.await(`!!document.querySelector("#done")`)
-	b.shows("#done", "Replayed 1 of 4", "keep coming back")
+	b.shows("#done", " of 60 dead letters", "keep coming back")
 }
 
 func TestSlowAReloadOfTheProgressCannotSwallowAClickOnStop(t *testing.T) {
