@@ -200,6 +200,23 @@ func TestSlowAnEditedBodyArrivesAsItWasTyped(t *testing.T) {
 	}
 }
 
+func TestSlowADeadLetterThatVanishesIsReportedOnEveryView(t *testing.T) {
+	w := newWorld(t)
+	w.parkNumbered(1)
+	// The account cannot see this limit, or write the copies that would avoid it.
+	user := testbroker.Name(t)
+	w.Node.AddUser(t, user, "secret")
+	w.Node.SetPermissions(t, user, "/", testbroker.Permissions{Configure: ".*", Read: ".*", Write: "^$"})
+	w.Node.SetPolicy(t, user, "^"+w.DLQ()+"$", map[string]any{"delivery-limit": 2})
+	w.Config.Connection.URLs = []string{w.Node.URLFor(user, "secret", "/")}
+	b := w.browse()
+	for range 6 {
+		b.do(chromedp.Navigate(b.base + "?refresh=1&queue=" + w.Queue.Name))
+		b.expect(`!document.body.innerText.includes("No dead letters")`)
+	}
+	b.shows("#loss", "vanished")
+}
+
 func TestSlowAViewShowsItsAgeAndWhoHoldsTheQueue(t *testing.T) {
 	w := newWorld(t)
 	w.park(amqp.Publishing{MessageId: "stray"})

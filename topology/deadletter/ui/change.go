@@ -127,6 +127,7 @@ func (h *handler) applyShown(ctx context.Context, j *job, c *choose.Choice, p *p
 	letters := &p.Preview
 	if j.trial != nil {
 		*j.trial, letters = p.trial, &p.trial.Preview
+		j.trial.newest = p.newest
 	}
 	f := letters.Bind(c.Filter)
 	f.Limit = min(letters.Count(), j.previewed)

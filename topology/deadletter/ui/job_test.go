@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/ThreeDotsLabs/watermill/message"
+	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/testrig"
@@ -86,6 +87,23 @@ func TestTenAreTriedFirstAndTheRestLeaveOutThoseThatCameBack(t *testing.T) {
 	w.Node.WaitDepth(t, w.DLQ(), 6)
 	result := w.get(trial).has("2 of the 10 came back", "the other 3")
 	w.get(w.submit(w.get(result.href("rest")).has("Replay 3 dead letters?"))).has("Replayed 3 dead letters.", ">m2<", ">m7<", ">unrelated<").lacks(">m12<")
+}
+
+func TestATriedLetterIsKnownAgainThoughItsFrameworkDropsOurHeaders(t *testing.T) {
+	w := newWorld(t)
+	failed := func(id, queue, at string) amqp.Publishing {
+		return amqp.Publishing{MessageId: id, Headers: amqp.Table{
+			"NServiceBus.FailedQ": queue, "NServiceBus.ExceptionInfo.Message": "refused", "NServiceBus.TimeOfFailure": at + " 10:00:00:000000 Z",
+		}}
+	}
+	var msgs []amqp.Publishing
+	for _, id := range append(testrig.Numbers("m", 10), "m0") { // the last is a duplicate, which is not tried
+		msgs = append(msgs, failed(id, w.Queue.Name, "2020-01-01"))
+	}
+	w.put(msgs...)
+	trial := w.submit(w.get(w.at("&action=replay")), "trial", "1")
+	w.put(failed("m1", "Billing", "2020-02-02"), failed("m2", w.Queue.Name, "2020-02-02"))
+	w.get(trial).has("1 of the 10 came back")
 }
 
 func TestWrongOptionsAreRefusedAndKept(t *testing.T) {

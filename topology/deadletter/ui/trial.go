@@ -14,30 +14,40 @@ const trialSize = 10
 // trial is the first few letters of a preview, which can be replayed before the rest.
 type trial struct {
 	deadletter.Preview
-	tried []tried
+	tried  []tried
+	newest time.Time // of the whole preview
 }
 
 // tried is enough of a letter to know it when it has failed again, with a new Ref.
 type tried struct {
-	id      string
-	size    int
-	body    [sha256.Size]byte // zero if the message has an id, or a snapshot has left its body out
-	replays int
-	last    time.Time
+	id, queue string
+	size      int
+	body      [sha256.Size]byte // zero if the message has an id, or a snapshot has left its body out
+	replays   int
 }
 
 func triedOf(l deadletter.Letter) tried {
-	t := tried{id: l.Message.UUID, size: len(l.Message.Payload) + l.BodyOmitted, replays: l.Replays, last: l.Last}
+	t := tried{id: l.Message.UUID, queue: l.Queue, size: len(l.Message.Payload) + l.BodyOmitted, replays: l.Replays}
 	if t.id == "" && l.BodyOmitted == 0 {
 		t.body = sha256.Sum256(l.Message.Payload)
 	}
 	return t
 }
 
-func (t tried) returnedAs(now tried) bool {
+func (t tried) isSameMessage(other tried) bool {
 	var unknown [sha256.Size]byte
-	sameBody := t.size == now.size && (t.body == now.body || t.body == unknown || now.body == unknown)
-	return now.id == t.id && (t.id != "" || sameBody) && now.replays == t.replays+1 && !now.last.Before(t.last.Truncate(time.Second))
+	sameBody := t.size == other.size && (t.body == other.body || t.body == unknown || other.body == unknown)
+	return t.id == other.id && (t.id != "" || sameBody)
+}
+
+// mayHaveReturned tells a letter that failed after the preview. Millrace and the broker
+// keep the count of replays, but another framework may drop it.
+func (t *trial) mayHaveReturned(l deadletter.Letter, before tried) bool {
+	if l.Replays > before.replays {
+		return l.Replays == before.replays+1
+	}
+	counted := l.Source == deadletter.SourceMillrace || l.Source == deadletter.SourceBroker || before.id == ""
+	return !counted && l.Queue == before.queue && (l.Last.IsZero() || l.Last.After(t.newest))
 }
 
 func (t *trial) add(l deadletter.Letter) {
@@ -59,12 +69,12 @@ func (t *trial) check(ctx context.Context, s *selection, found look) *trialResul
 	r := &trialResult{}
 	back := make([]bool, len(t.tried))
 	_, err := found.snapshot.Each(ctx, deadletter.Filter{}, func(l deadletter.Letter) error {
-		if l.Replays == 0 {
+		if l.Replays == 0 && l.Message.UUID == "" { // which saves hashing its body
 			return nil
 		}
 		now := triedOf(l)
 		for i, before := range t.tried {
-			if !back[i] && before.returnedAs(now) {
+			if !back[i] && before.isSameMessage(now) && t.mayHaveReturned(l, before) {
 				back[i], r.Back = true, append(r.Back, rowOf(l, s))
 				break
 			}
