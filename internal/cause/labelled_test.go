@@ -90,3 +90,13 @@ func TestLabelledErrorsAreGroupedExactly(t *testing.T) {
 		t.Logf("missed, group %d: %s", s.group, cause.Of(millrace.Failure{Error: s.text}).Pattern)
 	}
 }
+
+// The rules must not be fitted to these, or the figure says nothing.
+func TestLabelledErrorsThatTheRulesHaveNotMetAreMostlyGroupedExactly(t *testing.T) {
+	samples := readSamples(t, "testdata/unseen/errors.txt")
+	wrong := len(misgrouped(samples, today))
+	t.Logf("%d of %d exactly right; the first release: %d", len(samples)-wrong, len(samples), len(samples)-len(misgrouped(samples, cause.Released)))
+	if len(samples) < 100 || wrong*10 > len(samples) {
+		t.Error("want 90% of at least 100 errors")
+	}
+}
