@@ -47,9 +47,10 @@ func indented(text string) string {
 	const deepest = 100
 	depth := 0
 	for _, c := range []byte(text) { // brackets in strings only make it a rougher guess
-		if c == '{' || c == '[' {
+		switch c {
+		case '{', '[':
 			depth++
-		} else if c == '}' || c == ']' {
+		case '}', ']':
 			depth--
 		}
 		if depth > deepest {

@@ -92,13 +92,11 @@ func (q *Queue) ReplayWith(ctx context.Context, f Filter, o ReplayOptions) (tota
 		defer s.sender.close()
 		err := s.run(f)
 		r.finished.add(s.total)
-		return s.total, s.begun, err
+		// Letters that are stranded do not keep the next shard from its turn.
+		return s.total, s.begun && err != nil, errors.Join(err, s.strandedError())
 	})
 	if o.OnProgress != nil {
 		o.OnProgress(total)
-	}
-	if r.obstacle != nil {
-		err = errors.Join(err, fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", r.stranded, q.name, r.obstacle))
 	}
 	if err == nil && o.Body != nil && total.Removed == 0 {
 		err = errGone
@@ -114,12 +112,7 @@ type replay struct {
 	nextAt, reported time.Time
 	finished         Pass // on earlier shards
 	returned         int
-	stranded         int
-	obstacle         error // of the first that is stranded
 }
-
-// strand notes that a letter stays, while the rest go on.
-func (r *replay) strand(why error) { r.stranded, r.obstacle = r.stranded+1, cmp.Or(r.obstacle, why) }
 
 // spend sets the time of the next copy.
 func (r *replay) spend() {

@@ -173,19 +173,20 @@ func (p *replayPass) fewReturns() (few bool, err error) {
 func (p *replayPass) send(l *Letter) error {
 	s, key, tag := p.replay, keyOf(l), l.raw.DeliveryTag
 	done := func() { p.pending.take(key); s.left.take(key) }
-	strand := func(why error) error {
+	strand := func(why error) {
 		s.strand(why)
 		p.release(tag)
 		done()
-		return nil
 	}
 	to := p.redirect(l.Destination(), s.To)
 	if to.Exchange == "" && to.Key == "" {
-		return strand(errNowhere)
+		strand(errNowhere)
+		return nil
 	}
 	msg, err := l.replayCopy(s.To, s.Body)
 	if err != nil {
-		return strand(err)
+		strand(err)
+		return nil
 	}
 	if p.sent++; s.returns != nil {
 		s.returns.expect(l, msg, to, s.To != "")
@@ -194,7 +195,8 @@ func (p *replayPass) send(l *Letter) error {
 	return s.sender.send(to, msg, l.Source == SourceLadder, func(err error) error {
 		switch {
 		case concernsOnlyIt(err):
-			return strand(err)
+			strand(err)
+			return nil
 		case err != nil:
 			return p.stopped(cmp.Or(context.Cause(p.ctx), err))
 		}

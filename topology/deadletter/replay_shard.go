@@ -1,7 +1,9 @@
 package deadletter
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"maps"
 	"strings"
 	"time"
@@ -26,6 +28,9 @@ type shardReplay struct {
 	total   Pass
 	current *replayPass
 	left    multiset // chosen and still to be sent; nil until a pass has seen them all
+
+	stranded int
+	obstacle error // of the first that is stranded
 }
 
 func newShardReplay(r *replay, shard *Queue) *shardReplay {
@@ -74,7 +79,9 @@ func (s *shardReplay) pass(f Filter) (*replayPass, error) {
 	if s.Pace.Rate > 0 {
 		rough := f
 		rough.Match = nil // which may count what it chooses
-		s.queue.lookAhead(s.ctx, rough, s.Pace.Rate)
+		if err := s.queue.lookAhead(s.ctx, rough, s.Pace.Rate); err != nil {
+			return nil, err
+		}
 	}
 	counts, err := s.queue.runOn(s.ctx, "replaying", f, func(p *pass) error {
 		s.current = newReplayPass(s, p)
@@ -90,6 +97,18 @@ func (s *shardReplay) pass(f Filter) (*replayPass, error) {
 		s.left = p.pending
 	}
 	return p, err
+}
+
+// strand notes that a letter stays, while the rest go on.
+func (s *shardReplay) strand(why error) {
+	s.stranded, s.obstacle = s.stranded+1, cmp.Or(s.obstacle, why)
+}
+
+func (s *shardReplay) strandedError() error {
+	if s.stranded == 0 {
+		return nil
+	}
+	return fmt.Errorf("deadletter: %d were not replayed and stay in %q, the first for this reason: %w", s.stranded, s.queue.name, s.obstacle)
 }
 
 // with returns the counts so far. Later passes see the same letters again.
