@@ -100,7 +100,7 @@ func TestAHeaderIsFoundByWholeWords(t *testing.T) {
 
 func TestOnlyACloseWordIsOffered(t *testing.T) {
 	for typed, want := range map[string]string{
-		"exhausetd": "exhausted", "exausted": "exhausted", "PERMANANT": "permanent", "perm": "permanent", "timeout": "consumer_timeout",
+		"exhausetd": "exhausted", "exausted": "exhausted", "PERMANINT": "permanent", "perm": "permanent", "timeout": "consumer_timeout",
 		"crashed": "crash", "max-length": "", "fraud": "", "x": "",
 	} {
 		if got := match.Nearest(typed, match.Reasons); got != want {
