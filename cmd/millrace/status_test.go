@@ -80,6 +80,10 @@ func TestRetryQueuesThatWereNotFoundAreUnknownAndNotEmpty(t *testing.T) {
 	h = w.run(0, "status", q, "--min-consumers=0", "--json", "--delays=1h").objects()[0]
 	equal(t, []any{h["retrying"], h["retrying_unknown"]}, 2.0, false)
 
+	// The default delays' queues are all there, and are not all.
+	w.run(0, "topology", "apply", q, "--yes")
+	equal(t, []any{w.run(0, "status", q, "--min-consumers=0", "--json").objects()[0]["retrying_unknown"]}, true)
+
 	w.run(0, "waiting", q).says("unknown").lacks("Nothing waits")
 	w.run(0, "waiting", q, "--delays=1h", "--show=5").says(q+".retry.1h "+q+" 1h 2 ", "(in 1h)", "not shown, since only the management API")
 	w.run(exitFailed, "waiting", q+"-typo").says("is missing")

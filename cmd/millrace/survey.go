@@ -98,7 +98,7 @@ func (a *app) remarkOnRetries(v *view, unknown []string) {
 	case v.Trouble == nil:
 		a.notef("What is retrying in %s is unknown: no retry queue answers for it. Retries in place wait in the consumer.", names)
 	default:
-		a.notef("What is retrying in %s is unknown. Retry queues are named for their delays: give the service's own with --delays, or --management-url to have them found. "+
+		a.notef("What is retrying in %s is unknown, as there may be retry queues for other delays: give the service's own with --delays, or --management-url to have them found. "+
 			"With --ordered or --retry-in-place there are none.", names)
 	}
 }

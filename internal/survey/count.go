@@ -59,9 +59,9 @@ func dial(ctx context.Context, conn millrace.Connection, patience time.Duration)
 	b := &brokers{}
 	names, each := link.Split(conn)
 	for i, one := range each {
-		s, err := &shard{name: names[i], ctx: ctx}, error(nil)
 		dialling, cancel := context.WithTimeout(ctx, cmp.Or(patience, 10*time.Second))
-		s.conn, err = link.Dial(dialling, one)
+		opened, err := link.Dial(dialling, one)
+		s := &shard{name: names[i], conn: opened, ctx: ctx}
 		if cancel(); err != nil {
 			b.close()
 			return nil, s.explain(err)

@@ -51,6 +51,9 @@ type Entry struct {
 	// IsLosing says that a policy has the broker delete dead letters.
 	IsLosing bool
 
+	// isGuessed says that the retry queues are those of the default delays, and a service may have more.
+	isGuessed bool
+
 	isForeign bool // the API shows that Millrace has declared none of its queues
 }
 
@@ -85,7 +88,7 @@ func (e Entry) Work() (total State) {
 }
 
 // Retrying counts what waits in the retry queues. That is not known to be all if none was
-// found, or if one is missing or did not answer.
+// found, if one is missing or did not answer, or if neither the API nor the user gave the delays.
 func (e Entry) Retrying() (n int, isKnown bool) {
 	found, isWhole := false, true
 	for _, s := range e.Queues {
@@ -93,7 +96,7 @@ func (e Entry) Retrying() (n int, isKnown bool) {
 			n, found, isWhole = n+s.Depth(), true, isWhole && s.Exists && !s.Unknown
 		}
 	}
-	return n, found && isWhole
+	return n, found && isWhole && !e.isGuessed
 }
 
 func (t *taking) findEntries() error {
@@ -106,6 +109,7 @@ func (t *taking) findEntries() error {
 		}
 		seen[pair{layout.Name, dlq}] = true
 		e := Entry{Layout: layout, IsNamed: isNamed}
+		e.isGuessed = !t.isComplete() && len(layout.Retry.Delays) == 0 && layout.Retry.Layout != topology.RetryByReject
 		if q := t.vhost.queues[dlq]; q != nil {
 			if _, known := users[dlq]; !known {
 				users[dlq] = t.roles.usersOf(q)

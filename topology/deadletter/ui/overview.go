@@ -88,7 +88,10 @@ func (o *overview) add(ctx context.Context, s surveyed) (cards []*card) {
 		o.IsListed, found = true, s.broker.findings.get(ctx, s.Entries)
 	}
 	if found != nil {
-		o.Examined, o.DoctorTrouble, o.Hazards = found.At, found.Trouble, append(o.Hazards, found.Others()...)
+		o.DoctorTrouble, o.Hazards = found.Trouble, append(o.Hazards, found.Others()...)
+		if !slices.ContainsFunc(s.Entries, func(e survey.Entry) bool { return !found.Covers(e) }) {
+			o.Examined = found.At
+		}
 	}
 	o.Doubts = append(o.Doubts, s.Doubts...)
 
@@ -137,12 +140,12 @@ func (c *card) urgency() (n int) {
 	return n
 }
 
-// Retries is the number to show for the retry queues.
+// Retries is the number to show for the retry queues, with a plus if there may be more of those.
 func (c *card) Retries() string {
 	switch n, isKnown := c.Retrying(); {
 	case isKnown:
 		return number(n)
-	case n > 0:
+	case slices.ContainsFunc(c.Others(), func(s survey.State) bool { return s.Role == topology.RoleRetry && !s.Unknown }):
 		return number(n) + "+"
 	}
 	return ""
