@@ -36,7 +36,7 @@ func (s *source) registerName(cmd *cobra.Command) {
 
 func (s *source) registerForeign(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&s.allowForeign, "allow-foreign", false,
-		"read with an account that can neither check the queue's delivery limit nor copy its messages; looking may then delete them")
+		"read a queue that may have a delivery limit with an account that cannot copy its messages; looking may then delete them")
 }
 
 func (s *source) config(conn millrace.Connection, queue string) deadletter.Config {
