@@ -234,7 +234,10 @@ func TestSlowAViewShowsItsAgeAndWhoHoldsTheQueue(t *testing.T) {
 
 	holding, ended := make(chan struct{}, 2), make(chan error, 1)
 	ctx, release := context.WithCancel(deadletter.WithReader(t.Context(), "ann@desk"))
-	defer func() { release(); testrig.Await(t, "the other reader's end", ended) }()
+	defer func() {
+		release()
+		_ = testrig.Await(t, "the other reader's end", ended) // it was cancelled
+	}()
 	q := w.queue()
 	go func() {
 		_, err := q.Each(ctx, deadletter.Filter{}, func(deadletter.Letter) error { holding <- struct{}{}; <-ctx.Done(); return nil })

@@ -54,7 +54,7 @@ func TestAFilterFindsWhatWasMeantOrSaysWhyNot(t *testing.T) {
 	}
 	w.get(w.get(w.at("")).link("zipped")).has("gzip", "TEA-250")
 	w.get(w.at("&handler=nobody")).has(`id="hints"`, "Nothing matches")
-	for filter, typed := range map[string]string{"reason=exhuasted": "exhuasted", "since=soon": "soon", "until=1h&until=2h": "1h"} {
+	for filter, typed := range map[string]string{"reason=exhaustd": "exhaustd", "since=soon": "soon", "until=1h&until=2h": "1h"} {
 		for _, action := range []string{"", "&action=delete"} {
 			w.do(request(w.at("&error=stock&"+filter+action), nil), http.StatusBadRequest).has(`id="refusal"`, `value="`+typed+`"`, `value="stock"`)
 		}

@@ -42,6 +42,19 @@ func TestAPacedReplayIsSeenByOthersAndCanBeStopped(t *testing.T) {
 	w.Node.WaitDepth(t, w.Queue.Name, 3)
 }
 
+func TestALargeDeletionShowsItsProgressAndCanBeStopped(t *testing.T) {
+	w := newWorld(t)
+	w.putNumbered(1001)
+	preview := w.get(w.at("&action=delete"))
+	_, err := w.Node.Channel(t).QueueDeclare(w.DLQ()+".reader", false, false, true, false, nil)
+	must(t, err)
+	job := w.submit(preview, "watch", "1")
+	w.submit(w.get(job).has("Deletion of 1,001 dead letters"))
+	w.log.Wait(t, 3)
+	w.get(job + "&frame=1").has("Stopped. Deleted 0 of 1,001")
+	w.Node.WaitDepth(t, w.DLQ(), 1001)
+}
+
 func TestShutdownStopsAPacedReplayAndWaitsForIt(t *testing.T) {
 	w := newWorld(t)
 	w.putNumbered(3)
