@@ -3,10 +3,12 @@ package topology
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/probe"
 )
 
 // QueueState is what the broker says of one queue.
@@ -20,9 +22,11 @@ type QueueState struct {
 	Consumers int `json:"consumers"`
 }
 
+const leaderPatience = 5 * time.Second
+
 // Inspect reads the state of each queue in q's [Plan], in that order, and adds up
-// those of shards. It changes
-// nothing, and waits for a broker that is down until ctx ends.
+// those of shards. It changes nothing, and waits for a broker that is down until
+// ctx ends. It fails if a quorum queue's leader does not give its numbers for 5 s.
 func Inspect(ctx context.Context, conn millrace.Connection, q Queue) (states []QueueState, err error) {
 	plan, err := q.Plan()
 	if err != nil {
@@ -34,7 +38,7 @@ func Inspect(ctx context.Context, conn millrace.Connection, q Queue) (states []Q
 		for i, planned := range plan.Queues {
 			var found amqp091.Queue
 			err := explainCheck(resource{queueResource, planned.Name}, VerifyOnly, d.call(func(ch *amqp091.Channel) (err error) {
-				found, err = ch.QueueDeclarePassive(planned.Name, true, false, false, false, nil)
+				found, err = probe.Count(ch, planned.Name, leaderPatience)
 				return err
 			}))
 			if err != nil && !errors.Is(err, ErrMissing) {

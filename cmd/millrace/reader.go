@@ -161,7 +161,7 @@ func (r *reader) vet(ctx context.Context) error {
 // remark says what a pass did not cover, and what the filters missed.
 func (r *reader) remark(p deadletter.Pass) {
 	if r.remarkVanished(p); p.OtherReaders {
-		r.notef("Warning: another reader holds part of %s, and that part was not seen. Stop its consumers to see all.", r.queue.Name())
+		r.notef("Warning: another reader holds part of %s, and that part was not seen. Stop its consumers to see all. If it has none, its TTL or length limit removed that part.", r.queue.Name())
 	}
 	if r.remarked {
 		return

@@ -33,7 +33,8 @@ func TestCommandsFlagsAndJSONKeepToTheirRecord(t *testing.T) {
 	for name, output := range map[string]reflect.Type{
 		"a change": reflect.TypeFor[outcome](), "dlq list": reflect.TypeFor[listed](), "dlq show": reflect.TypeFor[shown](),
 		"publish": reflect.TypeFor[published](), "status": reflect.TypeFor[health](), "topology": reflect.TypeFor[planned](),
-		"doctor": reflect.TypeFor[diagnosis](),
+		"doctor": reflect.TypeFor[diagnosis](), "waiting": reflect.TypeFor[wait](), "schedules list": reflect.TypeFor[schedule](),
+		"a change of a schedule": reflect.TypeFor[scheduleOutcome](),
 	} {
 		for _, field := range reflect.VisibleFields(output) {
 			if key, _, _ := strings.Cut(field.Tag.Get("json"), ","); key != "" && key != "-" {

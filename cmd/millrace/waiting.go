@@ -33,7 +33,7 @@ type wait struct {
 
 	Messages []survey.Waiting `json:"messages,omitempty"`
 
-	survey.Wait `json:"-"`
+	found survey.Wait
 }
 
 type waitingFlags struct {
@@ -111,19 +111,19 @@ func (v *view) waits(ctx context.Context, show int) (waits []wait, err error) {
 	peeked := 0
 	for _, found := range v.Waits {
 		w := wait{
-			Wait: found, Queue: found.Name, Role: found.Role, For: found.For, Ladder: found.Ladder,
+			found: found, Queue: found.Name, Role: found.Role, For: found.For, Ladder: found.Ladder,
 			Waiting: found.Depth(), Unknown: found.Unknown || !found.Exists, Overdue: found.Held, DelayMS: found.Delay.Milliseconds(),
 		}
 		if w.Waiting == 0 && !found.Unknown && (v.isFinding || w.Ladder != "") {
 			continue
 		}
-		if w.Waiting > 0 && w.Within > 0 {
-			w.Latest = time.Now().Add(w.Within + time.Second).UTC().Truncate(time.Second)
+		if w.Waiting > 0 && w.found.Within > 0 {
+			w.Latest = time.Now().Add(w.found.Within + time.Second).UTC().Truncate(time.Second)
 		}
 		switch {
 		case show == 0 || found.Messages == 0:
-		case w.NoPeek != "":
-			w.NotShown = w.NoPeek
+		case found.NoPeek != "":
+			w.NotShown = found.NoPeek
 		case peeked == maxPeeked:
 			w.NotShown = "one command looks into " + count(maxPeeked, "queue") + " at most"
 		default:
@@ -144,11 +144,11 @@ func (a *app) printWaits(waits []wait) {
 		if w.Ladder != "" {
 			row[1] = cmp.Or(w.For, "(shared)")
 		}
-		if w.Delay > 0 {
-			row[2] = survey.FormatDuration(w.Delay)
+		if w.found.Delay > 0 {
+			row[2] = survey.FormatDuration(w.found.Delay)
 		}
 		if !w.Latest.IsZero() {
-			row[4] = stamp(w.Latest) + " (in " + survey.FormatDuration(w.Within) + ")"
+			row[4] = stamp(w.Latest) + " (in " + survey.FormatDuration(w.found.Within) + ")"
 		}
 		if w.Overdue > 0 {
 			row[3] += " (" + strconv.Itoa(w.Overdue) + " due)"

@@ -14,14 +14,12 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/errtype"
 	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/probe"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
 const (
-	// The broker gives a quorum queue's leader 250 ms, and then answers that the queue has
-	// no messages and no consumers.
-	leaderTimeout = 240 * time.Millisecond
-	leaderTries   = 4
+	leaderPatience = time.Second
 
 	counters = 8 // channels that ask at once
 )
@@ -160,23 +158,20 @@ func (c *counter) count(name string) (_ Count, err error) {
 	if name == "" || len(name) > wire.MaxShortString {
 		return Count{}, nil
 	}
-	for range leaderTries {
-		if c.channel == nil {
-			if c.channel, err = c.open(); err != nil {
-				return Count{}, err
-			}
-		}
-		began := time.Now()
-		q, err := c.channel.QueueDeclarePassive(name, true, false, false, false, nil)
-		if err != nil {
-			c.close()
-			return countRefused(name, err)
-		}
-		if q.Messages > 0 || q.Consumers > 0 || time.Since(began) < leaderTimeout {
-			return Count{Exists: true, Ready: q.Messages, Consumers: q.Consumers}, nil
+	if c.channel == nil {
+		if c.channel, err = c.open(); err != nil {
+			return Count{}, err
 		}
 	}
-	return Count{Exists: true, Unknown: true}, nil
+	switch q, err := probe.Count(c.channel, name, leaderPatience); {
+	case errors.Is(err, probe.ErrSlowLeader):
+		return Count{Exists: true, Unknown: true}, nil
+	case err != nil:
+		c.close()
+		return countRefused(name, err)
+	default:
+		return Count{Exists: true, Ready: q.Messages, Consumers: q.Consumers}, nil
+	}
 }
 
 func countRefused(name string, err error) (Count, error) {

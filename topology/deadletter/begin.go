@@ -1,17 +1,16 @@
 package deadletter
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/probe"
 	"github.com/millrace-go/millrace/topology"
 )
-
-// slowAnswer is a little less than the time that the broker gives a quorum queue to count its messages.
-const slowAnswer = 200 * time.Millisecond
 
 // begin waits for its turn, and learns how the queue can be read without harm.
 func (p *pass) begin() (err error) {
@@ -43,34 +42,18 @@ func (p *pass) begin() (err error) {
 
 func (q *Queue) find(open func() (*amqp.Channel, error)) (state amqp.Queue, err error) {
 	err = call(open, func(ch *amqp.Channel) (err error) {
-		state, err = stateOf(ch, q.name)
+		state, err = probe.Count(ch, q.name, q.config.Patience)
 		return err
 	})
 	switch {
 	case codeOf(err) == amqp.NotFound:
 		return state, fmt.Errorf("%w: dead-letter queue %q: check the work queue's name and the vhost: %w", topology.ErrMissing, q.name, err)
+	case errors.Is(err, probe.ErrSlowLeader):
+		return state, fmt.Errorf("deadletter: %w", err)
 	case err != nil:
 		return state, fmt.Errorf("deadletter: queue %q: %w", q.name, err)
 	}
 	return state, nil
-}
-
-// stateOf does not believe the zeros that the broker gives for a quorum queue whose leader is slow.
-func stateOf(ch *amqp.Channel, queue string) (state amqp.Queue, err error) {
-	for range 20 {
-		asked := time.Now()
-		state, err = ch.QueueDeclarePassive(queue, true, false, false, false, nil)
-		took := time.Since(asked)
-		if err != nil || state.Messages > 0 || state.Consumers > 0 || took < slowAnswer {
-			return state, err
-		}
-		// The channel answers this by itself, so it measures the link alone.
-		asked = time.Now()
-		if err = ch.Qos(1, 0, false); err != nil || took-time.Since(asked) < slowAnswer {
-			return state, err
-		}
-	}
-	return state, fmt.Errorf("the leader of queue %q is too slow to count its messages: try again", queue)
 }
 
 // call has a channel of its own, because a refusal closes it.

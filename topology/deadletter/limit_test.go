@@ -303,3 +303,17 @@ func TestLookingLosesNothingWhileDeadLettersArrive(t *testing.T) {
 		})
 	}
 }
+
+func TestASlowLeaderIsNotTakenForAnEmptyQueue(t *testing.T) {
+	w := newWorld(t)
+	w.fill(2)
+	w.config.Patience = 500 * time.Millisecond
+	defer w.Node.SuspendLeader(t, w.DLQ())()
+	if _, pass, err := w.queue().Stats(t.Context(), all); err == nil || !strings.Contains(err.Error(), "too slow") {
+		t.Errorf("%+v: %v", pass, err)
+	}
+	w.config.Patience = time.Second
+	if states, err := w.queue().Inspect(t.Context()); err == nil {
+		t.Errorf("%+v", states)
+	}
+}

@@ -3,6 +3,7 @@ package deadletter
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,16 +12,11 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/link"
+	"github.com/millrace-go/millrace/internal/probe"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
-const (
-	maxChecked = 100 // targets that the broker is asked about
-
-	// slowLeader is when the broker stops waiting for a quorum queue's leader, and
-	// says that the queue has no messages and no consumers.
-	slowLeader = 250 * time.Millisecond
-)
+const maxChecked = 100 // targets that the broker is asked about
 
 // Target is where a replay would send some of a [Preview]'s letters.
 type Target struct {
@@ -186,18 +182,12 @@ func (t *Target) ask(conn *link.Conn, deadline time.Time) error {
 		if t.Exchange != "" {
 			return ch.ExchangeDeclarePassive(t.Exchange, amqp.ExchangeDirect, true, false, false, false, nil)
 		}
-		for {
-			asked := time.Now()
-			state, err := ch.QueueDeclarePassive(t.Key, true, false, false, false, nil)
-			switch {
-			case err != nil:
-				return err
-			case state.Messages+state.Consumers > 0 || time.Since(asked) < slowLeader:
-				t.Consumers = state.Consumers
-				return nil
-			case time.Now().After(deadline):
-				return nil
-			}
+		state, err := probe.Count(ch, t.Key, time.Until(deadline))
+		if errors.Is(err, probe.ErrSlowLeader) {
+			return nil
+		} else if err == nil {
+			t.Consumers = state.Consumers
 		}
+		return err
 	})
 }

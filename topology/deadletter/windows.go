@@ -8,6 +8,8 @@ import (
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/internal/probe"
 )
 
 const (
@@ -132,7 +134,7 @@ func (w *windows) receive(deliveries <-chan amqp.Delivery) (amqp.Delivery, bool,
 	return amqp.Delivery{}, false, nil
 }
 
-func (w *windows) state() (amqp.Queue, error) { return stateOf(w.channel, w.queue) }
+func (w *windows) state() (amqp.Queue, error) { return probe.Count(w.channel, w.queue, stuck/2) }
 
 // arrived counts the messages that others have added since the pass began, and that are not to be taken.
 func (w *windows) arrived() (int, error) {

@@ -34,6 +34,18 @@ func (s scheduler) Link(action, name string) string {
 	return "?" + url.Values{"view": {"schedules"}, "scheduler": {s.Queue}, "name": {name}, "action": {action}}.Encode()
 }
 
+type schedulesView struct {
+	Schedulers []scheduler
+	Trouble    string
+	Done       *scheduleEdit
+}
+
+type scheduleQuestion struct {
+	Action            survey.Action
+	Status            cron.Status
+	Queue, Target, ID string
+}
+
 // schedules lists them on GET, asks about an action on GET, and carries that out on POST.
 func (h *handler) schedules(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
@@ -46,8 +58,8 @@ func (h *handler) schedules(w http.ResponseWriter, r *http.Request) {
 	queues, trouble := h.surveyor.schedulerQueues(r.Context())
 	switch queue := query.Get("scheduler"); {
 	case !isChange:
-		h.render(w, http.StatusOK, "schedules", view{Title: "Schedules", Data: map[string]any{
-			"Schedulers": h.surveyor.listSchedules(r.Context(), queues), "Trouble": trouble, "Done": h.surveyor.edits.result(query.Get("done")),
+		h.render(w, http.StatusOK, "schedules", view{Title: "Schedules", Data: schedulesView{
+			Schedulers: h.surveyor.listSchedules(r.Context(), queues), Trouble: trouble, Done: h.surveyor.edits.result(query.Get("done")),
 		}})
 	case !slices.Contains(queues, queue):
 		h.fail(w, nil, problem{Status: http.StatusNotFound, Title: "No such scheduler", Advice: "This page shows only those that it was given or has found.", Detail: trouble})
@@ -106,8 +118,8 @@ func (h *handler) askAboutSchedule(w http.ResponseWriter, r *http.Request, actio
 	case i < 0:
 		h.fail(w, nil, problem{Status: http.StatusNotFound, Title: "No such schedule", Advice: "It may have been removed or renamed."})
 	default:
-		h.render(w, http.StatusOK, "schedules-confirm", view{Title: "Confirm", Data: map[string]any{
-			"Action": action, "Queue": queue, "Status": s.Schedules[i], "Target": s.Link(string(action), name), "ID": rand.Text(),
+		h.render(w, http.StatusOK, "schedules-confirm", view{Title: "Confirm", Data: scheduleQuestion{
+			Action: action, Queue: queue, Status: s.Schedules[i], Target: s.Link(string(action), name), ID: rand.Text(),
 		}})
 	}
 }

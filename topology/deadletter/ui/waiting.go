@@ -61,7 +61,12 @@ func (h *handler) waiting(w http.ResponseWriter, r *http.Request) {
 		h.fail(w, nil, explain(err))
 		return
 	}
-	h.render(w, http.StatusOK, "waiting-messages", view{Title: row.Name, Data: map[string]any{"Row": row, "Messages": messages}})
+	h.render(w, http.StatusOK, "waiting-messages", view{Title: row.Name, Data: peekView{row, messages}})
+}
+
+type peekView struct {
+	Row      waitRow
+	Messages []survey.Waiting
 }
 
 func (all *waits) add(s surveyed) {
