@@ -112,10 +112,13 @@ func (a *announcer) serve(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(250*time.Millisecond, conn.Abort) })()
 
 	for wait := storeAfter; a.held(); wait = noteInterval {
-		n := a.turn.note()
+		var snapshot string
+		var gone []byte
 		if a.store(ctx, conn) {
-			n.Snapshot, n.Gone = a.turn.offered.id, a.turn.offered.goneBits()
+			snapshot, gone = a.turn.offered.id, a.turn.offered.goneBits()
 		}
+		n := a.turn.note() // last, so that it counts all that are gone
+		n.Snapshot, n.Gone = snapshot, gone
 		body, _ := json.Marshal(n) // never fails
 		msg := amqp.Publishing{Type: noteType, ContentType: "application/json", Body: body, Expiration: strconv.FormatInt(noteLifetime.Milliseconds(), 10)}
 		if _, err := a.declare(conn, a.queue.noteName()); err != nil {
