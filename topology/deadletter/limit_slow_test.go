@@ -4,7 +4,9 @@ package deadletter_test
 
 import (
 	"errors"
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
@@ -64,4 +66,41 @@ func TestSlowTheManagementAPIShowsALimitBeforeAnythingIsTaken(t *testing.T) {
 		}
 		w.expect(all, "1", "2")
 	})
+}
+
+func TestSlowACutAtAnyPointOfALookLosesNothingUnderALimit(t *testing.T) {
+	w := newWorld(t)
+	w.limitDeliveries(2)
+	ids := w.fill(12)
+	proxy := w.Node.Proxy(t)
+	w.config.Patience = 200 * time.Millisecond
+	direct := w.config
+	for _, at := range []int{0, 5, 11, 0, 0} {
+		w.config.Connection.URLs = []string{proxy.URL()}
+		seen := 0
+		if _, err := w.queue().Each(t.Context(), all, func(deadletter.Letter) error {
+			if seen++; seen == at+1 {
+				proxy.Cut()
+			}
+			return nil
+		}); err == nil {
+			t.Fatal("the cut went unnoticed")
+		}
+		w.config, w.config.Patience = direct, 0
+		w.letters(all) // puts back what was set aside
+		var got []string
+		for _, l := range w.letters(all) {
+			got = append(got, l.ID)
+		}
+		for _, id := range ids {
+			if !slices.Contains(got, id) {
+				t.Fatalf("after a cut at %d, %s is not among %q", at, id, got)
+			}
+		}
+	}
+}
+
+func TestSlowLookingLosesNothingWhileDeadLettersArrive(t *testing.T) {
+	t.Parallel()
+	lookWhileLettersArrive(t, map[string]arrivalsCase{"limit 0": {0, 1, 3}, "limit 4": {4, 1, 6}, "too large for memory": {1, 2 << 20, 3}})
 }
