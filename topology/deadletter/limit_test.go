@@ -141,6 +141,8 @@ func TestACopyIsTheSameDeadLetter(t *testing.T) {
 		t.Fatal(pass, err)
 	}
 	before := w.letters(all)
+	_, err = w.queue().Each(t.Context(), all, func(l deadletter.Letter) error { clear(l.Message.Payload); return nil })
+	must(t, err)
 	_, err = w.queue().Export(t.Context(), all, &second)
 	must(t, err)
 	after := w.letters(all)

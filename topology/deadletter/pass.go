@@ -1,6 +1,7 @@
 package deadletter
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -122,7 +123,9 @@ func (p *pass) each(visit func(*Letter) error) error {
 
 func (p *pass) read(t taken) *Letter {
 	l := p.readLetter(t.Delivery)
-	l.Shard = p.shard
+	if l.Shard = p.shard; p.guard.limit.least < noLimit {
+		l.Message.Payload = bytes.Clone(l.Message.Payload) // the visitor may change it, and t may yet be copied
+	}
 	return l
 }
 
