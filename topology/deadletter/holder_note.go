@@ -18,7 +18,7 @@ import (
 // is more than a new field needs a new number.
 const (
 	noteType     = "millrace.holder.v1"
-	snapshotType = "millrace.snapshot.v1"
+	snapshotType = "millrace.snapshot.v2"
 )
 
 const (
@@ -46,23 +46,15 @@ type note struct {
 func (q *Queue) noteName() string   { return q.name + ".holder" }
 func (q *Queue) sharedName() string { return q.name + ".shared" }
 
-// peek returns the message in a queue, or nil, and leaves it there. Others find
-// the queue empty for that moment.
-func peek(conn *link.Conn, queue, kind string) (found *amqp.Delivery, err error) {
-	err = call(conn.Channel, func(ch *amqp.Channel) error {
-		d, ok, err := ch.Get(queue, false)
-		if ok && d.Type == kind {
-			found = &d
-		}
+// readNote returns nil if there is none just now. It hands the note back, and others
+// find the queue empty for that moment. A note is true only while the lock is held.
+func (q *Queue) readNote(conn *link.Conn) (*note, error) {
+	var d amqp.Delivery
+	err := call(conn.Channel, func(ch *amqp.Channel) (err error) {
+		d, _, err = ch.Get(q.noteName(), false)
 		return err
 	})
-	return found, err
-}
-
-// readNote returns nil if there is none just now. A note is true only while the lock is held.
-func (q *Queue) readNote(conn *link.Conn) (*note, error) {
-	d, err := peek(conn, q.noteName(), noteType)
-	if d == nil {
+	if d.Type != noteType {
 		return nil, err
 	}
 	var n note
@@ -86,7 +78,9 @@ type announcer struct {
 	began   bool        // to encode the snapshot
 	encoded chan []byte // nil unless that is under way
 	stored  []byte      // its result
-	missing int         // intervals for which that has not been in its queue
+	piece   int         // the bytes of it in each message
+	sent    int         // the messages that the broker has taken
+	missing int         // intervals for which they have not all been in their queue
 }
 
 func (a *announcer) run(ctx context.Context) {
@@ -121,17 +115,20 @@ func (a *announcer) serve(ctx context.Context) error {
 		n.Snapshot, n.Gone = snapshot, gone
 		body, _ := json.Marshal(n) // never fails
 		msg := amqp.Publishing{Type: noteType, ContentType: "application/json", Body: body, Expiration: strconv.FormatInt(noteLifetime.Milliseconds(), 10)}
-		if _, err := a.declare(conn, a.queue.noteName()); err != nil {
+		if _, err := a.declare(conn, a.queue.noteName(), 1); err != nil {
 			return err
 		}
 		if err := publishOne(ctx, conn, a.queue.noteName(), msg); err != nil {
 			return err
 		}
+		if a.sent > 0 && a.sent < a.pieces() {
+			wait = lockPoll
+		}
 		select {
 		case <-ctx.Done():
 			return nil
 		case a.stored = <-a.encoded:
-			a.encoded, a.missing = nil, missingFor
+			a.encoded = nil
 		case <-time.After(wait):
 			a.encode(ctx)
 		}
@@ -145,10 +142,10 @@ func (a *announcer) encode(ctx context.Context) {
 	if a.began || offered == nil {
 		return
 	}
-	encoded := make(chan []byte, 1)
+	encoded, limit := make(chan []byte, 1), min(maxStored, a.piece*maxPieces)
 	a.began, a.encoded = true, encoded
 	go func() {
-		body, err := offered.encode(ctx)
+		body, err := offered.encode(ctx, limit)
 		if errors.Is(err, errTooLarge) {
 			a.queue.config.Logger.Warn("millrace: other readers must wait for this pass", "queue", a.queue.name, "error", err)
 		}
@@ -156,38 +153,13 @@ func (a *announcer) encode(ctx context.Context) {
 	}()
 }
 
-// store renews the stored snapshot, and reports whether there is one.
-func (a *announcer) store(ctx context.Context, conn *link.Conn) bool {
-	if a.stored == nil {
-		return false
-	}
-	ready, err := a.declare(conn, a.queue.sharedName())
-	switch {
-	case err != nil:
-	case a.missing >= missingFor:
-		msg := amqp.Publishing{Type: snapshotType, MessageId: a.turn.offered.id, ContentEncoding: "zstd", Body: a.stored}
-		if err = publishOne(ctx, conn, a.queue.sharedName(), msg); err == nil {
-			a.missing = 0
-		}
-	case ready == 0:
-		a.missing++
-	default:
-		a.missing = 0
-	}
-	if code := codeOf(err); code == amqp.AccessRefused || code == amqp.PreconditionFailed {
-		a.queue.config.Logger.Warn("millrace: other readers must wait for this pass", "queue", a.queue.name, "error", err)
-		a.stored = nil
-	}
-	return err == nil
-}
-
-// declare makes or renews a queue for one message. It is durable only because
+// declare makes or renews a queue for so many messages. It is durable only because
 // RabbitMQ 4.3 refuses any other that is not exclusive. Its dead-letter route
 // leads nowhere, so that no policy sends old notes among real dead letters.
-func (a *announcer) declare(conn *link.Conn, name string) (ready int, err error) {
+func (a *announcer) declare(conn *link.Conn, name string, length int64) (ready int, err error) {
 	err = call(conn.Channel, func(ch *amqp.Channel) error {
 		state, err := ch.QueueDeclare(name, true, false, false, false, amqp.Table{
-			"x-queue-type": "classic", "x-expires": queueLifetime.Milliseconds(), "x-max-length": int64(1), "x-overflow": "drop-head",
+			"x-queue-type": "classic", "x-expires": queueLifetime.Milliseconds(), "x-max-length": length, "x-overflow": "drop-head",
 			"x-dead-letter-exchange": "", "x-dead-letter-routing-key": "", "x-millrace-sharing": int64(1),
 		})
 		ready = state.Messages

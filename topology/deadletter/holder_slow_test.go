@@ -3,7 +3,13 @@
 package deadletter_test
 
 import (
+	"crypto/rand"
+	"strings"
+	"sync"
 	"testing"
+	"time"
+
+	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
@@ -35,11 +41,53 @@ func TestSlowAHolderThatIsCutOffLeavesNothing(t *testing.T) {
 	})
 }
 
-func TestSlowAnAlarmOnlyLeavesTheHolderUnnamed(t *testing.T) {
+func TestSlowSharingOnAConstrainedBroker(t *testing.T) {
 	t.Parallel()
-	rig := testrig.On(t, testbroker.Private(t))
-	rig.Declare()
-	w := &world{Rig: rig, t: t, config: deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue, Logger: testrig.Quiet()}}
+	node := testbroker.Private(t)
+	run := func(name string, test func(*testing.T, *world)) {
+		t.Run(name, func(t *testing.T) {
+			rig := testrig.On(t, node)
+			rig.Declare()
+			test(t, &world{Rig: rig, t: t, config: deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue, Logger: testrig.Quiet()}})
+		})
+	}
+	run("an alarm only leaves the holder unnamed", shareDuringAnAlarm)
+	run("a low max_message_size only leaves out bodies", shareInSmallMessages)
+}
+
+func shareInSmallMessages(t *testing.T, w *world) {
+	w.Node.SetMaxMessageSize(t, 4096) // 1 MiB in all
+	w.put(w.parked("first"))
+	var msgs []amqp.Publishing
+	for _, id := range testrig.Numbers("", 400) {
+		msg := w.parked(id)
+		msg.Body = make([]byte, 3000)
+		_, _ = rand.Read(msg.Body) // never fails
+		msgs = append(msgs, msg)
+	}
+	w.put(msgs...)
+	w.replaySlowly(w.queue())
+	w.config.Patience = testbroker.Patience
+	letters := lettersIn(t, snapshotOf(t, w.queue(), 0), deadletter.Filter{IDs: []string{"100", "399"}})
+	if len(letters) != 2 || len(letters[0].Message.Payload) != 3000 || letters[1].BodyOmitted != 3000 {
+		t.Errorf("want an early letter with its body and the last without: %+v", letters)
+	}
+}
+
+func TestSlowAStalledReaderKeepsTheSnapshotFromNobody(t *testing.T) {
+	w := newWorld(t)
+	w.fill(3)
+	w.replaySlowly(w.queue())
+	snapshotOf(t, w.queue(), 0)
+	testbroker.Eventually(t, "the queue to be free", func() bool {
+		_, err := w.Node.Channel(t).Consume(w.DLQ()+".shared", "", false, true, false, false, nil)
+		return err == nil
+	})
+	w.config.Patience = testbroker.Patience
+	expectIn(t, snapshotOf(t, w.queue(), 0), all, "1", "2")
+}
+
+func shareDuringAnAlarm(t *testing.T, w *world) {
 	ids := w.fill(5)
 	w.Node.MemoryAlarm(t, true)
 
@@ -58,4 +106,45 @@ func TestSlowAnAlarmOnlyLeavesTheHolderUnnamed(t *testing.T) {
 	holdLock(t.Context(), t, q)
 	w.Node.MemoryAlarm(t, false)
 	namedHolder(t, w.queue())
+}
+
+func TestSlowAnEarlierReleasesLockHasAnUnnamedHolder(t *testing.T) {
+	w := newWorld(t)
+	w.fill(3)
+	q := w.queue()
+	before, err := q.Snapshot(t.Context(), 0)
+	must(t, err)
+	_, err = w.Node.Channel(t).QueueDeclare(w.DLQ()+".reader", false, false, true, false, amqp.Table{"x-queue-type": "classic"})
+	must(t, err)
+
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	asking.Go(func() {
+		if h, err := w.queue().Holder(t.Context()); err != nil || h == nil || !strings.Contains(h.String(), "earlier release") {
+			t.Errorf("%v, %v", h, err)
+		}
+	})
+	s, err := q.Snapshot(t.Context(), 0)
+	must(t, err)
+	if s.Holder == nil || !s.Taken.Equal(before.Taken) {
+		t.Errorf("%+v, want the last snapshot and a holder", s)
+	}
+	expectIn(t, s, all, "0", "1", "2")
+}
+
+// Each holds the lock for a third of the patience, so the last waits longer than that.
+func TestSlowFiveReadersAtOnceAllGetTheirTurn(t *testing.T) {
+	w := newWorld(t)
+	w.fill(1)
+	w.config.Patience = 2400 * time.Millisecond
+	var readers sync.WaitGroup
+	for range 5 {
+		readers.Go(func() {
+			pass, err := w.queue().Each(t.Context(), all, func(deadletter.Letter) error { time.Sleep(w.config.Patience / 3); return nil })
+			if err != nil || pass.Seen != 1 {
+				t.Errorf("%+v, %v", pass, err)
+			}
+		})
+	}
+	readers.Wait()
 }

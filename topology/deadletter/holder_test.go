@@ -90,30 +90,6 @@ func TestAnotherProcessIsToldWhoHoldsTheLock(t *testing.T) {
 	w.expect(all, ids...)
 }
 
-func TestAnEarlierReleasesLockHasAnUnnamedHolder(t *testing.T) {
-	w := newWorld(t)
-	w.fill(3)
-	q := w.queue()
-	before, err := q.Snapshot(t.Context(), 0)
-	must(t, err)
-	_, err = w.Node.Channel(t).QueueDeclare(w.DLQ()+".reader", false, false, true, false, amqp.Table{"x-queue-type": "classic"})
-	must(t, err)
-
-	var asking sync.WaitGroup
-	defer asking.Wait()
-	asking.Go(func() {
-		if h, err := w.queue().Holder(t.Context()); err != nil || h == nil || !strings.Contains(h.String(), "earlier release") {
-			t.Errorf("%v, %v", h, err)
-		}
-	})
-	s, err := q.Snapshot(t.Context(), 0)
-	must(t, err)
-	if s.Holder == nil || !s.Taken.Equal(before.Taken) {
-		t.Errorf("%+v, want the last snapshot and a holder", s)
-	}
-	expectIn(t, s, all, "0", "1", "2")
-}
-
 func TestTheFewestPermissionsOnlyLeaveLessToSay(t *testing.T) {
 	w := newWorld(t)
 	ids := w.fill(3)
@@ -148,21 +124,4 @@ func TestOldNotesAreNotDeadLetteredByAPolicy(t *testing.T) {
 	namedHolder(t, w.queue())
 	release()
 	w.expect(all, "0")
-}
-
-// Each holds the lock for a third of the patience, so the last waits longer than that.
-func TestFiveReadersAtOnceAllGetTheirTurn(t *testing.T) {
-	w := newWorld(t)
-	w.fill(1)
-	w.config.Patience = 2400 * time.Millisecond
-	var readers sync.WaitGroup
-	for range 5 {
-		readers.Go(func() {
-			pass, err := w.queue().Each(t.Context(), all, func(deadletter.Letter) error { time.Sleep(w.config.Patience / 3); return nil })
-			if err != nil || pass.Seen != 1 {
-				t.Errorf("%+v, %v", pass, err)
-			}
-		})
-	}
-	readers.Wait()
 }

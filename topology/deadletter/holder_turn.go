@@ -44,7 +44,7 @@ func (p *pass) beginTurn(total int, offer bool) {
 	// A cancelled pass keeps the lock until it has handed everything back.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(p.ctx))
 	conn, done := p.conn, make(chan struct{})
-	a := &announcer{queue: p.Queue, turn: t, held: func() bool { return !conn.IsClosed() }, declared: map[string]bool{}}
+	a := &announcer{queue: p.Queue, turn: t, piece: maxPiece, held: func() bool { return !conn.IsClosed() }, declared: map[string]bool{}}
 	go func() {
 		defer close(done)
 		a.run(ctx)

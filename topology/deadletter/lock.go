@@ -22,6 +22,11 @@ const (
 	handBack = 100
 )
 
+// haste tells when a pass, which has it in its context, gives up before its patience ends.
+type haste func(*wait) bool
+
+type hasteKey struct{}
+
 func (q *Queue) lockName() string { return q.name + ".reader" }
 
 // lock keeps two passes from sharing the messages between them. The broker
@@ -46,6 +51,7 @@ func (p *pass) awaitLock(look *look) (locked bool, _ error) {
 	if len(p.lockName()) > wire.MaxShortString {
 		return false, nil
 	}
+	hasty, _ := p.ctx.Value(hasteKey{}).(haste)
 	for w := (wait{pass: p, began: time.Now(), moved: time.Now()}); ; {
 		p.watchdog.Reset(stuck)
 		err := call(p.conn.Channel, func(ch *amqp.Channel) error {
@@ -62,7 +68,7 @@ func (p *pass) awaitLock(look *look) (locked bool, _ error) {
 		if w.observe(over) && look != nil && look.settle(&w) {
 			return false, errSettled
 		}
-		if over && w.over() { // unless the holder has just changed
+		if over && w.over() || hasty != nil && hasty(&w) { // a holder that has just changed renews the patience
 			return false, fmt.Errorf("%w: %q is held by %v: try again when that has ended", ErrBusy, p.name, w.note.Holder)
 		}
 		if !backoff.Sleep(p.ctx, lockPoll) {
@@ -125,6 +131,14 @@ func (w *wait) over() bool {
 	}
 	return time.Since(w.moved) > patience || waited/maxTurns > patience
 }
+
+// behindLongPass reports whether the lock is unlikely to be free in a moment.
+func (w *wait) behindLongPass() bool {
+	return w.note.Snapshot != "" || time.Since(w.began) > longPass || w.note.Who != "" && time.Since(w.note.Since) > longPass
+}
+
+// behindLongReplay leaves out other passes, which mostly end within the patience.
+func (w *wait) behindLongReplay() bool { return w.note.Doing == "replaying" && w.behindLongPass() }
 
 // unlock frees the lock for the caller's next pass. Closing the connection frees
 // it too, but only some time after the broker has answered the close. While the

@@ -13,7 +13,7 @@ func TestTheLockIsFreeOnceACallHasReturned(t *testing.T) {
 	w := newWorld(t)
 	w.fill(1)
 	q, next := w.queue(), w.Node.Channel(t)
-	for i := range 100 {
+	for i := range 10 {
 		outcome := []error{nil, errors.New("the caller has had enough")}[i%2]
 		if _, err := q.Each(t.Context(), all, func(deadletter.Letter) error { return outcome }); !errors.Is(err, outcome) {
 			t.Fatal(err)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 )
 
@@ -65,9 +64,11 @@ func (q *Queue) Snapshot(ctx context.Context, maxAge time.Duration) (*Snapshot, 
 
 // Each is [Queue.Each] without the broker. Each letter is the visitor's own copy.
 //
-// A letter whose body was not kept has [Letter.BodyOmitted] set. But a filter with
-// a Body, IDs or Refs sees only whole letters: if the snapshot cannot answer it, or
-// the queue was too large to keep, Each makes a pass, and may fail with [ErrBusy].
+// A letter whose body was not kept has [Letter.BodyOmitted] set. If IDs or Refs name
+// such a letter, Each makes a pass for its body, unless somebody keeps the lock.
+//
+// A search by Body among such letters needs a pass, as does a queue that was too
+// large to keep. That may fail with [ErrBusy], at once during a long replay.
 func (s *Snapshot) Each(ctx context.Context, f Filter, visit func(Letter) error) (Pass, error) {
 	if f.Limit < 0 {
 		return Pass{}, fmt.Errorf("deadletter: Filter.Limit is %d: use a positive number, or 0 for all", f.Limit)
@@ -118,19 +119,31 @@ func (s *Snapshot) For(f Filter) *Snapshot {
 
 func (p part) each(ctx context.Context, f, needs Filter, visit func(Letter) error) (Pass, error) {
 	c := p.contents
-	why := "the snapshot lacks some bodies, so this needs the queue itself"
-	if c.tooLarge {
-		why = fmt.Sprintf("the queue is too large for a snapshot (%d letters or %d MiB)", maxLetters, maxBytes>>20)
-	} else if !slices.ContainsFunc([]Filter{f, needs}, c.lacks) {
-		pass, err := c.each(ctx, f, visit)
-		pass.Vanished = p.vanished
+	read := func(h haste) (Pass, error) {
+		return p.queue.runOn(context.WithValue(ctx, hasteKey{}, h), "reading", f, func(p *pass) error {
+			return p.each(func(l *Letter) error { return visit(*l) })
+		})
+	}
+	insist := func(why string) (Pass, error) {
+		pass, err := read((*wait).behindLongReplay)
+		if errors.Is(err, ErrBusy) {
+			err = fmt.Errorf("%w; %s", err, why)
+		}
 		return pass, err
 	}
-	pass, err := p.queue.runOn(ctx, "reading", f, func(p *pass) error {
-		return p.each(func(l *Letter) error { return visit(*l) })
-	})
-	if errors.Is(err, ErrBusy) {
-		err = fmt.Errorf("%w; %s", err, why)
+	lacks, lacksNeeded := c.lacks(f), c.lacks(needs)
+	switch {
+	case c.tooLarge:
+		return insist(fmt.Sprintf("the queue is too large for a snapshot (%d letters or %d MiB)", maxLetters, maxBytes>>20))
+	case lacks && f.Body != "", lacksNeeded && needs.Body != "":
+		return insist(fmt.Sprintf("the snapshot lacks some bodies (it keeps at most %d MiB, and none over %d MiB), so a search by body needs the queue itself: other searches do not",
+			maxBodyBytes>>20, maxKeptBody>>20))
+	case (lacks || lacksNeeded) && p.holder == nil:
+		if pass, err := read((*wait).behindLongPass); pass.Seen > 0 || !errors.Is(err, ErrBusy) {
+			return pass, err
+		}
 	}
+	pass, err := c.each(ctx, f, visit)
+	pass.Vanished = p.vanished
 	return pass, err
 }

@@ -2,6 +2,8 @@ package deadletter_test
 
 import (
 	"context"
+	"crypto/rand"
+	"encoding/base64"
 	"fmt"
 	"slices"
 	"testing"
@@ -25,7 +27,9 @@ func BenchmarkView(b *testing.B) {
 		var msgs []amqp.Publishing
 		for _, id := range ids {
 			msg := w.parked(id, millrace.HeaderFailureError, fmt.Sprintf(`charging "customer %s": POST https://pay.example/v1/charges/%[1]s: status 503`, id))
-			msg.Body = fmt.Appendf(nil, `{"order":%s,"note":"%01000d"}`, id, 0)
+			note := make([]byte, 750) // random, so that compression saves little
+			_, _ = rand.Read(note)
+			msg.Body = fmt.Appendf(nil, `{"order":%s,"note":"%s"}`, id, base64.StdEncoding.EncodeToString(note))
 			msgs = append(msgs, msg)
 		}
 		rig.Node.Publish(b, "", rig.DLQ(), msgs...)
@@ -66,4 +70,5 @@ func BenchmarkView(b *testing.B) {
 	q = open()
 	repeat("first during a replay", open, byError)
 	repeat("second during a replay", same, byError)
+	repeat("second by body during a replay", same, deadletter.Filter{Body: "order"})
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/millrace-go/millrace/internal/match"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
@@ -88,36 +87,23 @@ func (c *contents) each(ctx context.Context, f Filter, visit func(Letter) error)
 	return pass, nil
 }
 
-// lacks reports whether the answer to f depends on a body that was not kept.
+// lacks reports whether f searches the body of, or names, a letter whose body was not kept.
 func (c *contents) lacks(f Filter) bool {
 	if f.Body == "" && len(f.IDs) == 0 && len(f.Refs) == 0 {
 		return false
 	}
-	// The Ref that an earlier release printed is made from the body, so one that no
-	// letter has today may be that of any letter without its body.
-	unknown, refs := map[string]bool{}, map[string]bool{}
-	for _, name := range slices.Concat(f.IDs, f.Refs) {
-		if ref := match.RefStart(name); len(ref) == match.RefLength {
-			unknown[ref], refs[ref] = true, true
-		}
+	f.Body, f.Match = "", nil
+	if len(f.Refs) == 1 && len(f.IDs) == 0 { // one alone may be the Ref that an earlier release printed
+		f.IDs, f.Refs = f.Refs, nil
 	}
-	named, omitted := len(f.IDs) > 0 || len(f.Refs) > 0, false
 	for i := range c.entries {
-		l := &c.entries[i].letter
-		delete(unknown, l.Ref)
-		if l.BodyOmitted == 0 || c.gone[i].Load() {
-			continue
-		}
-		if omitted = true; !named || refs[l.Ref] {
-			return true
-		}
-		if len(f.IDs) > 0 {
-			if copied := c.entries[i].copy(); amongIDs(f.IDs, &copied) {
+		if e := &c.entries[i]; e.letter.BodyOmitted > 0 && !c.gone[i].Load() {
+			if l := e.copy(); f.matches(&l) {
 				return true
 			}
 		}
 	}
-	return omitted && len(unknown) > 0
+	return false
 }
 
 func (c *contents) count() (n int) {
@@ -204,12 +190,23 @@ func (b *builder) add(l *Letter) error {
 	return nil
 }
 
-// omitBody keeps the headers that had to travel in the body.
+// omitBody keeps the headers that had to travel in the body, and the Ref that an
+// earlier release made from it.
 func (e *entry) omitBody() {
+	l := e.letter
+	l.released = &releasedLetter{workQueue: l.released.workQueue} // its failure would keep the original headers alive
+	e.letter.setReleasedRef(l.releasedRef())
+
 	raw := &e.letter.raw
 	raw.Headers, _ = wire.Unspill(raw.Headers, raw.Body)
 	e.letter.BodyOmitted = max(e.letter.BodyOmitted, len(e.payload))
 	e.payload, raw.Body = nil, nil
+}
+
+func (l *Letter) setReleasedRef(ref string) {
+	r := &releasedLetter{workQueue: l.released.workQueue}
+	r.refOnce.Do(func() { r.ref = ref })
+	l.released = r
 }
 
 func (b *builder) done() *contents {

@@ -2,6 +2,7 @@ package deadletter
 
 import (
 	"bytes"
+	"crypto/rand"
 	"errors"
 	"runtime"
 	"strconv"
@@ -43,25 +44,53 @@ func TestASnapshotKeepsBodiesOnlyWithinItsBudget(t *testing.T) {
 	if c.entries[63].letter.BodyOmitted != 0 || c.entries[64].letter.BodyOmitted != maxKeptBody || !c.lacks(Filter{Body: "x"}) {
 		t.Error("want 64 bodies of 1 MiB, and a search to know that")
 	}
-	for name, lacks := range map[string]bool{"3": false, "69": true, "absent": false, c.entries[3].letter.Ref: false, "0123456789abcdef": true} {
+	for name, lacks := range map[string]bool{"3": false, "69": true, "absent": false, c.entries[3].letter.Ref: false, "0123456789abcdef": false, numberedLetter(69, maxKeptBody, "").releasedRef(): true} {
 		if c.lacks(Filter{IDs: []string{name}}) != lacks {
 			t.Errorf("for the id %q, want lacks to be %v", name, lacks)
 		}
 	}
+}
 
-	packed, err := c.encode(t.Context())
-	if err != nil {
-		t.Fatal(err)
+func TestAStoredSnapshotHasTheBodiesThatFit(t *testing.T) {
+	const letters, size = 100, 10_000
+	b := newBuilder(time.Now())
+	var released string
+	for i := range letters {
+		body := make([]byte, size)
+		_, _ = rand.Read(body) // never fails
+		l := readLetter(amqp.Delivery{MessageId: strconv.Itoa(i), Body: body}, "")
+		released = readLetter(l.raw, "").releasedRef()
+		if err := b.add(l); err != nil {
+			t.Fatal(err)
+		}
 	}
-	stored, err := (&Queue{}).decode(packed)
-	if err != nil {
-		t.Fatal(err)
+	c := b.done()
+	if _, err := c.encode(t.Context(), 100); !errors.Is(err, errTooLarge) {
+		t.Errorf("with room for nothing: %v", err)
 	}
-	if stored.entries[7].letter.BodyOmitted != 0 || stored.entries[8].letter.BodyOmitted != maxKeptBody || stored.entries[69].letter.Ref != c.entries[69].letter.Ref {
-		t.Error("want 8 bodies on the broker, and every Ref")
+	var packed []byte
+	for limit, want := range map[int][2]int{maxStored: {letters, letters}, 800_000: {40, 80}, 50_000: {0, 0}} {
+		var err error
+		if packed, err = c.encode(t.Context(), limit); err != nil || len(packed) > limit {
+			t.Fatalf("%d of %d bytes: %v", len(packed), limit, err)
+		}
+		stored, err := (&Queue{}).decode(bytes.NewReader(packed))
+		if err != nil {
+			t.Fatal(err)
+		}
+		bodies := 0
+		for _, e := range stored.entries {
+			if len(e.payload)+e.letter.BodyOmitted != size {
+				t.Fatalf("%d bytes, and %d left out", len(e.payload), e.letter.BodyOmitted)
+			}
+			bodies += len(e.payload) / size
+		}
+		if last := stored.entries[letters-1].letter; bodies < want[0] || bodies > want[1] || last.Ref != c.entries[letters-1].letter.Ref || !last.hasRef(released) {
+			t.Errorf("%d bodies in %d bytes, want %v and both refs", bodies, limit, want)
+		}
 	}
 	for _, broken := range [][]byte{nil, packed[:len(packed)/2], bytes.Repeat([]byte{1}, 99)} {
-		if _, err := (&Queue{}).decode(broken); err == nil {
+		if _, err := (&Queue{}).decode(bytes.NewReader(broken)); err == nil {
 			t.Errorf("%d broken bytes passed for a snapshot", len(broken))
 		}
 	}

@@ -29,7 +29,10 @@ type look struct {
 	found part
 }
 
-func (q *Queue) lookOrBorrow(ctx context.Context) part { return (&look{borrows: true}).run(ctx, q) }
+func (q *Queue) lookOrBorrow(ctx context.Context) part {
+	noneWillCome := func(w *wait) bool { return w.note.Total > maxLetters && w.behindLongReplay() }
+	return (&look{borrows: true}).run(context.WithValue(ctx, hasteKey{}, haste(noneWillCome)), q)
+}
 
 // lookAhead takes the snapshot that others are given during a paced replay, which
 // itself takes letters only as it needs them. Its only error is [ErrBusy]: the
@@ -102,7 +105,7 @@ func (l *look) settle(w *wait) bool {
 	p, holder := w.pass, w.note.Holder
 	var c *contents
 	if w.note.Snapshot != "" {
-		c = p.borrow(p.conn, &w.note)
+		c = p.borrow(p.ctx, p.conn, &w.note)
 	}
 	if c == nil && w.hopeless() {
 		c = p.cache().last()
@@ -127,16 +130,15 @@ func (w *wait) hopeless() bool {
 }
 
 // borrow returns the snapshot that a note names, or nil if it is not to be had just now.
-func (q *Queue) borrow(conn *link.Conn, n *note) *contents {
+func (q *Queue) borrow(ctx context.Context, conn *link.Conn, n *note) *contents {
 	cache := q.cache()
 	version, c := cache.version(), cache.last()
 	if c == nil || c.id != n.Snapshot {
-		d, _ := peek(conn, q.sharedName(), snapshotType)
-		if d == nil || d.MessageId != n.Snapshot {
-			return nil
+		packed, err := fetchPieces(ctx, conn, q.sharedName(), n.Snapshot)
+		if err == nil {
+			c, err = q.decode(packed)
 		}
-		var err error
-		if c, err = q.decode(d.Body); err != nil {
+		if err != nil {
 			q.config.Logger.Debug("millrace: the holder's snapshot cannot be read", "queue", q.name, "error", err)
 			return nil
 		}

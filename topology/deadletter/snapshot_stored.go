@@ -3,11 +3,14 @@ package deadletter
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,11 +22,11 @@ import (
 
 // The bounds of a snapshot on the broker.
 const (
-	maxStored       = 15 << 20 // RabbitMQ 4 takes 16 MiB
-	maxStoredBodies = 8 << 20  // before compression
-	maxStoredLine   = 16 << 20 // a letter whose every byte is escaped
-	maxUnpacked     = 1 << 30
-	storedWindow    = 1 << 20
+	maxStored     = 64 << 20 // compressed
+	maxStoredLine = 16 << 20 // a letter whose every byte is escaped
+	maxUnpacked   = 1 << 30
+	storedWindow  = 1 << 20
+	storedBlock   = 128 << 10 // what the compressor may not have written yet
 )
 
 // storedHead is the first line of a stored snapshot. Each further line is a letter,
@@ -43,34 +46,44 @@ func storedTexts(d *amqp.Delivery) map[string]*string {
 	}
 }
 
-// encode leaves out bodies as far as it must.
-func (c *contents) encode(ctx context.Context) ([]byte, error) {
-	packed, err := c.encodeWith(ctx, maxStoredBodies)
-	if errors.Is(err, errTooLarge) {
-		return c.encodeWith(ctx, 0)
+// encode leaves out bodies as far as it must to stay within limit bytes.
+func (c *contents) encode(ctx context.Context, limit int) ([]byte, error) {
+	packed, err := c.encodeWith(ctx, limit, math.MaxInt)
+	if !errors.Is(err, errTooLarge) {
+		return packed, err
+	}
+	bare, err := c.encodeWith(ctx, limit, 0)
+	if err != nil {
+		return nil, err
+	}
+	if packed, err = c.encodeWith(ctx, limit, limit-len(bare)-storedBlock); errors.Is(err, errTooLarge) {
+		return bare, nil
 	}
 	return packed, err
 }
 
-func (c *contents) encodeWith(ctx context.Context, room int) ([]byte, error) {
+// encodeWith takes the bodies that fit in the first room bytes of its result.
+func (c *contents) encodeWith(ctx context.Context, limit, room int) ([]byte, error) {
 	var packed bytes.Buffer
 	w, _ := zstd.NewWriter(&packed, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(storedWindow)) // the options are valid
 	err := json.NewEncoder(w).Encode(storedHead{c.taken, len(c.entries)})
-	for i, unpacked := 0, 0; i < len(c.entries) && err == nil; i++ {
+	unpacked := 0
+	fits := func() bool { return packed.Len() <= limit && unpacked < maxUnpacked }
+	for i := 0; i < len(c.entries) && err == nil && fits(); i++ {
 		e := c.entries[i]
-		if len(e.letter.raw.Body) > room {
+		if size := len(e.letter.raw.Body); size > 0 && packed.Len()+2*size > room { // escapes make random bytes grow
 			e.omitBody()
 		}
-		room -= len(e.letter.raw.Body)
 		line := e.stored() + "\n"
+		unpacked += len(line)
 		_, err = io.WriteString(w, line)
-		if unpacked += len(line); packed.Len() > maxStored-storedWindow/2 || unpacked >= maxUnpacked {
-			err = fmt.Errorf("%w on the broker, which may have %d MiB", errTooLarge, maxStored>>20)
-		}
 		err = errors.Join(err, context.Cause(ctx))
 	}
 	if err = errors.Join(err, w.Close()); err != nil {
 		return nil, err
+	}
+	if !fits() {
+		return nil, fmt.Errorf("%w on the broker, which may have %d KiB", errTooLarge, limit>>10)
 	}
 	return packed.Bytes(), nil
 }
@@ -88,13 +101,14 @@ func (e *entry) stored() string {
 	}
 	if e.letter.BodyOmitted > 0 { // the Ref comes from the body, and with some frameworks the failure does
 		t["letter"], _ = json.Marshal(e.letter)
+		t["released_ref"] = e.letter.releasedRef()
 	}
 	return wire.Encode(t) + "\t" + wire.Encode(raw.Headers)
 }
 
 // decode trusts nothing: whoever may publish could have written packed.
-func (q *Queue) decode(packed []byte) (*contents, error) {
-	r, err := zstd.NewReader(bytes.NewReader(packed), zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(storedWindow))
+func (q *Queue) decode(packed io.Reader) (*contents, error) {
+	r, err := zstd.NewReader(packed, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(storedWindow))
 	if err != nil {
 		return nil, err
 	}
@@ -143,7 +157,8 @@ func (q *Queue) decodeLetter(line []byte) (*Letter, error) {
 	raw.DeliveryMode, _ = t["delivery_mode"].(uint8)
 	raw.Priority, _ = t["priority"].(uint8)
 	raw.Timestamp, _ = t["timestamp"].(time.Time)
-	raw.Body, _ = t["body"].([]byte)
+	body, _ := t["body"].([]byte)
+	raw.Body = slices.Clip(body) // so that it counts for no more than it did with the holder
 
 	l := q.readLetter(raw)
 	if known, ok := t["letter"].([]byte); ok {
@@ -151,6 +166,8 @@ func (q *Queue) decodeLetter(line []byte) (*Letter, error) {
 		if err := json.Unmarshal(known, l); err != nil {
 			return nil, err
 		}
+		ref, _ := t["released_ref"].(string)
+		l.setReleasedRef(cmp.Or(strings.Clone(ref), l.Ref))
 		if l.QueueAssumed { // the holder may read a shared queue for another work queue
 			l.Queue = q.WorkQueue()
 		}
