@@ -12,7 +12,7 @@ import (
 
 // backup is a durable queue beside the lock. It has a copy of each dead letter on which
 // the limit is tried, and any that the dead-letter queue refused to take back. A pass
-// that ends well deletes it. Otherwise the next one puts back those that it does not meet.
+// that ends well deletes it. Otherwise the next one shows and puts back those that it does not meet.
 type backup struct {
 	name    string
 	channel *amqp.Channel
@@ -20,7 +20,11 @@ type backup struct {
 
 	hasTrials bool // whose outcome is not yet known
 	hasOthers bool
+	offered   bool
 }
+
+// backupTag tells the tags of letters in the backup from those on the pass's channel.
+const backupTag = 1 << 62
 
 // openBackup returns nil if the account may not have the queue.
 func (q *Queue) openBackup(conn *link.Conn) (*backup, error) {
@@ -47,6 +51,7 @@ func (b *backup) read(conn *link.Conn) (err error) {
 		if err != nil || !found {
 			return err
 		}
+		raw.DeliveryTag |= backupTag
 		b.earlier = append(b.earlier, restore(raw))
 	}
 	return err
@@ -61,9 +66,20 @@ func (b *backup) met(t *taken) error {
 	if i < 0 {
 		return nil
 	}
-	tag := b.earlier[i].DeliveryTag
-	b.earlier = slices.Delete(b.earlier, i, i+1)
-	return b.channel.Ack(tag, false)
+	return b.remove(b.earlier[i].DeliveryTag)
+}
+
+func (b *backup) remove(tag uint64) error {
+	b.earlier = slices.DeleteFunc(b.earlier, func(t taken) bool { return t.DeliveryTag == tag })
+	return b.channel.Ack(tag&^backupTag, false)
+}
+
+func (b *backup) offer() []taken {
+	if b.offered {
+		return nil
+	}
+	b.offered = true
+	return slices.Clone(b.earlier)
 }
 
 // clear drops the copies made for trials. Beside others they stay, for the next pass to meet.

@@ -3,7 +3,6 @@ package deadletter
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
@@ -25,9 +24,6 @@ func (p *pass) begin() (err error) {
 		return err
 	}
 	limit := p.limitOf(p.ctx, p.conn, declared, p.locked)
-	if ms, has := declared.Arguments["x-message-ttl"].(int64); has {
-		limit.ttl = time.Duration(ms) * time.Millisecond
-	}
 	state, err := p.find(p.conn.Channel)
 	if err != nil {
 		return err
@@ -36,7 +32,7 @@ func (p *pass) begin() (err error) {
 	if p.channel, err = p.conn.Channel(); err != nil {
 		return err
 	}
-	p.guard = newGuard(p.ctx, p.Queue, p.conn, &windows{queue: p.name, channel: p.channel, watchdog: p.watchdog, others: state.Consumers, left: p.Total}, limit)
+	p.guard = newGuard(p.ctx, p.Queue, p.conn, &windows{queue: p.name, channel: p.channel, watchdog: p.watchdog, others: state.Consumers, left: p.Total}, limit, p.doing == "reading")
 	return p.guard.begin(p.locked)
 }
 

@@ -11,11 +11,11 @@ import (
 )
 
 const (
-	// margin is the returns that a dead letter must have left to be handed back: that one, and one for a pass that is killed.
-	margin = 2
+	// margin is the returns that a dead letter must have left to be handed back: that one, and two for passes that are killed.
+	margin = 3
 
-	maxTrials = 20  // in a pass
-	maxCopies = 100 // unconfirmed at a time, which bounds the duplicates that a crash can cause
+	maxTrials = 20 // in a pass
+	maxCopies = 32 // unconfirmed at a time, which bounds the duplicates that a crash can cause
 
 	// likelyLimit is above those that people set.
 	likelyLimit = 100
@@ -32,6 +32,7 @@ type guard struct {
 	windows *windows
 	limit   limit
 	began   time.Time
+	reading bool // the pass removes nothing
 
 	copier   *copier // nil if the broker takes no copies
 	noCopies error   // why
@@ -42,13 +43,15 @@ type guard struct {
 	held     []taken         // to be copied unless they are removed
 	reserved map[uint64]bool // tags that may yet be removed
 	copying  bool
+	spent    bool // the last window had letters with no return left
+	warned   bool
 	copied   int
 	cutShort bool // by a failure to copy
 	busy     bool // dead letters have arrived during the pass
 }
 
-func newGuard(ctx context.Context, q *Queue, conn *link.Conn, w *windows, l limit) *guard {
-	return &guard{Queue: q, ctx: ctx, conn: conn, windows: w, limit: l, began: time.Now(), reserved: map[uint64]bool{}}
+func newGuard(ctx context.Context, q *Queue, conn *link.Conn, w *windows, l limit, reading bool) *guard {
+	return &guard{Queue: q, ctx: ctx, conn: conn, windows: w, limit: l, reading: reading, began: time.Now(), reserved: map[uint64]bool{}}
 }
 
 // begin takes nothing unless it can be put back.
@@ -67,9 +70,12 @@ func (g *guard) begin(locked bool) (err error) {
 		return nil
 	}
 	if g.copier == nil {
+		if err := context.Cause(g.ctx); err != nil {
+			return err
+		}
 		if !g.config.AllowForeign && (g.limit.most < noLimit || g.limit.unchecked || g.memory.limited.Load()) {
 			return fmt.Errorf("%w, as each look counts as a delivery: queue %q: copies, whose count starts afresh, cannot be made: %w. "+
-				"Give the account write on amq.default, or lift the limit: %s", ErrForeign, g.name, g.noCopies, g.fix())
+				"Give the account write on amq.default. %s", ErrForeign, g.name, g.noCopies, g.fix())
 		}
 		if g.config.AllowForeign {
 			g.config.Logger.Warn("millrace: each look counts as a delivery, and could delete messages", "queue", g.name, "error", g.noCopies)
@@ -79,7 +85,12 @@ func (g *guard) begin(locked bool) (err error) {
 	return nil
 }
 
-func (g *guard) fix() string { return wire.DeliveryLimitPolicy(g.conn.Config.Vhost, g.name) }
+func (g *guard) fix() string {
+	if g.limit.own {
+		return "The limit is the queue's argument " + argLimit + ", which no policy can raise"
+	}
+	return "To lift the limit: " + wire.DeliveryLimitPolicy(g.conn.Config.Vhost, g.name)
+}
 
 // next returns the next window. It is empty when the pass has taken all that it will.
 func (g *guard) next() (batch []taken, _ error) {
@@ -87,11 +98,7 @@ func (g *guard) next() (batch []taken, _ error) {
 		return nil, err
 	}
 	for len(batch) == 0 {
-		most := maxWindow
-		if g.copying {
-			most = maxCopies
-		}
-		window, err := g.windows.take(most)
+		window, err := g.windows.take(g.windowSize())
 		if err != nil || len(window) == 0 {
 			return nil, err
 		}
@@ -108,12 +115,38 @@ func (g *guard) next() (batch []taken, _ error) {
 	if err := g.check(batch); err != nil {
 		return nil, err
 	}
-	if g.copying {
-		g.held = append(g.held, batch...)
-	} else if g.copier != nil && slices.ContainsFunc(g.trials, (*trial).isAwaited) {
+	switch {
+	case g.copying:
+		return batch, g.hold(batch)
+	case g.copier != nil && slices.ContainsFunc(g.trials, (*trial).isAwaited):
 		return batch, g.keep(batch)
 	}
 	return batch, nil
+}
+
+// windowSize is 1 among letters that have no return left, since a kill deletes those that the pass holds.
+func (g *guard) windowSize() int {
+	switch {
+	case !g.copying:
+		return maxWindow
+	case g.spent:
+		return 1
+	}
+	return maxCopies
+}
+
+// hold copies at once if it can, so that nothing is held while a slow visitor looks.
+func (g *guard) hold(batch []taken) error {
+	g.held = append(g.held, batch...)
+	g.spent = slices.ContainsFunc(batch, func(t taken) bool { return t.returns >= g.limit.most })
+	if g.limit.most == 0 && !g.warned {
+		g.warned = true
+		g.config.Logger.Warn("millrace: the queue's delivery limit is 0, so a kill or a lost connection deletes the dead letter that is being read", "queue", g.name, "fix", g.fix())
+	}
+	if g.reading {
+		return g.copyHeld()
+	}
+	return nil
 }
 
 // check makes sure that the letters can be handed back, or else begins copying.
@@ -146,7 +179,18 @@ func (g *guard) remove(tag uint64) error {
 	return g.ack(tag)
 }
 
+// setAside returns, once, the letters that are only in the backup. It is for a pass that has taken all the others.
+func (g *guard) setAside() []taken {
+	if g.backup == nil || g.cutShort || !g.windows.alone() {
+		return nil
+	}
+	return g.backup.offer()
+}
+
 func (g *guard) ack(tag uint64) error {
+	if tag&backupTag != 0 && tag != noTag {
+		return g.backup.remove(tag)
+	}
 	t := g.trials.of(tag)
 	if t == nil {
 		return g.windows.ack(tag)

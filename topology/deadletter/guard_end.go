@@ -58,9 +58,9 @@ func (g *guard) rescue(letters []taken, cause error) error {
 	if len(lost) > 0 {
 		return g.lose(cause, lost...)
 	}
-	err := fmt.Errorf("deadletter: %q has a delivery limit, and takes no copy of what was looked at: %w. To lift the limit: %s", g.name, cause, g.fix())
+	err := fmt.Errorf("deadletter: %q has a delivery limit, and takes no copy of what was looked at: %w. %s", g.name, cause, g.fix())
 	if saved > 0 {
-		err = fmt.Errorf("%w\nThe next pass puts back the %d that wait in %q", err, saved, g.backup.name)
+		err = fmt.Errorf("%w\nLater passes show the %d that wait in %q, and put them back", err, saved, g.backup.name)
 	}
 	return err
 }
@@ -71,7 +71,7 @@ func (g *guard) lose(cause error, letters ...taken) error {
 		_ = json.NewEncoder(&export).Encode(recordOf(t.Delivery)) // cannot fail
 	}
 	g.config.Logger.Error("millrace: a delivery limit removed dead letters: import this export to restore them", "queue", g.name, "export", export.String())
-	return &VanishedError{Queue: g.name, Count: len(letters), Export: export.Bytes(), cause: fmt.Errorf("%w. To lift the limit: %s", cause, g.fix())}
+	return &VanishedError{Queue: g.name, Count: len(letters), Export: export.Bytes(), cause: fmt.Errorf("%w. %s", cause, g.fix())}
 }
 
 // end takes the rest, and leaves all that stay in the queue, in their order. It counts those that did not show up again.
@@ -148,7 +148,7 @@ func (g *guard) putBackEarlier() error {
 			g.config.Logger.Warn("millrace: dead letters that an earlier pass set aside could not be put back", "queue", g.name, "count", len(g.backup.earlier), "in", g.backup.name)
 			return nil
 		}
-		g.config.Logger.Warn("millrace: put back a dead letter that an earlier pass had set aside: the next look shows it", "queue", g.name)
+		g.config.Logger.Info("millrace: put back a dead letter that an earlier pass had set aside", "queue", g.name)
 		if err := g.backup.met(&t); err != nil {
 			return err
 		}

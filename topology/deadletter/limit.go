@@ -33,6 +33,7 @@ type limit struct {
 
 	ttl time.Duration // 0 if its arguments give none
 
+	own       bool // its arguments set a low one
 	classic   bool // it counts nothing
 	unchecked bool // the account may not see its arguments
 }
@@ -57,8 +58,16 @@ func (q *Queue) describe(conn *link.Conn) (probe.Queue, error) {
 	return found, nil
 }
 
-// limitOf is exact if the management API answers. AMQP does not show a policy, which may set any lower limit.
 func (q *Queue) limitOf(ctx context.Context, conn *link.Conn, declared probe.Queue, locked bool) limit {
+	l := q.bounds(ctx, conn, declared, locked)
+	ms, _ := declared.Arguments["x-message-ttl"].(int64)
+	own, has := declared.Arguments[argLimit].(int64)
+	l.ttl, l.own = time.Duration(ms)*time.Millisecond, has && own < noLimit && own == int64(l.most)
+	return l
+}
+
+// bounds are exact if the management API answers. AMQP does not show a policy, which may set any lower limit.
+func (q *Queue) bounds(ctx context.Context, conn *link.Conn, declared probe.Queue, locked bool) limit {
 	if declared.Type == probe.Classic {
 		return limit{least: noLimit, most: noLimit, classic: true}
 	}

@@ -25,7 +25,7 @@ func TestSlowTheManagementAPIShowsALimitBeforeAnythingIsTaken(t *testing.T) {
 
 	t.Run("copies begin in time", func(t *testing.T) {
 		w := open(t, node)
-		w.limitDeliveries(3)
+		w.limitDeliveries(4)
 		ids := w.fill(24)
 		for _, want := range []int{0, 0, 24, 0} {
 			if _, pass, err := w.queue().Stats(t.Context(), all); err != nil || pass.Copied != want || pass.Seen != 24 {
@@ -87,7 +87,6 @@ func TestSlowACutAtAnyPointOfALookLosesNothingUnderALimit(t *testing.T) {
 			t.Fatal("the cut went unnoticed")
 		}
 		w.config, w.config.Patience = direct, 0
-		w.letters(all) // puts back what was set aside
 		var got []string
 		for _, l := range w.letters(all) {
 			got = append(got, l.ID)

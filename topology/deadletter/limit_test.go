@@ -268,7 +268,6 @@ func lookWhileLettersArrive(t *testing.T, cases map[string]arrivalsCase) {
 			}
 			close(stop)
 			want := <-sent
-			w.letters(all) // puts back what was set aside
 			var got []string
 			for _, l := range w.letters(all) {
 				got = append(got, l.ID)
@@ -293,4 +292,46 @@ func TestASlowLeaderIsNotTakenForAnEmptyQueue(t *testing.T) {
 	if states, err := w.queue().Inspect(t.Context()); err == nil {
 		t.Errorf("%+v", states)
 	}
+}
+
+func TestACutWhileAVisitorLooksLosesNothingEvenWithNoReturnLeft(t *testing.T) {
+	w := newWorld(t)
+	w.useQueue(amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(0)})
+	w.fill(20)
+	proxy := w.Node.Proxy(t)
+	w.config.Connection.URLs = []string{proxy.URL()}
+	cutAt := func(n int) deadletter.Filter {
+		return deadletter.Filter{Match: func(deadletter.Letter) bool {
+			if n--; n == 0 {
+				w.Node.WaitDepth(t, w.DLQ(), 20) // nothing is held
+				proxy.Cut()
+			}
+			return false
+		}}
+	}
+	if _, _, err := w.queue().Stats(t.Context(), cutAt(7)); err == nil {
+		t.Error("the cut went unnoticed")
+	}
+	seen := map[string]bool{}
+	for _, l := range w.letters(all) {
+		seen[l.ID] = true
+	}
+	if len(seen) != 20 {
+		t.Errorf("%d are left", len(seen))
+	}
+}
+
+func TestALetterThatWasSetAsideIsShownChosenAndPutBack(t *testing.T) {
+	w := newWorld(t)
+	w.fill(2)
+	backup := w.DLQ() + ".reader.backup"
+	_, err := w.Node.Channel(t).QueueDeclare(backup, true, false, false, false, amqp.Table{"x-queue-type": "classic"})
+	must(t, err)
+	w.Node.Publish(t, "", backup, w.parked("1"), w.parked("a"), w.parked("b"))
+	pass, err := w.queue().Replay(t.Context(), deadletter.Filter{IDs: []string{"a"}}, deadletter.Pace{})
+	if err != nil || pass.Total != 4 || pass.Removed != 1 || w.hasBackup() {
+		t.Fatal(pass, err)
+	}
+	w.expect(all, "0", "1", "b")
+	w.Node.WaitDepth(t, w.Queue.Name, 1)
 }

@@ -71,7 +71,7 @@ func (p *pass) end(err error) error {
 	if errors.Is(tidy, ErrVanished) {
 		err = errors.Join(err, tidy)
 	} else if tidy != nil && (err == nil || p.ctx.Err() != nil) {
-		err = errors.Join(err, fmt.Errorf("deadletter: handing back to %q, which loses nothing but may change its order: %w", p.name, tidy))
+		err = errors.Join(err, fmt.Errorf("deadletter: handing back to %q, whose order may have changed: %w", p.name, tidy))
 	}
 	if p.Vanished > 0 {
 		p.config.Logger.Warn("millrace: dead letters vanished during a pass: a TTL or length limit removed them, or a consumer took them", "queue", p.name, "count", p.Vanished)
@@ -99,6 +99,10 @@ func (q *Queue) dial(ctx context.Context) (*link.Conn, error) {
 func (p *pass) each(visit func(*Letter) error) error {
 	for {
 		batch, err := p.next()
+		if err == nil && len(batch) == 0 {
+			batch = p.guard.setAside()
+			p.Total += len(batch)
+		}
 		if err != nil || len(batch) == 0 {
 			return err
 		}

@@ -64,6 +64,7 @@ func (g *guard) try(letter taken) error {
 	}
 	if t.gone, g.copying = true, g.copier != nil; g.copying {
 		g.memory.limited.Store(true)
+		g.limit.most = letter.returns
 		return nil
 	}
 	if t.settled = true; g.expired(letter) {
@@ -83,7 +84,7 @@ func (g *guard) metAgain(letter *taken) (bool, error) {
 			continue
 		}
 		if t.met = true; t.gone && g.copying && t.DeliveryTag != noTag { // it was only late
-			g.windows.left++
+			g.windows.left, g.limit.most = g.windows.left+1, letter.returns
 		}
 		if !slices.ContainsFunc(g.trials, (*trial).isAwaited) {
 			g.unproven.drop()

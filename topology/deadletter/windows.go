@@ -14,7 +14,7 @@ import (
 
 const (
 	maxWindow   = 1000
-	windowBytes = 16 << 20
+	windowBytes = 8 << 20
 )
 
 // What a quorum queue takes back in order.
