@@ -158,7 +158,7 @@ func (g *guard) check(batch []taken) error {
 	case worst.returns+margin > g.limit.most, worst.returns >= g.limit.least && len(g.trials) == maxTrials:
 		g.copying = g.copier != nil
 	case worst.returns >= g.limit.least:
-		return g.try(worst)
+		return g.try(worst, slices.DeleteFunc(slices.Clone(batch), func(t taken) bool { return t.returns < g.limit.least }))
 	}
 	return nil
 }
@@ -176,7 +176,18 @@ func (g *guard) isOwnCopy(t *taken) bool { return g.copier != nil && t.copiedBy 
 func (g *guard) remove(tag uint64) error {
 	delete(g.reserved, tag)
 	g.held = slices.DeleteFunc(g.held, func(t taken) bool { return t.DeliveryTag == tag })
-	return g.ack(tag)
+	if err := g.ack(tag); err != nil {
+		return err
+	}
+	return g.dropBackup()
+}
+
+// dropBackup does so once the letters in it have been removed or replaced.
+func (g *guard) dropBackup() error {
+	if len(g.held) > 0 || slices.ContainsFunc(g.trials, func(t *trial) bool { return !t.settled }) {
+		return nil
+	}
+	return g.backup.clear()
 }
 
 // setAside returns, once, the letters that are only in the backup. It is for a pass that has taken all the others.
@@ -195,12 +206,7 @@ func (g *guard) ack(tag uint64) error {
 	if t == nil {
 		return g.windows.ack(tag)
 	}
-	if t.settled = true; !slices.ContainsFunc(g.trials, func(t *trial) bool { return !t.settled }) {
-		if err := g.backup.clear(); err != nil {
-			return err
-		}
-	}
-	if !t.met {
+	if t.settled = true; !t.met {
 		return nil // it is acked when it comes
 	}
 	return g.windows.ack(tag)

@@ -34,7 +34,7 @@ func (g *guard) copyHeld() error {
 			return g.rescue(due, refused)
 		}
 	}
-	return nil
+	return g.dropBackup()
 }
 
 // rescue moves to the backup those letters that could be neither copied nor handed back.

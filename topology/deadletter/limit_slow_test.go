@@ -103,3 +103,45 @@ func TestSlowLookingLosesNothingWhileDeadLettersArrive(t *testing.T) {
 	t.Parallel()
 	lookWhileLettersArrive(t, map[string]arrivalsCase{"limit 0": {0, 1, 3}, "limit 4": {4, 1, 6}, "too large for memory": {1, 2 << 20, 3}})
 }
+
+func TestSlowACutDuringATrialLosesNoneOfTheLettersBesideIt(t *testing.T) {
+	w := newWorld(t)
+	w.limitDeliveries(3)
+	ids := w.fill(5)
+	// The first has come back once, and the others three times, so they have no return left.
+	first := w.Node.Channel(t)
+	_, _, err := first.Get(w.DLQ(), false)
+	must(t, err)
+	for round := range 3 {
+		others := w.Node.Channel(t)
+		for range 4 {
+			_, _, err := others.Get(w.DLQ(), false)
+			must(t, err)
+		}
+		if round == 2 {
+			must(t, first.Close())
+			w.Node.WaitDepth(t, w.DLQ(), 1)
+		}
+		must(t, others.Close())
+		w.Node.WaitDepth(t, w.DLQ(), 4+round/2)
+	}
+
+	direct, proxy := w.config, w.Node.Proxy(t)
+	w.config.Connection.URLs = []string{proxy.URL()}
+	q, ended := w.queue(), make(chan struct{})
+	go func() { defer close(ended); _, _, _ = q.Stats(t.Context(), all) }()
+	testbroker.Eventually(t, "the second trial", func() bool {
+		backup, _ := w.Node.Channel(t).QueueDeclarePassive(w.DLQ()+".reader.backup", true, false, false, false, nil)
+		return backup.Messages == 5
+	})
+	proxy.Cut()
+	<-ended
+	w.config = direct
+	var got []string
+	for _, l := range w.letters(all) {
+		got = append(got, l.ID)
+	}
+	if slices.Sort(got); !slices.Equal(slices.Compact(got), ids) {
+		t.Errorf("%q are left", got)
+	}
+}

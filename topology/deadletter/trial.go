@@ -42,14 +42,12 @@ func (ts trials) doubtful(least int) trials {
 	return slices.DeleteFunc(slices.Clone(ts), func(t *trial) bool { return !t.met || t.settled || t.returns+1 < least })
 }
 
-// try raises what is known of the limit, or begins copying.
-func (g *guard) try(letter taken) error {
+// try raises what is known of the limit, or begins copying. The letter is one of the
+// doubtful, which a kill during the wait could delete.
+func (g *guard) try(letter taken, doubtful []taken) error {
 	t := &trial{taken: letter, nextTag: uint64(len(g.windows.kept)) + 1}
 	g.trials = append(g.trials, t)
-	// Without the backup, memory has the only copy for a moment if the limit is met.
-	if g.backup != nil && g.copier != nil && g.copier.sendOne(g.backup.name, letter) {
-		t.backedUp, g.backup.hasTrials = true, true
-	}
+	t.backedUp = g.backUp(doubtful)
 	patience := quiet // if it is only late, the price is needless copying
 	if g.copier == nil {
 		patience = 5 * quiet
@@ -59,7 +57,9 @@ func (g *guard) try(letter taken) error {
 	case err != nil:
 		return fmt.Errorf("deadletter: reading %q: %w", g.name, err)
 	case back:
-		g.limit.least = letter.returns + 1
+		if g.limit.least = letter.returns + 1; len(doubtful) > 1 {
+			return g.backUpOnlyTrials()
+		}
 		return nil
 	}
 	if t.gone, g.copying = true, g.copier != nil; g.copying {
@@ -73,6 +73,30 @@ func (g *guard) try(letter taken) error {
 	g.memory.limited.Store(true)
 	g.windows.left, g.cutShort = 0, true
 	return g.lose(g.noCopies, letter)
+}
+
+// backUp reports whether it has all. Without that, memory has a letter's only copy for a moment if the limit is met.
+func (g *guard) backUp(letters []taken) bool {
+	if g.backup == nil || g.copier == nil {
+		return false
+	}
+	for some := range slices.Chunk(letters, maxCopies) {
+		g.windows.watchdog.Reset(stuck)
+		g.backup.hasTrials = true
+		if _, err := g.copier.send(g.backup.name, some...); err != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// backUpOnlyTrials drops the rest, which a kill would otherwise bring back after their removal.
+func (g *guard) backUpOnlyTrials() error {
+	err := g.backup.clear()
+	for _, t := range g.trials {
+		t.backedUp = err == nil && !t.settled && g.backUp([]taken{t.taken})
+	}
+	return err
 }
 
 // metAgain reports whether a delivery is that of a trial.
