@@ -35,8 +35,8 @@ func (a *app) replayCommand() *cobra.Command {
 		Use: "replay QUEUE", Short: "Send dead letters back to the queue that failed",
 		Long: `Send dead letters back to the queue that failed, with fresh attempts. It shows the
 count and where they will go, and asks first. Each is removed only once the broker has
-confirmed its copy, so stopping midway loses nothing. Those that fail again wait for
-another replay.`,
+confirmed its copy, so stopping midway loses nothing. For a kill under a delivery limit,
+see docs/dead-letters.md#delivery-limits. Those that fail again wait for another replay.`,
 		Example: `  millrace dlq replay orders --cause CAUSE --limit 10
   millrace dlq replay orders --category transient --rate 50 --max-returns 20
   millrace dlq replay orders --id order-17 --to orders-v2 --yes`,

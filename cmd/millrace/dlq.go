@@ -73,8 +73,19 @@ func (a *app) locate(ctx context.Context, s source, conn millrace.Connection, ty
 	default:
 		config.Queue = topology.Queue{Name: work, DeadLetter: topology.DeadLetter{Queue: dlq}}
 	}
-	if work != "" && dlq != typed+".dlq" {
+	switch {
+	case work == "" || dlq == typed+".dlq":
+	case survey.IsPrivate(work, dlq):
 		a.notef("Using %s, the dead-letter queue of %s.", dlq, work)
+	default:
+		a.notef("Using %s, in which any service may park dead letters, as none is named for %s.", dlq, work)
+	}
+	if work == typed {
+		for _, c := range a.candidates(ctx, conn, work)[work] {
+			if c.Name != dlq {
+				a.notef("%s.", describeCandidate(work, c))
+			}
+		}
 	}
 	return config, nil
 }

@@ -35,6 +35,9 @@ type health struct {
 	Hazards           []millrace.Hazard  `json:"hazards,omitempty"`
 	Examined          bool               `json:"examined"` // by the doctor
 
+	// OtherDeadLetterQueues could be this work queue's too, and are not counted in DeadLetters.
+	OtherDeadLetterQueues []survey.Candidate `json:"other_dead_letter_queues,omitempty"`
+
 	entry survey.Entry
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -17,24 +18,34 @@ func (a *app) importCommand() *cobra.Command {
 	var s source
 	var c consent
 	cmd := &cobra.Command{
-		Use: "import QUEUE [FILE]", Short: "Put exported dead letters into the dead-letter queue", Args: arguments(1, 2),
+		Use: "import QUEUE [FILE]", Short: "Put exported dead letters into the dead-letter queue",
+		Args: func(cmd *cobra.Command, args []string) error {
+			if s.dlq != "" {
+				return arguments(0, 2)(cmd, args)
+			}
+			return arguments(1, 2)(cmd, args)
+		},
 		Long: `Put exported dead letters into the dead-letter queue, behind those that it has.
 It checks the whole file, shows the count and asks first: a bad line imports nothing.
 The letters may be indented or in a JSON array, as jq writes them.
-Without a FILE, or with "-", it reads standard input.`,
+Without a FILE, or with "-", it reads standard input. With --dlq, QUEUE may be left out.`,
 		Example: `  millrace dlq import orders orders.jsonl
   gunzip -c cause.jsonl.gz | millrace dlq import orders --yes`,
 		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
-			if len(args) == 1 {
+			if len(args) == 1 || len(args) == 0 && s.dlq != "" {
 				return nil, cobra.ShellCompDirectiveDefault
 			}
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 1 && isTerminal(os.Stdin) {
+			queue, path, err := a.importOperands(cmd.Context(), s, args)
+			if err != nil {
+				return err
+			}
+			if path == "-" && !slices.Contains(args, "-") && isTerminal(os.Stdin) {
 				return usagef("name the export's file, or pipe it in")
 			}
-			return s.advise(a.importFile(cmd.Context(), s, c, args[0], append(args, "-")[1]), args[0])
+			return s.advise(a.importFile(cmd.Context(), s, c, queue, path), queue)
 		},
 	}
 	s.registerName(cmd)

@@ -59,19 +59,22 @@ func (a *app) readerCommand(cmd *cobra.Command, run func(ctx context.Context, r 
 		if len(args) == 0 && r.dlq != "" {
 			return nil
 		}
+		if len(args) == 1 && r.dlq != "" && cmd.Name() == "edit" {
+			args = []string{r.dlq, args[0]}
+		}
 		return check(cmd, args)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 {
-			args = []string{""}
+		args, err := r.operands(cmd.Context(), cmd.Name(), args)
+		if err != nil {
+			return r.end(r.advise(err, ""))
 		}
 		r.terms.IDs = append(r.terms.IDs, args[1:]...)
 		r.terms.Deleting = cmd.Name() == "delete"
 		if cmd.Name() == "show" && len(r.terms.IDs) == 0 {
 			r.terms.Limit = cmp.Or(r.terms.Limit, 1)
 		}
-		err := r.open(cmd.Context(), args[0])
-		if err == nil {
+		if err = r.open(cmd.Context(), args[0]); err == nil {
 			err = run(cmd.Context(), r, args[1:])
 		}
 		return r.end(r.advise(err, args[0]))

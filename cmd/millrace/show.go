@@ -178,6 +178,8 @@ func describe(l deadletter.Letter, full bool) (lines []string) {
 // describeOrigin gives replayTo only if that is not simply the queue.
 func describeOrigin(l deadletter.Letter) (queue, replayTo string) {
 	switch to := l.Destination(); {
+	case !l.QueueAssumed && to.Assumed:
+		return l.Queue + " (assumed: the message names that endpoint, transport or topic, but no queue)", ""
 	case !l.QueueAssumed:
 		return l.Queue, ""
 	case to.Exchange != "":
@@ -187,7 +189,7 @@ func describeOrigin(l deadletter.Letter) (queue, replayTo string) {
 	case to.Key == l.Queue:
 		return l.Queue + " (assumed: the message does not say where it failed)", ""
 	default:
-		replayTo = "queue " + to.Key + " (assumed)"
+		replayTo = "queue " + to.Key
 	}
 	return "unknown: the message does not say where it failed", replayTo
 }

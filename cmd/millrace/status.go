@@ -67,6 +67,9 @@ func (a *app) status(ctx context.Context, f *statusFlags, names []string) error 
 	for _, e := range v.Entries {
 		all = append(all, f.judge(e, findings))
 	}
+	if f.dlq == "" {
+		a.addCandidates(ctx, v, f.thresholds, names, all)
+	}
 	if v.isFinding {
 		slices.SortStableFunc(all, func(a, b health) int { return b.DeadLetters - a.DeadLetters })
 	}

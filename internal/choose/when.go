@@ -35,6 +35,8 @@ var (
 	capitalM    = regexp.MustCompile(`\d ?M(?:$|[^A-Za-z])`)
 	agePart     = regexp.MustCompile(`^(\d+\.?\d*|\.\d+|an? ) ?([a-zµμ]+)(?:,? (?:and )?)?`)
 	bareUnit    = regexp.MustCompile(`^(last|past) ([a-z]+)$`)
+	weekday     = regexp.MustCompile(`\b(?:mon|tue|wed|thu|fri|sat|sun)`)
+	notAZone    = regexp.MustCompile(`\b(?:night|last|past|next|at|about|start|sat)(?: \d{4})?$`) // words that end in t, as zones do
 	calendarAge = regexp.MustCompile(`^(?:mos?|mons?|months?|y|yrs?|years?)$`)
 )
 
@@ -55,7 +57,7 @@ var units = func() map[string]time.Duration {
 // parseWhen reads an age, a Unix time, or a date and a time of day. Its errors
 // complete a sentence that starts with the text.
 func parseWhen(typed string, now time.Time) (span, error) {
-	text := strings.ToLower(strings.Join(strings.Fields(match.Bare(typed)), " "))
+	text := tidyWhen(typed)
 	switch digits := number.FindStringSubmatch(text); {
 	case text == "now" || text == "0":
 		return span{first: now}, nil
@@ -67,7 +69,33 @@ func parseWhen(typed string, now time.Time) (span, error) {
 	if age, err := parseAge(text); !errors.Is(err, errNoTime) {
 		return span{first: now.Add(-age)}, err
 	}
-	return parseCalendar(text, now)
+	when, err := parseCalendar(text, now)
+	if errors.Is(err, errZone) && notAZone.MatchString(text) {
+		err = errNoTime
+	}
+	return when, err
+}
+
+func tidyWhen(typed string) string {
+	return strings.ToLower(strings.Join(strings.Fields(match.Bare(typed)), " "))
+}
+
+// parseUntil lets a time of day or a weekday be one that is still to come today or this
+// week, if the latest that has begun is before since.
+func parseUntil(typed string, since, now time.Time) (span, error) {
+	when, err := parseWhen(typed, now)
+	if err != nil || !since.After(when.last()) {
+		return when, err
+	}
+	text, here, days := tidyWhen(typed), now.In(when.first.Location()), 1
+	if weekday.MatchString(text) {
+		days += (7 - int(here.Weekday())) % 7
+	}
+	end := time.Date(here.Year(), here.Month(), here.Day()+days, 0, 0, 0, -1, here.Location())
+	if coming, err := parseCalendar(text, end); err == nil && !since.After(coming.last()) {
+		return coming, nil
+	}
+	return when, nil
 }
 
 func parseAge(text string) (time.Duration, error) {

@@ -72,3 +72,11 @@ func TestTodayIsInUTCWhateverTheMachinesZone(t *testing.T) {
 		t.Fatal(c.Times(), err)
 	}
 }
+
+func TestAWordIsNotTakenForAZone(t *testing.T) {
+	for _, text := range []string{"last night", "11pm last night", "yesterday night"} {
+		if err := (choose.Terms{Since: text}).Check(now); err == nil || !strings.Contains(err.Error(), "is not a time") {
+			t.Errorf("%q: %v", text, err)
+		}
+	}
+}

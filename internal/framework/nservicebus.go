@@ -29,6 +29,12 @@ func readNServiceBus(m Message) (Report, bool) {
 		First: wire.ParseTime(h[nsbDelayed+".Timestamp"]), Last: wire.ParseTime(h[nsbTime]), Queue: h[nsbQueue],
 		Handler: h["NServiceBus.ProcessingEndpoint"], Host: cmp.Or(h[nsbMachine], h["$.diagnostics.hostdisplayname"]),
 	}
+	if r.Queue == "" { // an endpoint's queue has its name, unless that is overridden
+		r.Guess.Key = r.Handler
+		if r.Handler == m.WorkQueue {
+			r.Queue = r.Handler
+		}
+	}
 	// Present releases take the counts off before they move a message.
 	if hasAny(h, nsbDelayed, nsbImmediate) {
 		r.Attempts = 1 + wire.Count(h[nsbDelayed]) + wire.Count(h[nsbImmediate])

@@ -116,6 +116,8 @@ func symfonyOrigin(m Message, transport string) (queue, guess string) {
 		return m.WorkQueue, ""
 	case key == "" && transport == "async" && m.WorkQueue != "": // the name in Symfony's recipe, whatever the queue's is
 		return "", ""
+	case EndsWith(m.WorkQueue, cmp.Or(key, transport)): // as in messages_high for the transport high
+		return "", ""
 	}
 	return "", cmp.Or(key, transport)
 }

@@ -129,3 +129,16 @@ func TestAnyTextIsFoundInItselfWhenPadded(t *testing.T) {
 		}
 	})
 }
+
+func TestANumberGoesOnOnlyWhereThatMayBeMeant(t *testing.T) {
+	check(t, match.Error, []example{
+		{"ffmpeg: exit status 1", "ffmpeg: exit status 137", false},
+		{"exit status 1", "job 7: ffmpeg: exit status 137: killed", false},
+		{"3 rows were refused", "13 rows were refused", false},
+		{"no such account 17", "no such account 170", false},
+		{"ffmpeg: exit status 1", "ffmpeg: exit status 1", true},
+		{"exit status 1", "exit status 137, then exit status 1", true},
+		{"upstream gave status 5", "upstream gave status 503", true},
+		{"order 17", "order 170 timed out", true},
+	})
+}

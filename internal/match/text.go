@@ -13,6 +13,9 @@ import (
 
 // Error reports whether typed is a part of an error, or of its pattern.
 func Error(typed, text string) bool {
+	if isOtherNumber(typed, text) {
+		return false
+	}
 	if strings.Contains(strings.ToLower(text), strings.ToLower(typed)) {
 		return true
 	}

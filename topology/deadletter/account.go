@@ -58,9 +58,11 @@ func evidenceOf(raw amqp.Delivery, msg *message.Message, workQueue string) evide
 	if reason, poisoned := md[wmiddleware.ReasonForPoisonedKey]; poisoned {
 		a := account{source: SourceWatermill, Failure: millrace.Failure{Reason: "poisoned", Error: reason, Handler: md[wmiddleware.PoisonedHandlerKey]}}
 		// A topic is a queue's name in some of watermill-amqp's configs, and an exchange's in others.
-		if topic := md[wmiddleware.PoisonedTopicKey]; topic == workQueue {
+		switch topic := md[wmiddleware.PoisonedTopicKey]; {
+		case topic == workQueue:
 			a.Queue = topic
-		} else if workQueue == "" {
+		case workQueue != "" && md[millrace.HeaderWorkQueue] == workQueue: // it was replayed to that queue before
+		case !framework.BeginsWith(workQueue, topic) && !framework.EndsWith(workQueue, topic):
 			a.guess.Key = topic
 		}
 		e.causes = append(e.causes, a)

@@ -38,10 +38,10 @@ func (l Letter) Destination() Destination {
 	case l.Source == SourceLadder:
 		exchange, key := wire.BeforeLadder(l.raw.Exchange, l.raw.RoutingKey, l.raw.Headers)
 		return Destination{Exchange: exchange, Key: key}
-	case l.QueueAssumed && l.guess != framework.Route{}:
-		return Destination{Exchange: l.guess.Exchange, Key: l.guess.Key, Assumed: l.guess.Exchange == ""}
+	case l.QueueAssumed && l.guess.Exchange != "":
+		return Destination{Exchange: l.guess.Exchange, Key: l.guess.Key}
 	}
-	return Destination{Key: l.Queue, Assumed: l.QueueAssumed}
+	return Destination{Key: l.Queue, Assumed: l.QueueAssumed || l.guess != framework.Route{}}
 }
 
 // replayCopy returns the message without its failure, in the form that its consumer expects. It is

@@ -49,7 +49,8 @@ type Letter struct {
 	Exception string `json:"exception,omitempty"`
 
 	// QueueAssumed is true if the message does not say where it failed. Queue is
-	// then the Config's work queue.
+	// then the Config's work queue. A message that names only its endpoint, transport
+	// or topic has that as its Queue, and its [Destination] is assumed.
 	QueueAssumed bool `json:"queue_assumed,omitempty"`
 
 	// BodyOmitted is the size of a body that a [Snapshot] has left out.
@@ -59,7 +60,7 @@ type Letter struct {
 	Message *message.Message `json:"-"`
 
 	raw      amqp.Delivery
-	guess    framework.Route // where a replay sends it, in place of an assumed Queue
+	guess    framework.Route // where a replay sends it, if the message only hints at that
 	released *releasedLetter
 	known    *knownCause
 }
@@ -74,9 +75,13 @@ func (l Letter) ErrorText() string {
 
 func (q *Queue) readLetter(raw amqp.Delivery) *Letter {
 	l := readLetter(raw, q.WorkQueue())
-	// A dead-letter queue that is named for the work queue is that queue's alone, which says more than any guess.
-	if q.WorkQueue() != "" && strings.Contains(q.name, q.WorkQueue()) {
+	switch {
+	case !l.QueueAssumed || l.guess == framework.Route{}:
 		l.guess = framework.Route{}
+	case framework.IsNamedFor(q.name, q.WorkQueue()): // it is that queue's alone, which says more than any guess
+		l.guess = framework.Route{}
+	case l.guess.Exchange == "": // a letter belongs to the queue that a replay sends it to
+		l.Queue, l.QueueAssumed = l.guess.Key, false
 	}
 	return l
 }
