@@ -33,9 +33,7 @@ func newOwner(q *deadletter.Queue, t Terms) owner {
 		return owner{}
 	}
 	o := owner{work: q.WorkQueue(), deleting: t.Deleting, named: map[string]bool{}}
-	for _, level := range (topology.Queue{Name: o.work, Priorities: true}).Levels() {
-		o.levels = append(o.levels, level.Name)
-	}
+	o.levels = levelsOf(o.work)
 	// Naming even QUEUE.dlq is how one says that other services use it.
 	named := q.Config().Queue.DeadLetter.Queue
 	o.shared = named != "" && (named == o.work+".dlq" || !survey.IsPrivate(o.work, named))
@@ -43,6 +41,13 @@ func newOwner(q *deadletter.Queue, t Terms) owner {
 		o.named[match.Hex(ref)] = true
 	}
 	return o
+}
+
+func levelsOf(work string) (names []string) {
+	for _, level := range (topology.Queue{Name: work, Priorities: true}).Levels() {
+		names = append(names, level.Name)
+	}
+	return names
 }
 
 // admits is asked about the letters that match every term.

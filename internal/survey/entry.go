@@ -61,9 +61,10 @@ type Entry struct {
 func (e Entry) Name() string { return cmp.Or(e.Layout.Name, e.Dead().Name) }
 
 // Opening is the layout with which to read the dead letters. It leaves the usual name of their
-// queue unsaid, since a queue whose name is given is taken for a shared one.
+// queue unsaid, since a queue whose name is given is taken for a shared one. What the API knows
+// of other users plays no part: the dlq commands, which do not ask it, must choose alike.
 func (e Entry) Opening() topology.Queue {
-	if e.Layout.DeadLetter.Queue == affixes[0].add(e.Layout.Name) && !e.IsShared {
+	if e.Layout.DeadLetter.Queue == affixes[0].add(e.Layout.Name) {
 		e.Layout.DeadLetter.Queue = ""
 	}
 	return e.Layout
@@ -159,6 +160,16 @@ func (t *taking) findEntries() error {
 				return err
 			}
 		}
+	}
+	for _, known := range t.Known {
+		if t.isComplete() || seen[pair{known.Layout.Name, known.Dead().Name}] {
+			continue
+		}
+		if err := add(known.Layout, false); err != nil {
+			return err
+		}
+		e := &t.Entries[len(t.Entries)-1]
+		e.Users, e.IsShared = known.Users, known.IsShared
 	}
 	return nil
 }

@@ -22,6 +22,19 @@ func DeadLetterQueueOf(ctx context.Context, conn millrace.Connection, name strin
 	return b.resolve(name)
 }
 
+// OwnerOf returns the work queue that a dead-letter queue is taken to belong to when only its
+// own name is given, as [DeadLetterQueueOf] has it, or "".
+func OwnerOf(ctx context.Context, conn millrace.Connection, dlq string) (string, error) {
+	if _, _, suggests := workOf(dlq); !suggests {
+		return "", nil
+	}
+	work, found, err := DeadLetterQueueOf(ctx, conn, dlq)
+	if err != nil || found != dlq {
+		return "", err
+	}
+	return work, nil
+}
+
 func (b *brokers) resolve(name string) (work, dlq string, err error) {
 	r := resolver{brokers: b}
 	work, dlq = r.resolve(name)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/millrace-go/millrace/internal/probe"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/publisher"
 	"github.com/millrace-go/millrace/publisher/cron"
 )
 
@@ -104,7 +105,7 @@ func (a Action) Done() string { return actionWords[a].done }
 // Effect says what will happen.
 func (a Action) Effect() string { return actionWords[a].effect }
 
-// Apply returns the tick's id for Run. Beside an error, that tick may have arrived.
+// Apply returns the tick's id for Run. Beside an error, it does so only if that tick may have arrived.
 func (a Action) Apply(ctx context.Context, s *cron.Scheduler, name string) (tick string, _ error) {
 	switch a {
 	case Pause:
@@ -112,6 +113,10 @@ func (a Action) Apply(ctx context.Context, s *cron.Scheduler, name string) (tick
 	case Resume:
 		return "", s.Resume(ctx, name)
 	default:
-		return s.RunNow(ctx, name)
+		tick, err := s.RunNow(ctx, name)
+		if errors.Is(err, publisher.ErrUnroutable) || errors.Is(err, publisher.ErrExpired) || errors.Is(err, publisher.ErrBufferFull) {
+			return "", err
+		}
+		return tick, err
 	}
 }

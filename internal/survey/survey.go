@@ -26,7 +26,7 @@ type Surveyor struct {
 	turn   chan struct{} // guards what follows, so that visitors who come together share a listing
 	listed *vhost        // nil if no shard answered
 	failed error
-	until  time.Time
+	until  time.Time // whoever has come before it gets the same answer
 }
 
 // New returns a surveyor that uses AMQP alone if management is nil.
@@ -42,6 +42,9 @@ type Request struct {
 
 	// All adds every dead-letter queue that the API shows.
 	All bool
+
+	// Known are entries that All has found before. They stay while the API cannot be read.
+	Known []Entry
 
 	// Ladder is shown among the waits, if it exists. With All, so is every other.
 	Ladder *topology.Ladder
@@ -113,6 +116,7 @@ func (s *Surveyor) Schedulers(ctx context.Context) ([]string, error) {
 }
 
 func (s *Surveyor) list(ctx context.Context, timeout time.Duration) (*vhost, error) {
+	came := time.Now()
 	select {
 	case s.turn <- struct{}{}:
 		defer func() { <-s.turn }()
@@ -120,7 +124,7 @@ func (s *Surveyor) list(ctx context.Context, timeout time.Duration) (*vhost, err
 		return nil, ctx.Err()
 	}
 	began := time.Now()
-	if began.Before(s.until) {
+	if came.Before(s.until) {
 		return s.listed, s.failed
 	}
 	bounded, cancel := context.WithTimeout(ctx, timeout)
@@ -129,7 +133,11 @@ func (s *Surveyor) list(ctx context.Context, timeout time.Duration) (*vhost, err
 	if s.listed, s.failed = nil, err; len(listings) > 0 {
 		s.listed = newVhost(listings)
 	}
-	if took := time.Since(began); took > slowListing && ctx.Err() == nil {
+	switch took := time.Since(began); {
+	case ctx.Err() != nil: // which tells nothing to those who wait
+	case err != nil: // the API may be back at the next look
+		s.until = time.Now()
+	case took > slowListing:
 		s.until = time.Now().Add(min(10*took, maxListingAge))
 	}
 	return s.listed, s.failed

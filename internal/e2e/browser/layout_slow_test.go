@@ -61,6 +61,29 @@ func TestSlowEachPageFitsItsWindowInLightAndDark(t *testing.T) {
 	b.fits("held")
 }
 
+func TestSlowADeletionAcrossWorkQueuesTakesMoreThanAClick(t *testing.T) {
+	w := newWorld(t)
+	w.Declare()
+	for _, queue := range []string{w.Queue.Name, "billing", "billing"} {
+		w.Node.Publish(t, "", w.DLQ(), amqp.Publishing{Headers: amqp.Table{
+			millrace.HeaderWorkQueue: queue, millrace.HeaderFailureReason: "exhausted", millrace.HeaderFailureError: "no stock",
+			millrace.HeaderLastFailure: time.Now().UTC().Format(time.RFC3339),
+		}})
+	}
+	b := w.browse()
+	at := b.base + "?all=1&queue=" + w.Queue.Name
+	b.do(chromedp.Navigate(at))
+	b.fits("shared")
+	b.do(chromedp.Navigate(at + "&action=replay&to=nowhere"))
+	b.fits("stuck")
+	b.do(chromedp.Navigate(at + "&action=delete"))
+	b.fits("several")
+	b.expect(`!document.querySelector("form").checkValidity()`)
+	b.do(chromedp.Click(chromedp.CSS(".consent")))
+	b.follow("#confirm")
+	b.shows("#done", "Deleted 3 dead letters.")
+}
+
 // tooSmall lists the controls that a finger could miss. The bars of the chart are
 // left out: the filter's fields do the same.
 const tooSmall = `[...document.querySelectorAll("a:not(svg a), button, select, summary, textarea, input:not([type=hidden])")]

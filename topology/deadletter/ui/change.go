@@ -22,14 +22,19 @@ const (
 	manyLetters = 1000 // a change of more shows its progress
 )
 
-var errPreviewStale = errors.New("the queue has changed since the preview, so nothing was done: preview it again")
+var (
+	errPreviewStale = errors.New("the queue has changed since the preview, so nothing was done: preview it again")
+	errSeveral      = errors.New("these dead letters failed in several work queues: delete those of one, or tick the box to delete them all")
+)
 
 // change asks about a change on GET, and makes it on POST.
 func (h *handler) change(w http.ResponseWriter, r *http.Request, s *selection) {
 	query := r.URL.Query()
-	switch action := cmp.Or(query.Get("action"), query.Get("confirm")); {
+	switch action, err := cmp.Or(query.Get("action"), query.Get("confirm")), checkForChange(query); {
 	case action == actionStop:
 		h.stop(w, r, s)
+	case err != nil:
+		h.fail(w, s, problem{Status: http.StatusBadRequest, Title: "Nothing was changed", Advice: line(sentence(err.Error()))})
 	case action == actionEdit && len(s.Values["ref"]) == 1:
 		h.edit(w, r, s)
 	case action != actionReplay && action != actionDelete:
@@ -46,11 +51,13 @@ type confirmation struct {
 	id, digest string // the first release's forms have no digest
 	count      int
 	newest     time.Time
+	several    bool // those of several work queues may be deleted
 }
 
 func readConfirmation(r *http.Request) (c confirmation, ok bool) {
 	var badCount, badTime error
 	c.id, c.digest = r.PostFormValue("change"), r.PostFormValue("digest")
+	c.several = r.PostFormValue("several") == "1"
 	c.count, badCount = strconv.Atoi(r.PostFormValue("count"))
 	c.newest, badTime = time.Parse(time.RFC3339, r.PostFormValue("newest"))
 	return c, isChangeID(c.id) && badCount == nil && c.count > 0 && badTime == nil
@@ -76,13 +83,17 @@ func (h *handler) confirm(w http.ResponseWriter, r *http.Request, s *selection, 
 	}
 	p := h.previews.find(s, shown.id)
 	j := &job{id: shown.id, action: action, on: s, previewed: shown.count, remote: r.RemoteAddr}
+	if p != nil && p.needsConsent(action) && !shown.several && h.jobs.find(s, j.id) == nil {
+		h.ask(w, r, p, previewView{Action: action, Refusal: errSeveral.Error()})
+		return
+	}
 	if action == actionReplay && h.jobs.find(s, j.id) == nil {
 		v := previewView{Action: action}
 		v.Form, v.Moved = postedReplayForm(r)
 		if j.options, err = v.Form.options(); err != nil {
 			v.Refusal = err.Error()
 		}
-		if again := v.Moved || v.Refusal != ""; again && p != nil {
+		if again := v.Moved || v.Refusal != "" || r.PostForm.Has("check"); again && p != nil {
 			h.ask(w, r, p, v)
 			return
 		} else if again {
@@ -123,6 +134,9 @@ func (h *handler) applyShown(ctx context.Context, j *job, c *choose.Choice, p *p
 			return p.look.Pass, err
 		}
 		h.previews.keep(p)
+	}
+	if p.needsConsent(j.action) && !shown.several {
+		return deadletter.Pass{}, errSeveral
 	}
 	letters := &p.Preview
 	if j.trial != nil {

@@ -69,6 +69,7 @@ type chart struct {
 	Bars               []bar
 	Top, Half, Undated int
 	Step               string
+	Day                string // of the first tick, if the ticks have no room for it
 	Ticks              []string
 }
 
@@ -122,7 +123,7 @@ func (h *histogram) chart(s *selection, largestFirst []deadletter.Group) *chart 
 
 	layout := "Jan 2 15:04"
 	if step < 60 {
-		layout = "Jan 2 15:04:05"
+		layout, c.Day = time.TimeOnly, at(0).Format("Jan 2")
 	} else if step >= day {
 		layout = time.DateOnly
 	}

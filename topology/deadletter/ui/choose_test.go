@@ -65,6 +65,7 @@ func TestAFilterFindsWhatWasMeantOrSaysWhyNot(t *testing.T) {
 
 func TestAQueueOfNobodyIsKnownByItsOwnName(t *testing.T) {
 	w := newWorld(t)
+	w.Queue.DeadLetter.Queue = w.Queue.Name + "-errors"
 	w.put(amqp.Publishing{MessageId: "stray", Body: []byte("stray")})
 	q, err := deadletter.New(deadletter.Config{Connection: w.Config.Connection, Queue: topology.Queue{DeadLetter: topology.DeadLetter{Queue: w.DLQ()}}})
 	must(t, err)

@@ -21,15 +21,15 @@ const (
 )
 
 type editView struct {
-	ID, Target   string
-	Letter       deadletter.Letter // zero if it could not be read again
-	Text, Stored string            // the body, and the form in which it is stored
-	Indent       string            // the link that starts again from indented JSON
-	Invisible    bool              // the text has characters that a browser hides or obeys
-	Destinations destinations
-	Form         replayForm
-	Refusal      string
-	Moved        bool
+	ID, Target      string
+	Letter          deadletter.Letter // zero if it could not be read again
+	Text, Stored    string            // the body, and the form in which it is stored
+	Indent          string            // the link that starts again from indented JSON
+	Invisible       bool              // the text has characters that a browser hides or obeys
+	Destinations    destinations
+	Form            replayForm
+	Refusal, Detail string
+	Moved           bool
 }
 
 // original is a body that a browser can hand back unchanged.
@@ -133,7 +133,9 @@ func (h *handler) replayEdit(w http.ResponseWriter, r *http.Request, s *selectio
 			redirect(w, j.link())
 			return
 		}
-		v.Refusal = cmp.Or(p.Error, p.Stopped, errGone.Error())
+		if v.Refusal = cmp.Or(p.Stopped, errGone.Error()); p.Error != nil {
+			v.Refusal, v.Detail = p.Error.Plain, p.Error.Detail
+		}
 	} else if err != nil {
 		v.Refusal = err.Error()
 	}

@@ -11,6 +11,7 @@ import (
 
 const (
 	findingsAge = time.Minute
+	troubleAge  = 2 * time.Second // of a check that failed
 
 	// findingsWait is how long the overview waits for findings, when it has none to show.
 	findingsWait = 500 * time.Millisecond
@@ -32,7 +33,7 @@ type findings struct {
 func (f *findings) get(ctx context.Context, entries []survey.Entry) *survey.Findings {
 	f.mu.Lock()
 	isLacking := f.latest == nil || slices.ContainsFunc(entries, func(e survey.Entry) bool { return !f.latest.Covers(e) })
-	if f.news == nil && f.halt.Err() == nil && (isLacking || time.Since(f.latest.At) > findingsAge) {
+	if f.news == nil && f.halt.Err() == nil && (isLacking || f.isOld()) {
 		f.news = make(chan struct{})
 		f.running.Go(func() { f.check(entries, isLacking) })
 	}
@@ -49,6 +50,12 @@ func (f *findings) get(ctx context.Context, entries []survey.Entry) *survey.Find
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.latest
+}
+
+// isOld needs f.mu.
+func (f *findings) isOld() bool {
+	age := time.Since(f.latest.At)
+	return age > findingsAge || f.latest.Trouble != "" && age > troubleAge
 }
 
 // wait is for when halt has ended.

@@ -115,7 +115,8 @@ type progress struct {
 	Began                    time.Time
 	Ended, Edited            bool
 	Left                     string // about how long, if it has a rate
-	Error, Stopped           string
+	Error                    *failure
+	Stopped                  string
 	Returning                bool // it stopped because the letters came back
 }
 
@@ -130,9 +131,7 @@ func (j *job) progress() progress {
 	if rate := j.options.Pace.Rate; rate > 0 {
 		p.Rate, p.Left = strconv.FormatFloat(rate, 'f', -1, 64), span(int64(float64(p.Previewed-p.Removed)/rate)+1)
 	}
-	if j.err != nil {
-		p.Error = j.err.Error()
-	}
+	p.Error = failureOf(j.err)
 	if j.stopped != nil {
 		p.Stopped = j.stopped.Error()
 	}

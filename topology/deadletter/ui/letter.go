@@ -34,6 +34,8 @@ type letterView struct {
 	MoreHeaders int
 	Source      string
 	Uneditable  string // why
+	Others      []row  // that had the same ref in the first release
+	MoreOthers  int
 }
 
 var sourceNames = map[deadletter.Source]string{
@@ -72,6 +74,9 @@ func (h *handler) letter(w http.ResponseWriter, r *http.Request, s *selection) {
 		return
 	}
 	v := letterView{Letter: l, Body: showBody(l), Source: cmp.Or(sourceNames[l.Source], string(l.Source))}
+	if l.Ref != s.Get("ref") {
+		v.findOthers(r.Context(), s, found.snapshot)
+	}
 	if _, err := editable(l); err != nil {
 		v.Uneditable = err.Error()
 	}
@@ -86,6 +91,24 @@ func (h *handler) letter(w http.ResponseWriter, r *http.Request, s *selection) {
 	}
 	frame.Refresh, frame.Data = s.Link("refresh", "1"), v
 	h.render(w, http.StatusOK, "letter", frame)
+}
+
+// findOthers is for a ref of the first release, which letters that differ may share.
+func (v *letterView) findOthers(ctx context.Context, s *selection, from *deadletter.Snapshot) {
+	c, err := s.choose(false)
+	if err != nil {
+		return
+	}
+	_, _ = c.Each(ctx, from, func(l deadletter.Letter) error { // without them, the page only says less
+		switch {
+		case l.Ref == v.Letter.Ref:
+		case len(v.Others) < lettersPerPage:
+			v.Others = append(v.Others, rowOf(l, s))
+		default:
+			v.MoreOthers++
+		}
+		return nil
+	})
 }
 
 type body struct {

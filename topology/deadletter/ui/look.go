@@ -13,11 +13,14 @@ import (
 )
 
 const (
-	snapshotAge  = 30 * time.Second       // the oldest that a view takes while the lock is free
-	quickToRead  = 1000                   // letters
-	checkTimeout = 500 * time.Millisecond // for each question about a snapshot, which can do without the answer
-	lossLasts    = 24 * time.Hour
-	maxLosses    = 1024 // queues
+	snapshotAge = 30 * time.Second // the oldest that a view takes while the lock is free
+	quickToRead = 1000             // letters
+	lossLasts   = 24 * time.Hour
+	maxLosses   = 1024 // queues
+
+	// These bound the questions about a snapshot, which can do without the answers.
+	quickCheck = 500 * time.Millisecond
+	slowCheck  = 3 * time.Second
 )
 
 // look is what one reading of a queue found, apart from the letters.
@@ -29,56 +32,80 @@ type look struct {
 	Hints   []string
 	Times   string // how since and until were understood
 
+	More, Fewer int // letters that the queue has now, beside those of the snapshot
+
 	snapshot *deadletter.Snapshot
 }
 
-// look visits the chosen letters of a snapshot that is no older than maxAge,
-// unless somebody has the lock.
+// look visits the chosen letters of a snapshot that is no older than maxAge, unless somebody
+// has the lock. It does not take an outdated snapshot's word that nothing matches.
 func (h *handler) look(ctx context.Context, s *selection, c *choose.Choice, maxAge time.Duration, visit func(deadletter.Letter)) (look, error) {
-	snapshot, holder, err := h.snapshot(ctx, s, maxAge)
+	found, err := h.snapshot(ctx, s, maxAge)
 	if err != nil {
 		h.losses.note(s, deadletter.Pass{}, err)
 		return look{}, err
 	}
-	pass, err := c.Each(ctx, snapshot, func(l deadletter.Letter) error { visit(l); return nil })
-	h.losses.note(s, pass, err)
-	return look{Pass: pass, Taken: snapshot.Taken, Holder: holder, LeftOut: c.LeftOut(), Hints: c.Hints(), Times: c.Times(), snapshot: snapshot}, err
+	found.Pass, err = c.Each(ctx, found.snapshot, func(l deadletter.Letter) error { visit(l); return nil })
+	h.losses.note(s, found.Pass, err)
+	if found.Matched == 0 && (found.More > 0 || found.Fewer > 0) && maxAge > 0 {
+		return h.look(ctx, s, c, 0, visit)
+	}
+	found.LeftOut, found.Hints, found.Times = c.LeftOut(), c.Hints(), c.Times()
+	return found, err
 }
 
-// snapshot also says who holds the queue. A kept snapshot is checked against the
-// queue's depth, so that a page does not call a queue empty that has filled again.
-func (h *handler) snapshot(ctx context.Context, s *selection, maxAge time.Duration) (*deadletter.Snapshot, *deadletter.Holder, error) {
+// snapshot checks one that was kept against the queue as it is now. That gives way to the
+// snapshot of whoever is changing the queue, and to a new one if the queue is quick to read.
+func (h *handler) snapshot(ctx context.Context, s *selection, maxAge time.Duration) (look, error) {
 	began := time.Now()
 	kept, err := s.Snapshot(ctx, min(maxAge, h.jobs.sinceChangeBeside(s)))
 	if err != nil {
-		return nil, nil, err
+		return look{}, err
 	}
-	if kept.Holder != nil || !kept.Taken.Before(began) {
-		return kept, kept.Holder, nil
+	found := look{Taken: kept.Taken, Holder: kept.Holder, snapshot: kept}
+	if kept.Holder != nil || !kept.Taken.Before(began) || maxAge == 0 {
+		return found, nil
 	}
-	check, cancel := context.WithTimeout(ctx, checkTimeout)
+	had, has, isKnown := h.depths(ctx, s, kept)
+	timeout := quickCheck
+	if had != has {
+		timeout = slowCheck
+	}
+	check, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	states, err := s.Inspect(check)
-	depth := 0
+	found.Holder, err = s.Holder(check) // without it, the page only says less
+	switch holder := found.Holder; {
+	case holder != nil && holder.Who != "" && holder.Doing != "reading", isKnown && had != has && max(had, has) < quickToRead:
+		return h.snapshot(ctx, s, 0)
+	case holder == nil && err == nil: // what a holder has taken is not in the depth
+		found.More, found.Fewer = max(has-had, 0), max(had-has, 0)
+	}
+	return found, nil
+}
+
+// depths counts the letters in a snapshot and in the queue. Both are 0 unless they are known.
+func (h *handler) depths(ctx context.Context, s *selection, kept *deadletter.Snapshot) (had, has int, isKnown bool) {
+	ctx, cancel := context.WithTimeout(ctx, slowCheck)
+	defer cancel()
+	states, err := s.Inspect(ctx)
+	if err != nil {
+		return 0, 0, false
+	}
 	for _, state := range states {
 		if state.Name == s.Name() {
-			depth += state.Messages
+			has += state.Messages
 		}
 	}
-	if err != nil {
-		return kept, nil, nil //nolint:nilerr // the snapshot is still worth showing
+	// With one shard, the first letter gives the total.
+	count := deadletter.Filter{Limit: 1}
+	if len(s.Config().Connection.Shards) > 0 {
+		count.Limit = 0
 	}
-	if depth < quickToRead {
-		pass, err := kept.Each(check, deadletter.Filter{Limit: 1}, func(deadletter.Letter) error { return nil })
-		if err == nil && pass.Total < quickToRead && pass.Total != depth {
-			if kept, err = s.Snapshot(ctx, 0); err != nil {
-				return nil, nil, err
-			}
-			return kept, kept.Holder, nil
-		}
+	pass, err := kept.Each(ctx, count, func(deadletter.Letter) error { return nil })
+	if h.losses.note(s, pass, err); err != nil { // for a queue that is too large to keep, that was a pass
+		return 0, 0, false
 	}
-	holder, _ := s.Holder(check) // without it, the page only says less
-	return kept, holder, nil
+	return pass.Total, has, true
 }
 
 // ageFor is how old a snapshot may be for this request.

@@ -73,12 +73,22 @@ func (o *overview) add(ctx context.Context, s surveyed) (cards []*card) {
 		if s.broker.finds {
 			o.Problems = append(o.Problems, p)
 		}
+		seen := map[string]bool{}
+		for _, e := range s.broker.known() {
+			c := &card{Title: e.Name(), Link: linkTo(e.Layout.Name, e.Dead().Name), Problem: &problem{Title: "Its numbers cannot be read now"}}
+			if len(e.Users) > 1 {
+				c.Title, c.Link = e.Dead().Name, linkTo("", e.Dead().Name)
+			}
+			if c.Queues = []survey.State{{Unknown: true}}; !seen[c.Link] {
+				seen[c.Link], cards = true, append(cards, c)
+			}
+		}
 		return cards
 	}
 	switch {
 	case s.Trouble != nil && s.broker.finds:
 		o.Problems = append(o.Problems, problem{
-			Title: "Queues may be missing here", Advice: "They are found by the management API: check its address, and the account.", Detail: s.Trouble.Error(),
+			Title: "Queues may be missing here", Advice: "The management API, which finds them, cannot be read now. Those that it has shown before stay. If this lasts, check its address and the account.", Detail: s.Trouble.Error(),
 		})
 	case s.Trouble != nil && s.broker.config.Management != nil:
 		o.Trouble = s.Trouble.Error()
@@ -109,6 +119,7 @@ func (o *overview) add(ctx context.Context, s surveyed) (cards []*card) {
 			all = &card{Entry: e, Title: dlq, Link: linkTo("", dlq)}
 			shared[dlq], cards = all, append(cards, all)
 		}
+		c.Link = "?" + url.Values{"queue": {c.Layout.Name}, "dlq": {dlq}}.Encode() // which shows only its own
 		all.Sharers = append(all.Sharers, c)
 		for _, hazard := range c.Hazards {
 			if len(all.Hazards) < maxCards && !slices.Contains(all.Hazards, hazard) {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/millrace-go/millrace/internal/choose"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
@@ -25,18 +26,20 @@ type previewView struct {
 	Trial              int // how many can be tried first, or 0
 	Destinations       destinations
 	Form               replayForm
-	Origins            []origin
+	Origins            []origin // the largest, unless all are the page's own
+	WorkQueues         int      // how many there are
+	Elsewhere          int      // letters that are in none of Origins
+	Twins              int
 	UnknownOrigin      int
 	Rest               bool // of an earlier preview
-	Refusal            string
+	Refusal, Detail    string
 	Moved              bool // the destination differs from the one that was first shown
 }
 
-// origin is a queue in which some of a preview's letters failed. Queue is "" for
-// those that do not say, and for all beyond the first few queues.
+// origin is a work queue in which some of the letters failed, and the link to those alone.
 type origin struct {
-	Queue string
-	Count int
+	choose.Origin
+	Link string
 }
 
 // destinations are where a replay would send its letters.
@@ -44,6 +47,7 @@ type destinations struct {
 	Targets []deadletter.Target
 	More    int
 	Error   string // why they could not be checked
+	Stuck   bool   // none exists, so nothing can move
 }
 
 func destinationsOf(ctx context.Context, s *selection, p *deadletter.Preview, to string) (d destinations) {
@@ -57,6 +61,7 @@ func destinationsOf(ctx context.Context, s *selection, p *deadletter.Preview, to
 		}
 	}
 	d.More = len(targets) - len(d.Targets)
+	d.Stuck = to == s.Name() || len(targets) > 0 && !slices.ContainsFunc(targets, func(t deadletter.Target) bool { return !t.Missing })
 	return d
 }
 
@@ -75,7 +80,7 @@ func (h *handler) preview(w http.ResponseWriter, r *http.Request, s *selection, 
 	p := newPreview(s, c)
 	add := p.add
 	if query.Has("after") {
-		earlier := h.previews.find(s, query.Get("after"))
+		earlier := h.previews.findForAny(s, query.Get("after"))
 		if earlier == nil {
 			h.fail(w, s, problem{Status: http.StatusNotFound, Title: "The rest are not known here", Advice: "The page no longer has that preview. Choose the dead letters again from the queue."})
 			return
@@ -111,13 +116,17 @@ func (h *handler) ask(w http.ResponseWriter, r *http.Request, p *preview, v prev
 	v.MoreCauses = len(causes) - len(v.Causes)
 	if v.Action == actionReplay && v.Count > 0 {
 		v.Destinations = destinationsOf(r.Context(), p.on, &p.Preview, v.Form.To)
-		if v.Count > trialSize {
+		if v.Count > trialSize && !v.Destinations.Stuck {
 			v.Trial = trialSize
 		}
 	}
-	if v.Action == actionDelete && (len(p.origins) > 1 || p.origins[p.on.WorkQueue()] == 0) {
-		for _, queue := range slices.Sorted(maps.Keys(p.origins)) {
-			v.Origins = append(v.Origins, origin{queue, p.origins[queue]})
+	if v.Twins = p.twins; v.Action == actionDelete {
+		list := p.origins.List(p.on.WorkQueue())
+		if v.WorkQueues = len(list); len(list) > 1 || len(list) == 1 && list[0].Queue != p.on.WorkQueue() {
+			v.Elsewhere = v.Count
+			for _, o := range list[:min(len(list), previewTargets)] {
+				v.Origins, v.Elsewhere = append(v.Origins, origin{o, p.only(o.Queue, r.URL.Query().Get("after"))}), v.Elsewhere-o.Count
+			}
 		}
 	}
 	status := http.StatusOK
@@ -127,12 +136,23 @@ func (h *handler) ask(w http.ResponseWriter, r *http.Request, p *preview, v prev
 	h.render(w, status, "preview", view{Title: "Confirm", Selection: p.on, Look: p.look, Data: v})
 }
 
+// only is the address of the deletion's preview for one work queue.
+func (p *preview) only(work, after string) string {
+	s := *p.on
+	s.Values = maps.Clone(s.Values)
+	s.Values["ref"] = slices.DeleteFunc(slices.Clone(s.Values["ref"]), func(ref string) bool {
+		queue, isKnown := p.failedIn[ref]
+		return isKnown && p.origins.WorkQueueOf(queue, s.WorkQueue()) != work
+	})
+	return s.Only(work, "action", actionDelete, "after", after)
+}
+
 // target is the address that confirms the preview.
 func (p *preview) target(action, to string) string {
 	// A replica of the first release would ignore what it does not know, and take
 	// other letters. It refuses an address that has no "action".
 	key, s := "action", p.on
-	if to != "" || p.look.LeftOut > 0 || s.Has("body") || s.Has("header") || s.Has("ref") && len(s.Values["ref"]) > 1 {
+	if to != "" || s.isBeside || p.look.LeftOut > 0 || s.Has("body") || s.Has("header") || s.Has("ref") && len(s.Values["ref"]) > 1 {
 		key = "confirm"
 	}
 	pairs := []string{key, action, "to", to}

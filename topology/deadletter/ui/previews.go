@@ -31,12 +31,14 @@ type preview struct {
 	sum    uint64 // of the Refs' hashes, so the order does not matter
 	weight int
 
-	origins map[string]int
-	ticks   map[string]int // how many more of each Ref may be added
+	origins  choose.Origins
+	ticks    map[string]int    // how many more of each Ref may be added
+	failedIn map[string]string // by Ref, for those that were ticked
+	twins    int               // letters that were passed over, though they have a ref of the address
 }
 
 func newPreview(s *selection, c *choose.Choice) *preview {
-	p := &preview{id: rand.Text(), on: s, choice: c, origins: map[string]int{}, ticks: map[string]int{}}
+	p := &preview{id: rand.Text(), on: s, choice: c, failedIn: map[string]string{}, ticks: map[string]int{}}
 	for _, ref := range s.Values["ref"] {
 		p.ticks[ref]++
 	}
@@ -47,23 +49,26 @@ func newPreview(s *selection, c *choose.Choice) *preview {
 func (p *preview) add(l deadletter.Letter) {
 	left, ticked := p.ticks[l.Ref]
 	if ticked && left == 0 || p.on.Has("ref") && p.Count() == len(p.on.Values["ref"]) {
+		p.twins++
 		return
 	}
 	if ticked {
 		p.ticks[l.Ref]--
+		p.failedIn[l.Ref] = l.Queue
 	}
 	p.Add(l)
 	p.trial.add(l)
-	queue := l.Queue
-	if l.QueueAssumed || p.origins[queue] == 0 && len(p.origins) >= previewTargets {
-		queue = ""
-	}
-	p.origins[queue]++
+	p.origins.Add(l)
 	hash := sha256.Sum256([]byte(l.Ref))
 	p.sum += binary.BigEndian.Uint64(hash[:])
 	if l.Last.After(p.newest) {
 		p.newest = l.Last
 	}
+}
+
+// needsConsent tells a deletion that would take the letters of several services.
+func (p *preview) needsConsent(action string) bool {
+	return action == actionDelete && len(p.origins.List(p.on.WorkQueue())) > 1
 }
 
 // digest lets a replica that did not make the preview check that it has found the same letters.
@@ -90,10 +95,18 @@ func (ps *previews) keep(p *preview) {
 
 // find returns nil unless the preview is kept, and is of the queue of s.
 func (ps *previews) find(s *selection, id string) *preview {
+	if p := ps.findForAny(s, id); p != nil && p.on.WorkQueue() == s.WorkQueue() {
+		return p
+	}
+	return nil
+}
+
+// findForAny is find for any work queue of the dead-letter queue.
+func (ps *previews) findForAny(s *selection, id string) *preview {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	for _, p := range ps.kept {
-		if p.id == id && p.on.Name() == s.Name() && p.on.WorkQueue() == s.WorkQueue() {
+		if p.id == id && p.on.Name() == s.Name() {
 			return p
 		}
 	}

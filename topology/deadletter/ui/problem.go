@@ -4,8 +4,12 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"regexp"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/survey"
+	"github.com/millrace-go/millrace/publisher"
+	"github.com/millrace-go/millrace/publisher/cron"
 	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
@@ -21,10 +25,57 @@ func (h *handler) fail(w http.ResponseWriter, s *selection, p problem) {
 	h.render(w, p.Status, "problem", view{Title: p.Title, Selection: s, Data: p})
 }
 
+// plainly says why a change failed, for the top of an error whose own text has the details.
+func plainly(err error) string {
+	switch {
+	case errors.Is(err, errPreviewStale), errors.Is(err, errSeveral), errors.Is(err, survey.ErrNoScheduler):
+		return sentence(err.Error())
+	case errors.Is(err, deadletter.ErrVanished):
+		return "Dead letters vanished while they were read."
+	case errors.Is(err, deadletter.ErrReturning):
+		return "It stopped because they keep coming back."
+	case errors.Is(err, deadletter.ErrBusy):
+		return "Somebody else holds the queue. Try again when they have ended."
+	case errors.Is(err, publisher.ErrUnroutable):
+		return "The destination does not exist, or no queue is bound to it."
+	case errors.Is(err, publisher.ErrRefused):
+		return "The broker turned a message down: its queue may be full, or the account may not write there."
+	case errors.Is(err, publisher.ErrUnknown):
+		return "The broker did not confirm a message in time."
+	case errors.Is(err, publisher.ErrExpired):
+		return "The broker could not be reached in time."
+	case errors.Is(err, millrace.ErrAccessRefused):
+		return "The broker refused access."
+	case errors.Is(err, cron.ErrNotFound):
+		return "The schedule has been removed or renamed."
+	}
+	return sentence(packageNames.ReplaceAllString(err.Error(), "$1"))
+}
+
+// packageNames begin the links of a chain of errors, and tell an operator nothing.
+var packageNames = regexp.MustCompile(`(?m)(^|: )(?:(?:deadletter|publisher|cron|topology|millrace): )+`)
+
+// failure is an error as a page shows it.
+type failure struct{ Plain, Detail string }
+
+// failureOf returns nil for nil.
+func failureOf(err error) *failure {
+	if err == nil {
+		return nil
+	}
+	f := &failure{Plain: plainly(err)}
+	if f.Plain != sentence(err.Error()) {
+		f.Detail = err.Error()
+	}
+	return f
+}
+
 // explain is for errors that come before anything is changed.
 func explain(err error) problem {
 	p := problem{Status: http.StatusBadGateway, Detail: err.Error(), Retry: true}
 	switch {
+	case errors.Is(err, errNoQueue):
+		return problem{Status: http.StatusNotFound, Title: "No such queue", Advice: "This page shows only the queues that it was started with, or has found."}
 	case errors.Is(err, errGone):
 		return problem{Status: http.StatusNotFound, Title: "This dead letter is not in the queue", Advice: "It may have been replayed or deleted."}
 	case errors.Is(err, deadletter.ErrVanished):

@@ -21,6 +21,8 @@ type queueView struct {
 	Refusal                       string // of the filter, in which case there is only the form
 	Reasons, Categories, Handlers []option
 
+	Origins               []origin // unless all are the page's own
+	MoreOrigins           int
 	Chart                 *chart
 	Causes                []cause
 	Rows                  []row
@@ -59,12 +61,14 @@ func (h *handler) queue(w http.ResponseWriter, r *http.Request, s *selection) {
 		}
 	}
 	var (
-		groups deadletter.Groups
-		times  histogram
-		seen   int
+		groups  deadletter.Groups
+		times   histogram
+		origins choose.Origins
+		seen    int
 	)
 	found, err := h.look(r.Context(), s, c, maxAge, func(l deadletter.Letter) {
 		groups.Add(l)
+		origins.Add(l)
 		times.add(l.Last, l.Cause())
 		if v.LetterPage.has(seen) {
 			v.Rows = append(v.Rows, rowOf(l, s))
@@ -76,9 +80,15 @@ func (h *handler) queue(w http.ResponseWriter, r *http.Request, s *selection) {
 		return
 	}
 	if frame.Done != nil && done.trial != nil && frame.Done.Removed > 0 {
-		frame.Done.Trial = done.trial.check(r.Context(), s, found)
+		frame.Done.Trial = done.trial.check(r.Context(), s, found, frame.Done.Removed)
 	}
 	v.list(s, &groups, &times, found.Matched)
+	if list := origins.List(s.WorkQueue()); slices.ContainsFunc(list, func(o choose.Origin) bool { return o.Queue != s.WorkQueue() }) {
+		for _, o := range list[:min(len(list), maxOptions)] {
+			v.Origins = append(v.Origins, origin{o, s.Only(o.Queue)})
+		}
+		v.MoreOrigins = len(list) - len(v.Origins)
+	}
 	tick := "all"
 	if v.Ticked = query.Get("tick") == tick; v.Ticked {
 		tick = ""

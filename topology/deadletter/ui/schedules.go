@@ -151,7 +151,7 @@ func (h *handler) applyEdit(r *http.Request, edit *scheduleEdit) {
 		edit.Tick, err = edit.Action.Apply(ctx, client, edit.Name)
 	}
 	if err != nil {
-		edit.Error = err.Error()
+		edit.Error = failureOf(err)
 		log.ErrorContext(ctx, "millrace: a change from the page failed", "error", line(err))
 		return
 	}
@@ -160,9 +160,10 @@ func (h *handler) applyEdit(r *http.Request, edit *scheduleEdit) {
 
 // scheduleEdit belongs to the request that began it until ended is closed.
 type scheduleEdit struct {
-	Action                   survey.Action
-	Queue, Name, Tick, Error string
-	ended                    chan struct{}
+	Action            survey.Action
+	Queue, Name, Tick string
+	Error             *failure
+	ended             chan struct{}
 }
 
 // scheduleEdits are the latest, by the id of their form.

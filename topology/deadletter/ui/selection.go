@@ -2,6 +2,7 @@ package ui
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"net/url"
 	"slices"
@@ -26,6 +27,30 @@ type selection struct {
 
 	// All takes in the letters that other work queues have parked in this queue.
 	All bool
+
+	isBeside bool // the page was not configured with this queue
+}
+
+// otherKeys are all else that the address of a change may have.
+var otherKeys = []string{
+	"queue", "dlq", "all", "action", "confirm", "ticked", "after", "to", "rate", "returns", "indent",
+	"page", "causes", "tick", "refresh", "done", "job", "token",
+}
+
+// checkForChange refuses an address that would choose more than it seems to. The filter's
+// form sends its empty fields, but never an empty ref or cause.
+func checkForChange(query url.Values) error {
+	for _, key := range slices.Sorted(maps.Keys(query)) {
+		isBlank := slices.ContainsFunc(query[key], func(value string) bool { return strings.TrimSpace(value) == "" })
+		switch {
+		case query.Has("change") && slices.Contains([]string{"change", "count", "newest", "digest"}, key): // a preview's own fields
+		case !slices.Contains(filterKeys, key) && !slices.Contains(otherKeys, key):
+			return fmt.Errorf("the address has the unknown key %q: a filter has %s", cut(key, 80), strings.Join(filterKeys, ", "))
+		case isBlank && (key == "ref" || key == "cause"):
+			return fmt.Errorf("the address has an empty %s, which would choose every dead letter: give one, or leave the key out", key)
+		}
+	}
+	return nil
 }
 
 func newSelection(q *deadletter.Queue, query url.Values) *selection {
@@ -68,6 +93,11 @@ func (s *selection) Link(pairs ...string) string {
 // Fresh is Link without the filter.
 func (s *selection) Fresh(pairs ...string) string { return "?" + s.query(nil, pairs).Encode() }
 
+// Only is Link for the letters that failed in one work queue.
+func (s *selection) Only(work string, pairs ...string) string {
+	return s.Link(append([]string{"queue", work, "dlq", s.Name(), "all", ""}, pairs...)...)
+}
+
 // Hidden are the fields by which a form keeps the queue, and these parts of the filter.
 func (s *selection) Hidden(keys ...string) (fields []term) {
 	query := s.query(nil, nil)
@@ -86,7 +116,7 @@ func (s *selection) query(query url.Values, pairs []string) url.Values {
 	if query == nil {
 		query = url.Values{}
 	}
-	if query.Set("queue", s.WorkQueue()); s.Name() != s.WorkQueue()+".dlq" {
+	if query.Set("queue", s.WorkQueue()); givenName(s.Queue) != "" {
 		query.Set("dlq", s.Name())
 	}
 	if s.All {

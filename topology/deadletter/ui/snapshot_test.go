@@ -32,6 +32,7 @@ func TestASecondViewNeedsNoTurnAtTheQueue(t *testing.T) {
 
 func TestAChangeShowsOnTheOtherPagesOfASharedQueue(t *testing.T) {
 	w := newWorld(t)
+	w.Queue.DeadLetter.Queue = w.Queue.Name + "-errors"
 	w.put(w.parked("a", "failed"))
 	q, err := deadletter.New(deadletter.Config{Connection: w.Config.Connection, Queue: topology.Queue{DeadLetter: topology.DeadLetter{Queue: w.DLQ()}}})
 	must(t, err)

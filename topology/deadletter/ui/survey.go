@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/millrace-go/millrace/internal/survey"
 	"github.com/millrace-go/millrace/topology"
 	"github.com/millrace-go/millrace/topology/deadletter"
@@ -26,6 +28,7 @@ type surveyor struct {
 	configured []*deadletter.Queue
 	schedulers []string
 	edits      *scheduleEdits
+	opened     *lru.Cache[queueKey, *deadletter.Queue]
 }
 
 // broker is a vhost on which the page shows queues.
@@ -39,6 +42,7 @@ type broker struct {
 	mu      sync.Mutex
 	found   map[queueKey]*deadletter.Queue // nil until someone opens it
 	layouts map[queueKey]topology.Queue
+	entries []survey.Entry // those that were found
 	foundAt time.Time
 }
 
@@ -46,6 +50,7 @@ type queueKey struct{ work, dlq string }
 
 func newSurveyor(halt context.Context, queues []*deadletter.Queue, find *deadletter.Config, schedulers []string) (*surveyor, error) {
 	s := &surveyor{configured: queues, schedulers: slices.Clone(schedulers), edits: newScheduleEdits()}
+	s.opened, _ = lru.New[queueKey, *deadletter.Queue](maxOpened) // fails only for a size below 1
 	add := func(config deadletter.Config) *broker {
 		if i := slices.IndexFunc(s.brokers, func(b *broker) bool { return b.serves(config) }); i >= 0 {
 			return s.brokers[i]
@@ -87,7 +92,7 @@ func (b *broker) serves(config deadletter.Config) bool {
 
 // take surveys the configured queues, which come first and in their order, and finds the others.
 func (b *broker) take(ctx context.Context, ladder *topology.Ladder) (*survey.Survey, error) {
-	request := survey.Request{All: b.finds, Ladder: ladder, Patience: b.config.Patience}
+	request := survey.Request{All: b.finds, Known: b.known(), Ladder: ladder, Patience: b.config.Patience}
 	if !b.finds {
 		request.APITimeout = 10 * time.Second
 	}
@@ -99,23 +104,30 @@ func (b *broker) take(ctx context.Context, ladder *topology.Ladder) (*survey.Sur
 	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
 	defer cancel()
 	s, err := b.Take(ctx, request)
-	if err == nil && b.finds && s.IsListed {
+	if err == nil && b.finds {
 		b.remember(s.Entries)
 	}
 	return s, err
 }
 
+// known returns what was last found.
+func (b *broker) known() []survey.Entry {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.entries
+}
+
 func (b *broker) remember(entries []survey.Entry) {
+	entries = slices.DeleteFunc(slices.Clone(entries), func(e survey.Entry) bool { return e.IsNamed })
 	layouts := map[queueKey]topology.Queue{}
 	for _, e := range entries {
-		if dlq := e.Dead().Name; !e.IsNamed {
-			layouts[queueKey{e.Layout.Name, dlq}] = e.Opening()
-			layouts[queueKey{"", dlq}] = topology.Queue{DeadLetter: topology.DeadLetter{Queue: dlq}}
-		}
+		dlq := e.Dead().Name
+		layouts[queueKey{e.Layout.Name, dlq}] = e.Opening()
+		layouts[queueKey{"", dlq}] = topology.Queue{DeadLetter: topology.DeadLetter{Queue: dlq}}
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.layouts, b.foundAt = layouts, time.Now()
+	b.layouts, b.entries, b.foundAt = layouts, entries, time.Now()
 	for key := range b.found {
 		if _, stays := layouts[key]; !stays {
 			delete(b.found, key)
@@ -123,8 +135,8 @@ func (b *broker) remember(entries []survey.Entry) {
 	}
 }
 
-// open returns a queue that was found, and whether that was long ago. It is the same value each
-// time, since that has the queue's snapshot.
+// open returns a queue that was found, for that work queue or else for none, and whether that was
+// long ago. It is the same value each time, since that has the queue's snapshot.
 func (b *broker) open(work, dlq string) (_ *deadletter.Queue, isOld bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -137,36 +149,15 @@ func (b *broker) open(work, dlq string) (_ *deadletter.Queue, isOld bool) {
 			}
 		}
 	}
+	if _, exists := b.layouts[key]; !exists {
+		key = queueKey{"", cmp.Or(dlq, work+".dlq")}
+	}
 	if layout, exists := b.layouts[key]; exists && b.found[key] == nil {
 		config := b.config
 		config.Queue = layout
 		b.found[key], _ = deadletter.New(config) // nil for a name that Millrace refuses
 	}
 	return b.found[key], isOld
-}
-
-// lookup returns nil unless the page shows that queue. Either name may be empty.
-func (h *handler) lookup(ctx context.Context, work, dlq string) *deadletter.Queue {
-	var first *deadletter.Queue
-	for _, q := range h.surveyor.configured {
-		switch {
-		case q.WorkQueue() != work:
-		case q.Name() == cmp.Or(dlq, work+".dlq"):
-			return q
-		case dlq == "" && first == nil:
-			first = q
-		}
-	}
-	b := h.surveyor.brokers[0]
-	if first != nil || !b.finds {
-		return first
-	}
-	q, isOld := b.open(work, dlq)
-	if q == nil || isOld {
-		_, _ = b.take(ctx, nil) // if that fails, the queue's own page says why
-		q, _ = b.open(work, dlq)
-	}
-	return q
 }
 
 // surveyed is one broker's survey, or why there is none.

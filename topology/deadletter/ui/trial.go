@@ -65,7 +65,7 @@ type trialResult struct {
 
 // check looks for the letters that have come back, whatever the filter: they may
 // have failed for another cause.
-func (t *trial) check(ctx context.Context, s *selection, found look) *trialResult {
+func (t *trial) check(ctx context.Context, s *selection, found look, sent int) *trialResult {
 	r := &trialResult{}
 	back := make([]bool, len(t.tried))
 	_, err := found.snapshot.Each(ctx, deadletter.Filter{}, func(l deadletter.Letter) error {
@@ -87,7 +87,7 @@ func (t *trial) check(ctx context.Context, s *selection, found look) *trialResul
 	case found.Holder != nil || found.OtherReaders:
 		r.Unknown = "somebody else is reading the queue"
 	}
-	if s.WorkQueue() != "" {
+	if s.WorkQueue() != "" && len(r.Back) < sent {
 		states, _ := s.Inspect(ctx) // without them, the page only says less
 		for _, state := range states {
 			if state.Name == s.WorkQueue() || state.Role == topology.RoleRetry {

@@ -143,12 +143,13 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (h *handler) serveQueue(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
-	q := h.lookup(r.Context(), query.Get("queue"), query.Get("dlq"))
-	if q == nil {
-		h.fail(w, nil, problem{Status: http.StatusNotFound, Title: "No such queue", Advice: "This page shows only the queues that it was started with, or has found."})
+	q, err := h.surveyor.open(r.Context(), query.Get("queue"), query.Get("dlq"))
+	if err != nil {
+		h.fail(w, nil, explain(err))
 		return
 	}
 	r, s := asVisitor(r, q), newSelection(q, query)
+	s.isBeside = !slices.Contains(h.config.Queues, q)
 	switch {
 	case r.Method == http.MethodPost || query.Has("action") || query.Has("confirm"):
 		h.change(w, r, s)
