@@ -103,7 +103,7 @@ func (c *Choice) Hints() (hints []string) {
 	if c.unreadable > 0 {
 		hints = append(hints, fmt.Sprintf("Left out %s whose body could not be read as text, and was searched only as bytes.", letters(c.unreadable)))
 	}
-	return append(hints, c.owner.remarks()...)
+	return append(append(hints, c.numbers.remarks()...), c.owner.remarks()...)
 }
 
 // search is what one pass has learnt about the terms.
@@ -115,6 +115,8 @@ type search struct {
 	owner  owner
 	doubts match.Doubts
 
+	numbers longerNumbers
+
 	limit int
 	whole bool // the pass goes on behind the limit
 
@@ -123,6 +125,7 @@ type search struct {
 
 func newSearch(q *deadletter.Queue, t Terms, when period) *search {
 	s := &search{when: when, body: bodyTerm{text: t.Body}, owner: newOwner(q, t), limit: t.Limit}
+	s.numbers = longerNumbers{inError: t.Error, inBody: t.Body}
 	s.doubts.Words("reason", t.Reasons, match.Reasons)
 	s.doubts.Words("category", t.Categories, match.Categories)
 	s.doubts.Starts(t.IDs, t.Cause)
@@ -187,6 +190,7 @@ func (s *search) test(l deadletter.Letter) bool {
 		return false
 	}
 	s.chosen++
+	s.numbers.add(l)
 	s.doubts.Chosen(l.ID, l.Ref,
 		func(ref string) bool { return hasRef(l, ref) },
 		func(cause string) bool { return deadletter.Filter{Cause: cause}.Matches(l) })

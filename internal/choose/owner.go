@@ -26,6 +26,7 @@ type owner struct {
 	leftOut int
 	others  census // the work queues of chosen letters that are not ours
 	assumed int    // chosen letters that do not say where they failed
+	routed  int    // chosen letters that name only an exchange
 }
 
 func newOwner(q *deadletter.Queue, t Terms) owner {
@@ -52,8 +53,18 @@ func levelsOf(work string) (names []string) {
 
 // admits is asked about the letters that match every term.
 func (o *owner) admits(l deadletter.Letter) bool {
+	to := l.Destination()
+	if l.QueueAssumed && to.Exchange == "" && to.Key != l.Queue { // a delayed message for another queue
+		l.Queue, l.QueueAssumed = to.Key, false
+	}
 	switch {
 	case o.work == "":
+	case l.QueueAssumed && to.Exchange != "" && to.Key != o.work: // a replay would not take it for ours either
+		if o.deleting && !o.named[l.Ref] {
+			o.leftOut++
+			return false
+		}
+		o.routed++
 	case l.QueueAssumed && o.shared:
 		o.assumed++
 	case l.QueueAssumed || o.owns(l.Queue):
@@ -74,6 +85,9 @@ func (o *owner) owns(queue string) bool {
 func (o *owner) remarks() (remarks []string) {
 	if o.others.total > 0 {
 		remarks = append(remarks, fmt.Sprintf("Includes %s that failed in other work queues than %s: %s.", letters(o.others.total), o.work, o.others.list()))
+	}
+	if o.routed > 0 {
+		remarks = append(remarks, fmt.Sprintf("Includes %s of unknown origin that a replay sends through an exchange, and that may not belong to %s.", letters(o.routed), o.work))
 	}
 	if o.assumed > 0 {
 		remarks = append(remarks, fmt.Sprintf("Includes %s of unknown origin, taken to belong to %s. In a shared queue that may be wrong.", letters(o.assumed), o.work))

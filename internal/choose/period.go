@@ -29,7 +29,7 @@ func newPeriod(since, until string, now time.Time) (p period, _ error) {
 		}
 	}
 	if until != "" {
-		when, err := parseWhen(until, now)
+		when, err := parseUntil(until, p.since, now)
 		if err != nil {
 			return p, match.Refuse("until", "%q %v", until, err)
 		}
