@@ -23,8 +23,17 @@ type Origins struct {
 	counts map[string]int
 }
 
+// QueueOf returns the queue that a letter belongs to: for a delayed message, the one that it was bound for.
+func QueueOf(l deadletter.Letter) (queue string, isAssumed bool) {
+	if to := l.Destination(); l.QueueAssumed && to.Exchange == "" && to.Key != l.Queue {
+		return to.Key, false
+	}
+	return l.Queue, l.QueueAssumed
+}
+
 // Add counts l.
 func (o *Origins) Add(l deadletter.Letter) {
+	l.Queue, l.QueueAssumed = QueueOf(l)
 	switch {
 	case l.QueueAssumed || l.Queue == "" || o.counts[l.Queue] == 0 && len(o.counts) >= countedValues:
 		o.Other++

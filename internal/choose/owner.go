@@ -54,9 +54,7 @@ func levelsOf(work string) (names []string) {
 // admits is asked about the letters that match every term.
 func (o *owner) admits(l deadletter.Letter) bool {
 	to := l.Destination()
-	if l.QueueAssumed && to.Exchange == "" && to.Key != l.Queue { // a delayed message for another queue
-		l.Queue, l.QueueAssumed = to.Key, false
-	}
+	l.Queue, l.QueueAssumed = QueueOf(l)
 	switch {
 	case o.work == "":
 	case l.QueueAssumed && to.Exchange != "" && to.Key != o.work: // a replay would not take it for ours either

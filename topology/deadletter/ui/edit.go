@@ -44,6 +44,8 @@ func editable(l deadletter.Letter) (o original, _ error) {
 	pairs := strings.Count(o.text, "\r\n")
 	o.crlf = pairs > 0
 	switch {
+	case l.BodyOmitted > 0:
+		return o, errors.New("its body is not in the snapshot, and somebody holds the queue")
 	case !isText || strings.ContainsRune(o.text, 0) || !utf8.ValidString(o.text):
 		return o, fmt.Errorf("its body is not text (%s)", o.form)
 	case len(o.text) > maxEdit:

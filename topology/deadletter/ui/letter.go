@@ -115,9 +115,13 @@ type body struct {
 	Form, Text  string
 	Size        int
 	Binary, Cut bool
+	Omitted     bool // by the snapshot
 }
 
 func showBody(l deadletter.Letter) body {
+	if l.BodyOmitted > 0 {
+		return body{Size: l.BodyOmitted, Omitted: true}
+	}
 	payload := l.Message.Payload
 	text, form, isText := l.Text()
 	b := body{Form: form, Size: len(payload)}

@@ -24,7 +24,9 @@ func TestAKeptSnapshotGivesWayToTheHolders(t *testing.T) {
 	w := newWorld(t)
 	w.putNumbered(1002)
 	w.get(w.at("")).has("<h1>1,002 dead letters")
-	w.put(w.parked("late", "outage"))
+	large := w.parked("late", "outage")
+	large.Body = make([]byte, 1<<20+1)
+	w.put(large)
 	colleague := &world{Rig: w.Rig, t: t}
 	colleague.submit(colleague.get(w.at("&action=replay")), "rate", "5")
 	t.Cleanup(func() { must(t, ui.Shutdown(context.Background(), colleague.handler)) })
@@ -33,4 +35,5 @@ func TestAKeptSnapshotGivesWayToTheHolders(t *testing.T) {
 		return err == nil && holder != nil && holder.Removed > 5
 	})
 	w.get(w.at("")).has("with 2 causes", "The queue is held by")
+	w.get(w.get(w.at("&error=outage")).link("late")).has("1,048,577 bytes", "The body is not shown").lacks(`id="edit"`)
 }

@@ -54,7 +54,7 @@ func (p *preview) add(l deadletter.Letter) {
 	}
 	if ticked {
 		p.ticks[l.Ref]--
-		p.failedIn[l.Ref] = l.Queue
+		p.failedIn[l.Ref], _ = choose.QueueOf(l)
 	}
 	p.Add(l)
 	p.trial.add(l)
