@@ -95,6 +95,7 @@ type Queue struct {
 
 	memory    *memory
 	snapshots *snapshots
+	topics    *topics
 }
 
 // New checks the config. It does not connect.
@@ -107,7 +108,7 @@ func New(config Config) (*Queue, error) {
 	}
 	config.Patience = cmp.Or(config.Patience, 10*time.Second)
 	config.Logger = cmp.Or(config.Logger, slog.Default())
-	return &Queue{config: config, name: config.Queue.WithDefaults().DeadLetter.Queue, memory: &memory{}, snapshots: &snapshots{}}, nil
+	return &Queue{config: config, name: config.Queue.WithDefaults().DeadLetter.Queue, memory: &memory{}, snapshots: &snapshots{}, topics: &topics{}}, nil
 }
 
 func validateQueue(q topology.Queue) error {

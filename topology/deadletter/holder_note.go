@@ -18,7 +18,7 @@ import (
 // is more than a new field needs a new number.
 const (
 	noteType     = "millrace.holder.v1"
-	snapshotType = "millrace.snapshot.v2"
+	snapshotType = "millrace.snapshot.v1"
 )
 
 const (

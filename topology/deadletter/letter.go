@@ -80,6 +80,8 @@ func (q *Queue) readLetter(raw amqp.Delivery) *Letter {
 		l.guess = framework.Route{}
 	case framework.IsNamedFor(q.name, q.WorkQueue()): // it is that queue's alone, which says more than any guess
 		l.guess = framework.Route{}
+	case l.Source == SourceWatermill && q.WorkQueue() != "" && q.lacksQueue(l.guess.Key): // the topic is an exchange, and tells nothing
+		l.guess = framework.Route{}
 	case l.guess.Exchange == "": // a letter belongs to the queue that a replay sends it to
 		l.Queue, l.QueueAssumed = l.guess.Key, false
 	}

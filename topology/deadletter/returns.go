@@ -88,7 +88,7 @@ func (r *returns) arrive(l *Letter) bool {
 	counted := l.Source == SourceMillrace || l.Source == SourceBroker || l.Message.UUID == ""
 	copies := r.sent[id]
 	i := slices.IndexFunc(copies, func(c sentCopy) bool {
-		return (c.queue == "" || l.QueueAssumed || c.queue == l.Queue) && (!counted || l.Replays >= c.replays)
+		return (c.queue == "" || l.QueueAssumed || l.Destination().Assumed || c.queue == l.Queue) && (!counted || l.Replays >= c.replays)
 	})
 	if i >= 0 {
 		r.sent[id] = slices.Delete(copies, i, i+1)

@@ -162,13 +162,17 @@ func (q *Queue) decodeLetter(line []byte) (*Letter, error) {
 
 	l := q.readLetter(raw)
 	if known, ok := t["letter"].([]byte); ok {
+		source, queue, assumed := l.Source, l.Queue, l.QueueAssumed
 		l.QueueAssumed = false // JSON leaves it out when false
 		if err := json.Unmarshal(known, l); err != nil {
 			return nil, err
 		}
 		ref, _ := t["released_ref"].(string)
 		l.setReleasedRef(cmp.Or(strings.Clone(ref), l.Ref))
-		if l.QueueAssumed { // the holder may read a shared queue for another work queue
+		// The holder may read a shared queue for another work queue.
+		if l.Source == source {
+			l.Queue, l.QueueAssumed = queue, assumed
+		} else if l.QueueAssumed {
 			l.Queue = q.WorkQueue()
 		}
 	}
