@@ -50,7 +50,7 @@ func TestStoredFormatsKeepToTheirRecord(t *testing.T) {
 	}
 
 	for _, header := range []string{
-		wire.HeaderUUID, wire.HeaderDeaths, wire.HeaderPending, wire.HeaderHandlers, wire.HeaderSpilled,
+		wire.HeaderUUID, wire.HeaderDeaths, wire.HeaderPending, wire.HeaderHandlers, wire.HeaderSpilled, wire.HeaderCopied,
 		wire.HeaderLadder, wire.HeaderLadderQueue, wire.HeaderLadderExchange, wire.HeaderLadderLast, wire.HeaderLadderExit, wire.HeaderLadderProbe,
 	} {
 		lines = append(lines, "header "+header)

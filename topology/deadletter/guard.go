@@ -46,7 +46,7 @@ type guard struct {
 	spent    bool // the last window had letters with no return left
 	warned   bool
 	copied   int
-	cutShort bool // by a failure to copy
+	cutShort bool // so it has not taken the whole queue
 	busy     bool // dead letters have arrived during the pass
 }
 

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 )
@@ -109,10 +110,17 @@ func (g *guard) end() (missing int, _ error) {
 	return missing, cmp.Or(g.backup.clear(), g.putBackEarlier())
 }
 
+// drain gives up the order if copying goes on for long after the caller has given
+// up, so that the connection is not cut while letters are held.
 func (g *guard) drain() error {
-	for {
+	for began := time.Now(); ; {
 		if batch, err := g.next(); err != nil || len(batch) == 0 {
 			return err
+		}
+		if g.ctx.Err() == nil {
+			began = time.Now()
+		} else if g.copying && time.Since(began) > tidyTimeout/2 {
+			g.windows.left, g.cutShort = 0, true
 		}
 	}
 }
