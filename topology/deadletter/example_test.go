@@ -45,6 +45,22 @@ func ExampleQueue_Each() {
 	check(err)
 }
 
+func ExampleQueue_Snapshot() {
+	ctx, q := context.Background(), ordersDLQ()
+	s, err := q.Snapshot(ctx, 10*time.Second) // no older than this; 0 for a new one
+	check(err)
+	if s.Holder != nil {
+		fmt.Printf("as of %v ago: held by %v\n", time.Since(s.Taken).Round(time.Second), s.Holder)
+	}
+	var groups deadletter.Groups
+	_, err = s.Each(ctx, deadletter.Filter{Error: "timeout"}, func(l deadletter.Letter) error {
+		groups.Add(l)
+		return nil
+	})
+	check(err)
+	fmt.Println(len(groups.List()), "causes")
+}
+
 func ExampleQueue_Replay() {
 	pass, err := ordersDLQ().Replay(context.Background(), deadletter.Filter{Error: "timeout"}, deadletter.Pace{Rate: 50, MaxReturns: 20})
 	fmt.Println(pass.Removed, "replayed")
@@ -59,13 +75,14 @@ func ExampleQueue_AutoReplay() {
 
 func ExampleQueue_Export() {
 	ctx, dead, malformed := context.Background(), ordersDLQ(), deadletter.Filter{Reasons: []millrace.Reason{millrace.ReasonMalformed}}
+	var chosen deadletter.Preview // so that none that arrives meanwhile is deleted unsaved
+	_, err := dead.Each(ctx, malformed, func(l deadletter.Letter) error { chosen.Add(l); return nil })
+	check(err)
+
 	file, err := os.Create("malformed.jsonl")
 	check(err)
-	saved, err := dead.Export(ctx, malformed, file) // Import puts them back
+	_, err = dead.Export(ctx, chosen.Bind(malformed), file) // Import puts them back
 	check(errors.Join(err, file.Close()))
-
-	if malformed.Limit = saved.Matched; saved.Matched > 0 { // none that came since
-		_, err = dead.Delete(ctx, malformed)
-		check(err)
-	}
+	_, err = dead.Delete(ctx, chosen.Bind(malformed))
+	check(err)
 }

@@ -61,8 +61,9 @@ type Filter struct {
 	// Match is any other test. It is asked last.
 	Match func(Letter) bool
 
-	// Limit chooses only the first so many. New dead letters come last, so the
-	// count of a preview keeps a change to what was shown.
+	// Limit chooses only the first so many. New dead letters come last, except those
+	// that arrive while a pass makes copies. [Preview.Bind] keeps a change to exactly
+	// what was shown.
 	Limit int
 
 	refs map[string]bool // Refs, indexed in a pass's own copy of the filter
