@@ -8,6 +8,8 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
+	"github.com/millrace-go/millrace/internal/testbroker"
+	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/topology/deadletter"
 )
 
@@ -18,8 +20,11 @@ func TestSlowAHundredThousandKeepTheirOrder(t *testing.T) {
 	w.expect(all, ids...)
 }
 
+// It measures the whole heap, so it does not run beside other tests.
 func TestSlowAPassDoesNotKeepTheBodies(t *testing.T) {
-	w := newWorld(t)
+	rig := testrig.On(t, testbroker.Shared(t))
+	rig.Declare()
+	w := &world{Rig: rig, t: t, config: deadletter.Config{Connection: rig.Config.Connection, Queue: rig.Queue, Logger: testrig.Quiet()}}
 	body := make([]byte, 1<<20)
 	for range 300 {
 		w.put(amqp.Publishing{Body: body})
@@ -32,6 +37,7 @@ func TestSlowAPassDoesNotKeepTheBodies(t *testing.T) {
 		most = max(most, memory.HeapAlloc)
 		return nil
 	})
+	t.Logf("%d MiB were live", most>>20)
 	if err != nil || most > 150<<20 {
 		t.Errorf("%d MiB were live: %v", most>>20, err)
 	}
