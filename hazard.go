@@ -31,6 +31,7 @@ const (
 	HazardLimit         HazardKind = "limit"   // on a message's size, or on channels, connections or queues
 
 	HazardStore HazardKind = "store" // the inbox's database or a dedup store fails
+	HazardRate  HazardKind = "rate"  // a shared rate limit gives no permits, or its replicas disagree
 
 	HazardMissing         HazardKind = "missing"  // a queue
 	HazardReplicas        HazardKind = "replicas" // too few, or some are down

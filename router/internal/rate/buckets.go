@@ -19,6 +19,7 @@ type Buckets struct {
 
 	epoch   time.Time
 	fullAt  map[Key]time.Duration // since the epoch
+	floor   time.Duration         // no bucket is full before this, if it is above 0
 	latest  time.Duration         // of those
 	sweptAt time.Duration
 	kept    int // by the last sweep
@@ -62,10 +63,30 @@ func (b *Buckets) Next(key Key, n int, now time.Time) time.Time {
 // state returns when the bucket is full, and false if there is no room for it.
 func (b *Buckets) state(key Key, at time.Duration) (full time.Duration, room bool) {
 	full, known := b.fullAt[key]
-	if !known || at-full > b.slack {
-		full = at
+	if !known && b.floor == 0 || at-max(full, b.floor) > b.slack {
+		return at, known || !b.Crowded()
 	}
-	return full, known || !b.Crowded()
+	return max(full, b.floor), known || !b.Crowded()
+}
+
+// EmptyAt has every bucket, used or not, fill from empty no sooner than t.
+func (b *Buckets) EmptyAt(t time.Time) { b.FullNoSooner(t.Add(b.depth)) }
+
+// FullNoSooner takes from every bucket, used or not, what would make it full before t.
+func (b *Buckets) FullNoSooner(t time.Time) {
+	b.floor = max(b.floor, t.Sub(b.epoch))
+	b.latest = max(b.latest, b.floor)
+}
+
+// AllFull is when the last bucket is full.
+func (b *Buckets) AllFull() time.Time { return b.epoch.Add(b.latest) }
+
+// Waited says that key has been waited for. A caller that is later than the slack then
+// loses only the permits beyond it, and not all that are above the burst.
+func (b *Buckets) Waited(key Key, now time.Time) {
+	if full, known := b.fullAt[key]; known {
+		b.fullAt[key] = max(full, now.Sub(b.epoch)-b.slack)
+	}
 }
 
 // Len is how many buckets are stored.
