@@ -129,7 +129,7 @@ func queueFix(role Role, argument string) string {
 		fix = "stop the consumers, let the queue run empty and delete it so that it is declared anew"
 	case RoleDelay:
 		fix = "give Ladder.SentTTL the value that the ladder's other users have, or set Ladder.Name"
-	case RoleNotes:
+	case RoleNotes, RoleRate:
 		fix = "if it is not another service's, delete it so that it is declared anew"
 	case RoleSuspects:
 		fix = "it holds messages only after a crash: check that it is empty and delete it so that it is declared anew"

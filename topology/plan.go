@@ -63,6 +63,7 @@ const (
 	RoleSuspects   Role = "suspects"
 	RoleNotes      Role = "notes" // see [Queue.NotesQueue]
 	RoleDelay      Role = "delay" // a part of a [Ladder]
+	RoleRate       Role = "rate"  // see [SharedRate]
 )
 
 // Plan validates q and returns what it needs on the broker. Under [VerifyOnly]

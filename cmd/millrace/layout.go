@@ -39,7 +39,7 @@ func (s *sideQueues) layout(name string) topology.Queue {
 	return q
 }
 
-// layoutFlags describe queues and a ladder. Each flag is a field of package topology.
+// layoutFlags describe queues, a ladder and shared rates. Each flag is a field of package topology.
 type layoutFlags struct {
 	sideQueues
 	queue                   topology.Queue
@@ -48,6 +48,7 @@ type layoutFlags struct {
 
 	ladder  topology.Ladder
 	longest time.Duration
+	rates   []topology.SharedRate
 }
 
 func (l *layoutFlags) register(cmd *cobra.Command) {
@@ -71,6 +72,10 @@ func (l *layoutFlags) register(cmd *cobra.Command) {
 	flags.Var(positiveValue(&q.DeadLetter.MaxLength), "dlq-max-length", "refuse dead letters beyond `N`")
 	flags.Var(durationValue(&l.longest), "ladder", "add the delay ladder, for delays up to this `DURATION`")
 	registerLadder(cmd, &l.ladder)
+	flags.Var(value(func(name string) error {
+		l.rates = append(l.rates, topology.SharedRate{Name: name})
+		return nil
+	}), "shared-rate", "add the queue of the rate limit that consumers share by this `NAME`; can be repeated")
 	offer(cmd, "dlq-kind", "fanout", "direct", "topic")
 }
 

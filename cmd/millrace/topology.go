@@ -17,7 +17,7 @@ import (
 	"github.com/millrace-go/millrace/topology"
 )
 
-// planned is a line of "topology --json": the layout of a work queue or a ladder.
+// planned is a line of "topology --json": the layout of a work queue, a ladder or a shared rate.
 type planned struct {
 	Name string `json:"name"`
 	topology.Plan
@@ -66,8 +66,8 @@ func (l *layoutFlags) plans(names []string) (plans []planned, _ error) {
 	switch {
 	case l.longest == 0 && l.ladder != (topology.Ladder{}):
 		return nil, usagef("the ladder needs its longest delay, such as --ladder 24h")
-	case l.longest == 0 && len(names) == 0:
-		return nil, usagef("name a QUEUE, or give --ladder")
+	case l.longest == 0 && len(names)+len(l.rates) == 0:
+		return nil, usagef("name a QUEUE, or give --ladder or --shared-rate")
 	case l.longest > topology.MaxDelay:
 		return nil, usagef("--ladder is %v: the longest delay is 621d", l.longest)
 	}
@@ -77,6 +77,19 @@ func (l *layoutFlags) plans(names []string) (plans []planned, _ error) {
 			return nil, usagef("%w", err)
 		}
 		plans = append(plans, planned{name, plan})
+	}
+	others, err := l.otherPlans()
+	return append(plans, others...), err
+}
+
+// otherPlans are those that are no work queue's. With shards they are declared on the first.
+func (l *layoutFlags) otherPlans() (plans []planned, _ error) {
+	for _, r := range l.rates {
+		plan, err := r.Plan()
+		if err != nil {
+			return nil, usagef("%w", err)
+		}
+		plans = append(plans, planned{r.Name, plan})
 	}
 	if l.longest > 0 {
 		plan, err := l.ladder.Plan(l.longest)
@@ -176,11 +189,8 @@ func (l *layoutFlags) declare(ctx context.Context, conn millrace.Connection, nam
 			return err
 		}
 	}
-	if l.longest == 0 {
-		return nil
-	}
-	plan, err := l.ladder.Plan(l.longest)
-	if err != nil {
+	plans, err := l.otherPlans()
+	if err != nil || len(plans) == 0 {
 		return err
 	}
 	c, err := link.Dial(ctx, conn)
@@ -189,5 +199,10 @@ func (l *layoutFlags) declare(ctx context.Context, conn millrace.Connection, nam
 	}
 	defer context.AfterFunc(ctx, c.Abort)()
 	defer c.Close()
-	return plan.DeclareOn(c.Channel)
+	for _, p := range plans {
+		if err := p.DeclareOn(c.Channel); err != nil {
+			return err
+		}
+	}
+	return nil
 }

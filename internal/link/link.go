@@ -122,6 +122,9 @@ func (l *Link) Tried() error {
 	}
 }
 
+// Connecting reports whether the first round of attempts to connect has yet to end.
+func (l *Link) Connecting() bool { return errors.Is(l.Trouble(), errConnecting) }
+
 // Trouble says why the link cannot publish now, or is nil.
 func (l *Link) Trouble() error {
 	s, _ := l.snapshot()

@@ -42,6 +42,8 @@ func TestStoredFormatsKeepToTheirRecord(t *testing.T) {
 	}
 	plan, err := topology.Ladder{}.Plan(3 * topology.DelayUnit)
 	add("ladder", plan, err)
+	plan, err = topology.SharedRate{Name: "api"}.Plan()
+	add("shared rate", plan, err)
 	for _, stop := range []wire.Stop{
 		wire.Level("millrace.delay", 0, true), wire.Level("millrace.delay", 1, true), wire.Exit{Queue: "orders"}.Stop("millrace.delay"),
 		wire.Exit{Exchange: "shop", Key: "paid", Keyed: true, Relayed: true, Spare: true}.Stop("millrace.delay"),

@@ -109,6 +109,8 @@ func harmOfTTL(q *queue) harm {
 		return harms(warning, "deletes the notes for the next consumer, which then counts attempts and crashes afresh")
 	case roleCron:
 		return harms(critical, "deletes the schedules and the ticks that are owed, once no scheduler has run for that long")
+	case topology.RoleRate:
+		return harms(warning, "lets a shared rate limit start with a full burst once its replicas have been down for that long")
 	}
 	return harm{}
 }
@@ -117,6 +119,8 @@ func harmOfExpires(q *queue) harm {
 	switch q.role {
 	case topology.RoleWork, roleCron:
 		return harms(warning, "deletes a queue with its messages once its service has been down for that long")
+	case topology.RoleRate:
+		return harms(warning, "deletes a shared rate limit's queue once its replicas have been down for that long, and one with VerifyOnly cannot start then")
 	default:
 		return harms(critical, "deletes queues with their messages even while they are in use, since they have no consumer")
 	}
@@ -134,6 +138,8 @@ func harmOfDeliveryLimit(q *queue) harm {
 		return harms(warning, "deletes the notes for the next consumer after that many restarts")
 	case q.role == roleCron:
 		return harms(warning, "deletes the schedules after that many changes of leader with no write between")
+	case q.role == topology.RoleRate:
+		return harms(warning, "lets a shared rate limit start with a full burst after that many failovers in a row")
 	}
 	return harm{} // nothing consumes it
 }
@@ -157,6 +163,8 @@ func harmOfLength(q *queue, operator bool) harm {
 		return harms(warning, "holds up the ladder's delayed messages once one of its queues is full")
 	case q.role == roleCron:
 		return harms(warning, "stops the schedules once their queue is full")
+	case q.role == topology.RoleRate:
+		return harms(warning, "refuses requests for permits while a shared rate limit's queue is full")
 	default:
 		return harms(warning, "refuses failed messages once a side queue is full, so that they pile up in the consumer")
 	}
@@ -185,6 +193,8 @@ func harmOfFederation(q *queue) harm {
 		return harms(warning, "moves another broker's dead letters here whenever these are listed")
 	case topology.RoleNotes, roleCron:
 		return harms(warning, "takes another broker's notes or schedules away from it")
+	case topology.RoleRate:
+		return harms(warning, "takes another broker's requests for permits away from it")
 	}
 	return harm{}
 }

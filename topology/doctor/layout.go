@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -37,8 +38,17 @@ func (l *layout) claim(q *queue, role topology.Role) {
 
 // findLayouts gives each queue that is to be examined its role.
 func findLayouts(v *vhost, config Config) (layouts []*layout) {
+	for _, name := range v.namesWithPrefix(wire.RatePrefix) {
+		q := v.queues[name]
+		named := slices.ContainsFunc(config.Queues, func(q Queue) bool { return q.Layout.Name == name })
+		if q.isOurs() && q.is(keyDeadLetterKey, wire.RateNowhere) && (named || len(config.Queues) == 0) {
+			l := &layout{name: name}
+			l.claim(q, topology.RoleRate)
+			layouts = append(layouts, l)
+		}
+	}
 	for _, q := range config.Queues {
-		if !q.isDeadLettersOnly() {
+		if found := v.queues[q.Layout.Name]; !q.isDeadLettersOnly() && (found == nil || found.role != topology.RoleRate) {
 			layouts = append(layouts, workLayout(v, q))
 		}
 	}
