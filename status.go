@@ -46,7 +46,7 @@ type ConsumerStatus struct {
 
 	// WaitingSince is since when messages have been waiting, here or in the
 	// broker, without any being settled. It is zero if none is, while they wait
-	// for crash tracing, and on the standby of a single active consumer.
+	// for crash tracing, a permit or their batch to fill, and on the standby of a single active consumer.
 	WaitingSince time.Time `json:"waiting_since,omitzero"`
 
 	// BusyUntil is when the last of the running attempts reaches its timeout. It
@@ -59,6 +59,9 @@ type ConsumerStatus struct {
 
 	// Order is nil unless the queue is consumed in order.
 	Order *OrderStatus `json:"order,omitempty"`
+
+	// Rate is nil unless the consumer has a rate limit.
+	Rate *RateStatus `json:"rate,omitempty"`
 
 	// Hazards are those that the consumer has come across by itself.
 	Hazards []Hazard `json:"hazards,omitempty"`
@@ -93,6 +96,27 @@ type OrderStatus struct {
 	// single active consumer, and otherwise 0. With more than one there is no order
 	// between them.
 	Consumers int `json:"consumers,omitempty"`
+}
+
+// RateStatus is a snapshot of the messages in this process that wait for a permit.
+type RateStatus struct {
+	// PerSecond and Shared are the consumer's settings.
+	PerSecond float64 `json:"per_second"`
+	Shared    string  `json:"shared,omitempty"`
+
+	// Waiting counts the messages, and WaitingKeys their keys. A limit without keys has one.
+	Waiting     int `json:"waiting"`
+	WaitingKeys int `json:"waiting_keys"`
+
+	// OldestSince is when the oldest of them was delivered, or zero.
+	OldestSince time.Time `json:"oldest_since,omitzero"`
+
+	// LargestKey has the most of them. Without a Rate.Key there is none.
+	LargestKey      string `json:"largest_key,omitempty"`
+	LargestMessages int    `json:"largest_messages"`
+
+	// Crowded is true while so many keys have used permits lately that new keys wait.
+	Crowded bool `json:"crowded,omitempty"`
 }
 
 // QueueDepth is how many messages are ready in a queue.

@@ -107,6 +107,9 @@ func (b *breaker) handle(f *flight, msg *message.Message, next message.HandlerFu
 	sign, began := errNotCounted, f.now()
 	finish := sync.OnceFunc(func() {
 		b.update(f, sign, func() {
+			if m := f.membership(); m != nil && isFailure(sign) && m.Counted.Swap(true) {
+				sign = errNotCounted // a batch fails once
+			}
 			b.record(done, began, sign)
 			outage = b.state != gobreaker.StateClosed || b.unproven(f.past(), attempts)
 			stuck = outage && isFailure(sign) && b.givesUp(f)

@@ -55,6 +55,9 @@ func (c *control) Suspend(d time.Duration)                { c.suspended.Store(in
 func (c *control) Retries() *delivery.Retries             { return nil }
 func (c *control) Restore()                               { c.suspended.Store(0) }
 
+func (c *control) Permit() bool                             { return true }
+func (c *control) Screening() bool                          { return false }
+func (c *control) Membership() *delivery.Membership         { return nil }
 func (c *control) RejectParks() bool                        { return false }
 func (c *control) Warn(millrace.Hazard) func()              { return func() {} }
 func (c *control) Order() delivery.Order                    { return delivery.Order{} }

@@ -131,7 +131,10 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, delivery.ExcusedError{Err: fmt.Errorf("asking the dedup store: %w", err)}
 	}
 	d.outage.Worked()
-	if d.report.Telemetry.Lookup(d.workQueue(f), d.handlerName(f), duplicate); duplicate {
+	if duplicate || !f.screening() { // else it is looked up again when it has a permit
+		d.report.Telemetry.Lookup(d.workQueue(f), d.handlerName(f), duplicate)
+	}
+	if duplicate {
 		d.emit(f, millrace.Event{Kind: millrace.EventDuplicate})
 		return nil, nil
 	}

@@ -282,6 +282,17 @@ func (f *flight) order() delivery.Order {
 	return f.control.Order()
 }
 
+// membership is nil unless the message has been in a batch.
+func (f *flight) membership() *delivery.Membership {
+	if f.control == nil {
+		return nil
+	}
+	return f.control.Membership()
+}
+
+// screening reports whether the message will get no further than the rate limit.
+func (f *flight) screening() bool { return f.control != nil && f.control.Screening() }
+
 // stopping is closed when a wait that can be given up should be.
 func (f *flight) stopping() <-chan struct{} {
 	if f.control != nil {

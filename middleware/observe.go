@@ -46,7 +46,7 @@ func (o *observer) handle(f *flight, msg *message.Message, next message.HandlerF
 	case !active && o.report.OnEvent == nil:
 		return next(msg)
 	case !active:
-	case f.relay != nil && f.relay.Routed():
+	case f.relay != nil && f.relay.Routed(), f.screening():
 		late = o.startLate(f, msg)
 	default:
 		var ctx context.Context
@@ -61,6 +61,9 @@ func (o *observer) handle(f *flight, msg *message.Message, next message.HandlerF
 	began := time.Now()
 	err = errPanicked
 	defer func() {
+		if late != nil && errors.Is(err, delivery.ErrNoPermit) { // there has been no attempt
+			return
+		}
 		outcome, e := f.result(err)
 		e.Kind, e.Attempt, e.Duration = millrace.EventProcessed, f.attempt(), time.Duration(f.took.Load())
 		if e.Duration == 0 {
@@ -107,7 +110,8 @@ func (o *observer) peer(f *flight) telemetry.Peer {
 }
 
 // lateSpan is the span of an attempt that the adoption kit sends on to a router. It starts
-// there, under whatever span the service's own middleware has made.
+// there, under whatever span the service's own middleware has made. Of a message that is only
+// screened, it starts once that has turned out to have an outcome.
 type lateSpan struct {
 	once    sync.Once
 	begin   func(context.Context) (context.Context, telemetry.Process)

@@ -118,7 +118,7 @@ func (r *retrier) handle(f *flight, msg *message.Message, next message.HandlerFu
 		return nil, interrupted(err)
 	case isExcused(err):
 		return nil, r.retry(f, err, 0)
-	case r.awaitsHandler(f, err, attempts):
+	case r.awaitsHandler(f, err, attempts), f.membership() != nil && f.membership().Shared:
 		return nil, r.retry(f, err, 1)
 	case millrace.IsPermanent(err):
 	case f.attempt() >= attempts:

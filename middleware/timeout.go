@@ -87,6 +87,9 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 	limit := t.timeoutOf(msg, t.limit)
 	// A Timeout inside another one is no new attempt.
 	if f.control != nil && (msg == f.msg || parent.Value(attemptKey{}) != f) {
+		if !f.control.Permit() {
+			return nil, interrupted(delivery.ErrNoPermit)
+		}
 		f.control.Begin(limit)
 	}
 
@@ -100,7 +103,9 @@ func (t *timer) handle(f *flight, msg *message.Message, next message.HandlerFunc
 
 	done, returned := r.start(scratch, limit)
 	returned = returned || r.await(done, began, limit)
-	f.took.Store(int64(time.Since(began)))
+	if f.took.Store(int64(time.Since(began))); f.membership() != nil {
+		f.took.Store(int64(f.membership().Took))
+	}
 	abandoned := !returned && t.abandon(f, r)
 	if scratch != nil && !returned {
 		scratch.Detach()

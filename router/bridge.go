@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime/debug"
 	"slices"
@@ -91,7 +92,9 @@ func (b *bridge) call(chain message.HandlerFunc, msg *message.Message) (acked bo
 		}
 	}()
 	if _, err := chain(msg); err != nil {
-		b.report.Watermill().Error("Handler returned error", err, watermill.LogFields{"message_uuid": msg.UUID})
+		if !errors.Is(err, context.Canceled) {
+			b.report.Watermill().Error("Handler returned error", err, watermill.LogFields{"message_uuid": msg.UUID})
+		}
 		return !msg.Nack()
 	}
 	return msg.Ack()

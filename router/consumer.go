@@ -11,6 +11,7 @@ import (
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/consume"
+	"github.com/millrace-go/millrace/router/internal/machine"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -33,11 +34,15 @@ type Consumer struct {
 	// are in order, retries aside; with more, in none.
 	Order *Order
 
+	// Rate limits how often attempts start. Default: no limit.
+	Rate *Rate
+
 	// Prefetch is how many messages the broker sends ahead, those being handled
 	// included. Default: 4 for each worker, or 1 for each with a Timeout over
 	// 5 minutes or none. While messages are small and so quick that the workers
 	// wait for the broker, the default is 4 times that, up to 1,024. With an Order
-	// it is 1,000, or 100 on a queue that others declared.
+	// it is 1,000, or 100 on a queue that others declared. For batches, see [Batch]. A
+	// Rate without a Key lowers it to what can soon start.
 	Prefetch int
 
 	// Weights share the workers among the levels of a queue with Priorities, so
@@ -92,18 +97,18 @@ type Weights struct{ Critical, High, Normal, Low int }
 func init() {
 	consume.FromConsumer = func(consumer any, shared middleware.Config) (consume.Config, error) {
 		c, _ := consumer.(Consumer)
-		return c.pool(shared, 1)
+		return c.pool(shared, 1, nil)
 	}
 }
 
-func (r *Router) pool(c Consumer) (consume.Config, error) {
+func (r *Router) pool(c Consumer, b *Batch) (consume.Config, error) {
 	c.Park.Version = cmp.Or(c.Park.Version, r.config.Version)
 	shared := middleware.Config{Publisher: r.publisher, Telemetry: r.config.Telemetry, Logger: r.config.Logger, OnEvent: r.config.OnEvent}
-	return c.pool(shared, len(r.config.Connection.Shards))
+	return c.pool(shared, len(r.config.Connection.Shards), b)
 }
 
-// pool checks c and returns how its queue is consumed.
-func (c Consumer) pool(shared middleware.Config, shards int) (consume.Config, error) {
+// pool checks c and returns how its queue is consumed, in batches unless b is nil.
+func (c Consumer) pool(shared middleware.Config, shards int, b *Batch) (consume.Config, error) {
 	switch {
 	case c.Ack < AckAuto || c.Ack > AckAtMostOnce:
 		return consume.Config{}, fmt.Errorf("field Ack is %d: use AckAuto, AckManual or AckAtMostOnce", c.Ack)
@@ -118,7 +123,7 @@ func (c Consumer) pool(shared middleware.Config, shards int) (consume.Config, er
 		c.Queue.Retry.Attempts = 1
 	}
 	pool := consume.Config{
-		Order: (*consume.Order)(c.Order), Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce, CrashTracing: c.CrashTracing,
+		Order: (*consume.Order)(c.Order), Rate: (*consume.Rate)(c.Rate), Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce, CrashTracing: c.CrashTracing,
 		Weights:    [...]int{c.Weights.Critical, c.Weights.High, c.Weights.Normal, c.Weights.Low},
 		BodyIsSafe: true, // the stack gives the handler a copy
 		Stack: middleware.Config{
@@ -127,6 +132,9 @@ func (c Consumer) pool(shared middleware.Config, shards int) (consume.Config, er
 			Poison: c.Poison, Park: c.Park, Dedup: c.Dedup, Breaker: c.Breaker,
 			Telemetry: shared.Telemetry, Logger: shared.Logger, OnEvent: shared.OnEvent,
 		},
+	}
+	if b != nil {
+		pool.Batch = &consume.Batch{Batching: machine.Batching(*b)}
 	}
 	if err := pool.Check(); err != nil {
 		return consume.Config{}, err

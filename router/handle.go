@@ -2,6 +2,7 @@ package router
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -55,6 +56,9 @@ func withoutOutput(handle message.NoPublishHandlerFunc) message.HandlerFunc {
 type extras struct {
 	output *middleware.OutputConfig
 	limits func(*message.Message) middleware.Limits
+
+	batch       *Batch // with these there is no handler of single messages
+	handleBatch BatchHandler
 }
 
 func (r *Router) add(c Consumer, more extras, handle message.HandlerFunc) error {
@@ -69,10 +73,10 @@ func (r *Router) add(c Consumer, more extras, handle message.HandlerFunc) error 
 }
 
 func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*handler, error) {
-	if handle == nil {
+	if handle == nil && more.batch == nil {
 		return nil, errors.New("the handler is nil")
 	}
-	pool, err := r.pool(c)
+	pool, err := r.pool(c, more.batch)
 	if err != nil {
 		return nil, err
 	}
@@ -86,7 +90,16 @@ func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*
 		out := &output{given: to.Publisher}
 		publisher, pool.Stack.Output = borrowed{out}, &middleware.OutputConfig{Publisher: out, Topic: to.Topic}
 	}
-	stack, err := middleware.Stack(pool.Stack)
+	perMessage := pool.Stack
+	if more.batch != nil {
+		if perMessage, err = pool.HandleBatches(func(ctx context.Context, msgs []*message.Message) (map[int]error, error) {
+			return callBatch(msgs, func(msgs []*message.Message) error { return more.handleBatch(ctx, msgs) })
+		}); err != nil {
+			return nil, err
+		}
+		handle = withoutOutput(pool.Batch.Handler.Join)
+	}
+	stack, err := middleware.Stack(perMessage)
 	if err != nil {
 		return nil, err
 	}
@@ -103,6 +116,10 @@ func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*
 	pool.Stack.Name += ".dead-letters"
 	if pool.Order != nil { // dead letters have none, and no use for its prefetch
 		pool.Order, pool.Prefetch = nil, cmp.Or(c.Prefetch, pool.Workers)
+	}
+	if pool.Rate = nil; pool.Batch != nil { // they come one by one
+		pool.Batch, pool.Workers = nil, max(pool.Workers/pool.Batch.Size, 1)
+		pool.Prefetch = pool.Workers
 	}
 	guards := pool.Stack
 	guards.Limits = nil

@@ -47,7 +47,7 @@ func (r *Router) listener(c Consumer, handle message.HandlerFunc) (*handler, err
 	if c.Order != nil && c.Order.Block {
 		return nil, errors.New("field Order.Block cannot hold for a listener, whose queue ends with its connection: use a topology.Group")
 	}
-	pool, err := r.pool(c)
+	pool, err := r.pool(c, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // Control is what Millrace's subscriber lets a middleware do with a delivery.
-// Its methods may be called from any goroutine, and on a broker none of them waits.
+// Its methods may be called from any goroutine, and on a broker only Permit waits.
 type Control interface {
 	// Topic is what was subscribed to, and Queue the priority level of it that
 	// the delivery came from.
@@ -53,6 +53,14 @@ type Control interface {
 	// Postpone turns the coming ack into another run after d, with this history. Its key,
 	// if any, waits meanwhile. The test kit has it only for an order that is kept.
 	Postpone(d time.Duration, past History)
+
+	// Permit comes before each attempt, and waits until a router.Rate allows it. If it reports
+	// false, the caller returns [ErrNoPermit] as [Interrupted], and the message comes again later.
+	Permit() bool
+	// Screening reports that Permit will refuse. The message runs only in case it needs no permit.
+	Screening() bool
+	// Membership is nil unless the message has been in a batch.
+	Membership() *Membership
 
 	// Begin says that an attempt, or a wait for one that keeps the worker, starts. It
 	// takes up to timeout, or if that is negative any time.

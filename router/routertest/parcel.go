@@ -255,3 +255,7 @@ func (p *parcel) locked(change func()) {
 
 func (p *parcel) Begin(time.Duration)        {}
 func (p *parcel) Scratch() *delivery.Scratch { return nil }
+
+func (p *parcel) Permit() bool                     { return true }
+func (p *parcel) Screening() bool                  { return false }
+func (p *parcel) Membership() *delivery.Membership { return nil }

@@ -283,11 +283,12 @@ func (c *channel) fetch() error {
 	if err != nil {
 		return err
 	}
-	fetched := &raw
-	if !found {
-		fetched = nil
+	var fetched *amqp.Delivery
+	var key machine.Key
+	if found {
+		fetched, key = &raw, c.queue.keyOf(&raw)
 	}
-	c.stepper.tell(func(m *machine.Machine) { m.Fetched(c.id, fetched) })
+	c.stepper.tell(func(m *machine.Machine) { m.Fetched(c.id, fetched, key) })
 	return nil
 }
 

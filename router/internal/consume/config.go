@@ -24,7 +24,6 @@ const longTimeout = 5 * time.Minute
 
 const (
 	defaultWorkers    = 8
-	prefetchPerWorker = 4
 	widening, maxWide = 4, 1024        // of the default prefetch
 	maxPrefetch       = math.MaxUint16 // AMQP's limit
 )
@@ -48,6 +47,10 @@ type Config struct {
 
 	// Order is nil for none, unless the queue is Ordered.
 	Order *Order
+
+	// Rate and Batch are nil for none.
+	Rate  *Rate
+	Batch *Batch
 
 	Workers, Prefetch int
 	AtMostOnce        bool
@@ -76,14 +79,24 @@ func (c *Config) Check() error {
 	case c.CrashTracing.Off && c.CrashTracing.Solitude != 0:
 		return errors.New("field CrashTracing.Solitude has no effect with CrashTracing.Off: leave one of them out")
 	}
+	if err := cmp.Or(c.checkRate(), c.fillBatch()); err != nil {
+		return err
+	}
 	c.fillOrder()
 	c.defaultPrefetch = c.Prefetch == 0
 	if c.Workers = cmp.Or(c.Workers, min(defaultWorkers, cmp.Or(c.Prefetch, maxPrefetch))); c.hasLongJobs() {
 		c.Prefetch = cmp.Or(c.Prefetch, c.Workers)
 	}
-	c.Prefetch = cmp.Or(c.Prefetch, min(c.Workers*prefetchPerWorker, maxPrefetch))
+	c.Prefetch = cmp.Or(c.Prefetch, min(c.Workers*c.prefetchPerWorker(), maxPrefetch))
 	c.NackDelay = cmp.Or(c.NackDelay, backoff.Pause)
 	return nil
+}
+
+func (c *Config) prefetchPerWorker() int {
+	if c.Batch != nil {
+		return 2
+	}
+	return 4
 }
 
 func (c *Config) hasLongJobs() bool {
@@ -155,6 +168,9 @@ func (c *Config) machine(shards int) machine.Config {
 	// Narrowing again hands messages back, which these queues cannot do for free.
 	if wide := min(c.Prefetch*widening, maxWide); c.defaultPrefetch && wide > c.Prefetch && !m.Foreign && !m.Serial && !m.SingleActive && !m.AtMostOnce {
 		m.WidePrefetch = wide
+	}
+	if c.limitRate(&m); c.Batch != nil {
+		m.Batch = &c.Batch.Batching
 	}
 	if !c.BodyIsSafe {
 		m.BodyCopies++

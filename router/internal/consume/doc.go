@@ -10,6 +10,7 @@
 //	notebook  reads and writes the notes of an ordered queue
 //	channel   a goroutine that reads one AMQP channel, and carries out its actions in order
 //	run       a middleware's control over one delivery
+//	waits     the runs that wait for a permit or a batch
 //	outlet    how a message reaches the application: by a call, or through Messages
 //	workers   the goroutines that do so
 //	watcher   a goroutine that asks the broker what it sends no notice of

@@ -55,6 +55,7 @@ func newFeed(ctx context.Context, config Config, connection millrace.Connection,
 		f.sources = append(f.sources, &source{queue: q, index: i, startup: &f.startup, notebook: notebook{queue: q}, joined: make(chan struct{}, 1)})
 	}
 	f.topic, f.stepper, f.onAttempt = config.Source(), newStepper(settings, f.perform), timeoutWarner(f.sources[0].queue)
+	f.waits = waits{}
 	f.stopping, f.stop = context.WithCancel(context.Background())
 	f.aborted, f.abort = context.WithCancel(context.Background())
 	f.outlet = outlet{
@@ -92,6 +93,22 @@ func (f *feed) start(links link.Pool, tasks *sync.WaitGroup) {
 
 // perform is called under the stepper's lock.
 func (f *feed) perform(a *machine.Action) (later func()) {
+	switch a.Kind {
+	case machine.Permit:
+		f.waits.take(a.Delivery).permit <- true
+	case machine.Recall:
+		f.waits.recall(a.Delivery)
+	case machine.RunBatch:
+		f.startBatch(a.Batch)
+	case machine.Ask:
+		f.ask(a.Key, a.Count)
+	default:
+		return f.performAtSource(a)
+	}
+	return nil
+}
+
+func (f *feed) performAtSource(a *machine.Action) (later func()) {
 	d, id := a.Delivery, a.Channel
 	if d != nil {
 		id = d.Channel
@@ -100,7 +117,7 @@ func (f *feed) perform(a *machine.Action) (later func()) {
 	case machine.Open:
 		f.tasks.Go(s.openSuspects(id))
 	case machine.Run, machine.Park:
-		r := &run{scope: &f.scope, channel: s.channel(id), delivery: d, worker: d.Worker, park: a.Cause, resumed: d.Past}
+		r := &run{scope: &f.scope, channel: s.channel(id), delivery: d, worker: d.Worker, screening: d.Screening, park: a.Cause, resumed: d.Past}
 		if p := d.Place; p != nil {
 			r.place = &place{Order: delivery.Order{Kept: true, Block: f.config.Order.Block && a.Cause == nil, Key: p.Key.Name, Sole: p.Sole}, past: p.Past}
 		}

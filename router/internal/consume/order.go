@@ -49,12 +49,16 @@ func (c *Config) fillOrder() {
 	}
 	own := *cmp.Or(c.Order, &Order{})
 	c.Order, c.Stack.Queue.Ordered = &own, true
+	least := c.Workers
+	if c.Batch != nil {
+		least = min(c.Workers*c.prefetchPerWorker(), maxPrefetch)
+	}
 	switch {
 	case c.Prefetch != 0:
 	case c.ofOthers():
-		c.Prefetch = max(foreignPrefetch, c.Workers)
+		c.Prefetch = max(foreignPrefetch, least)
 	default:
-		c.Prefetch = max(orderedPrefetch, c.Workers)
+		c.Prefetch = max(orderedPrefetch, least)
 	}
 }
 

@@ -72,10 +72,8 @@ func (o *outlet) deliver(r *run, scratch *delivery.Scratch) machine.Outcome {
 		return machine.Returned
 	case o.handle(r.msg):
 		return r.acked()
-	case r.declined.Load() && r.place == nil:
-		return machine.Declined
 	default:
-		return machine.Nacked
+		return r.nacked()
 	}
 }
 
@@ -96,7 +94,7 @@ func (o *outlet) send(r *run, giveUp <-chan struct{}) machine.Outcome {
 	case <-r.msg.Acked():
 		return r.acked()
 	case <-r.msg.Nacked():
-		return machine.Nacked
+		return r.nacked()
 	case <-o.scope.aborted.Done():
 		return r.cutShort()
 	}

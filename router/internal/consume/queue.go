@@ -16,6 +16,7 @@ import (
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/machine"
+	"github.com/millrace-go/millrace/router/internal/rate"
 	"github.com/millrace-go/millrace/topology"
 )
 
@@ -111,21 +112,28 @@ func (q *queue) send(aborted context.Context, to string, msg *message.Message) e
 	return q.config.Stack.Publisher.PublishTo(ctx, "", to, msg)
 }
 
-// keyOf calls the user's function, so it must not be called under a lock.
-func (q *queue) keyOf(raw *amqp.Delivery) machine.Key {
-	if q.config.Order == nil || q.config.Order.Key == nil {
-		return machine.Key{}
+// keyOf calls the user's functions, so it must not be called under a lock.
+func (q *queue) keyOf(raw *amqp.Delivery) (key machine.Key) {
+	order, limit := q.config.Order, q.config.Rate
+	ordered, limited := order != nil && order.Key != nil, limit != nil && limit.Key != nil
+	if !ordered && !limited {
+		return key
 	}
-	var msg message.Message
-	wire.Unmarshal(raw, &msg)
-	if q.config.Adopted == nil {
-		return q.config.Order.KeyOf(&msg)
+	msg := &message.Message{}
+	if wire.Unmarshal(raw, msg); q.config.Adopted != nil {
+		var err error
+		if msg, err = q.config.Adopted.Read(raw, msg); err != nil {
+			return machine.Key{Err: millrace.Malformed(err)} // without an Order, its attempt finds that out again
+		}
 	}
-	read, err := q.config.Adopted.Read(raw, &msg)
-	if err != nil {
-		return machine.Key{Err: millrace.Malformed(err)}
+	if ordered {
+		key = order.KeyOf(msg)
 	}
-	return q.config.Order.KeyOf(read)
+	if limited {
+		key.RateName = limit.KeyOf(msg, q.report)
+		key.Rate = rate.KeyOf(key.RateName)
+	}
+	return key
 }
 
 // Parker sends msg to the dead-letter queue, as if its handler had returned cause.

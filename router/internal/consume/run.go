@@ -20,28 +20,31 @@ type scope struct {
 	stepper           *stepper
 	stopping, aborted context.Context
 	onAttempt         func(timeout time.Duration)
+	waits             waits
 }
 
 // run is one handing-out of a delivery, and the middlewares' control over it.
 type run struct {
 	// Fixed before a handler sees it.
-	scope    *scope
-	channel  *channel
-	delivery *machine.Delivery
-	worker   int
-	park     error             // the cause, if it is to be parked instead of handled
-	place    *place            // nil without an order
-	resumed  *delivery.History // without an order, if it has been postponed
-	msg      *message.Message
-	scratch  *delivery.Scratch
-	ctx      runContext
-	own      message.Message // is msg where nobody waits for its ack, which saves three allocations
+	scope     *scope
+	channel   *channel
+	delivery  *machine.Delivery
+	worker    int
+	screening bool
+	park      error             // the cause, if it is to be parked instead of handled
+	place     *place            // nil without an order
+	resumed   *delivery.History // without an order, if it has been postponed
+	msg       *message.Message
+	scratch   *delivery.Scratch
+	ctx       runContext
+	own       message.Message // is msg where nobody waits for its ack, which saves three allocations
 
 	over bool // under the stepper's lock: whatever an abandoned handler says now is ignored
 
-	started, released, held, rejected, declined atomic.Bool
-	deadline                                    atomic.Int64          // of its attempt, in Unix nanoseconds, or 0
-	retry                                       atomic.Pointer[retry] // nil unless it is postponed
+	started, released, held, rejected, declined, recalled atomic.Bool
+	deadline                                              atomic.Int64          // of its attempt, in Unix nanoseconds, or 0
+	retry                                                 atomic.Pointer[retry] // nil unless it is postponed
+	membership                                            atomic.Pointer[delivery.Membership]
 }
 
 // place is a run's part in an order.
@@ -119,6 +122,18 @@ func (r *run) acked() machine.Outcome {
 	}
 }
 
+// nacked is the outcome for a message that was nacked.
+func (r *run) nacked() machine.Outcome {
+	switch {
+	case r.recalled.Load():
+		return machine.Returned
+	case r.declined.Load() && r.place == nil:
+		return machine.Declined
+	default:
+		return machine.Nacked
+	}
+}
+
 // cutShort is the outcome if the run is not waited for.
 func (r *run) cutShort() machine.Outcome {
 	switch {
@@ -140,6 +155,7 @@ func (r *run) finish(m *machine.Machine, outcome machine.Outcome) {
 		next := r.retry.Load()
 		m.Postpone(r.delivery, next.wait, next.past)
 	}
+	r.scope.waits.recall(r.delivery)
 	m.Finished(r.delivery, outcome)
 }
 

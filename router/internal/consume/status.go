@@ -23,6 +23,9 @@ func statusOf(f *feed) millrace.ConsumerStatus {
 	var now machine.Status
 	f.stepper.read(func(m *machine.Machine) { now, s.BusyUntil = m.Status(), f.workers.busyUntil() })
 	s.Busy, s.Held, s.Tracing, s.WaitingSince, s.Order = now.Busy, now.Held, now.Tracing, now.WaitingSince, now.Order
+	if s.Rate = now.Rate; s.Rate != nil {
+		s.Rate.PerSecond, s.Rate.Shared = f.config.Rate.PerSecond, f.config.Rate.Shared
+	}
 
 	down, counted := map[string]bool{}, map[[2]string]bool{}
 	for _, source := range f.sources {

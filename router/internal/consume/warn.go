@@ -26,6 +26,9 @@ func warnOfLimits(f *feed) {
 		}
 	}
 	f.onAttempt(f.config.Stack.Timeout)
+	if c := &f.config; c.Batch != nil && c.Batch.Size > 1 && c.Order != nil && c.Order.Key == nil {
+		f.sources[0].report.Log().Warn("millrace: every batch will have one message, since it has at most one of each key: give Order a Key", "queue", f.topic)
+	}
 }
 
 // timeoutWarner returns a function that warns, once, of an attempt's timeout that
@@ -34,6 +37,9 @@ func timeoutWarner(q *queue) func(timeout time.Duration) {
 	var warned atomic.Bool
 	limit := q.config.consumerTimeout()
 	return func(timeout time.Duration) {
+		if q.config.Batch != nil { // that of a member is not the handler's
+			timeout = q.config.Stack.Timeout
+		}
 		// An adopted queue has no timeout by default, as it had none before.
 		endless := timeout == middleware.NoTimeout && q.layout.ConsumerTimeout == 0 && q.config.Adopted == nil
 		if (endless || timeout >= limit) && !q.config.AtMostOnce && !q.config.DeadLetters && warned.CompareAndSwap(false, true) {

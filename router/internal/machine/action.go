@@ -1,5 +1,7 @@
 package machine
 
+import "github.com/millrace-go/millrace/router/internal/rate"
+
 // Kind says what the driver is to do.
 type Kind uint8
 
@@ -19,6 +21,11 @@ const (
 	Park // the Delivery, for Cause, in place of its handler; report Finished
 	Copy // the Delivery with Mark to the suspects queue, or with ToWork to the work queue; report Copied
 
+	Permit   // the Delivery's attempt to start
+	Recall   // the Delivery's run, which waits for a permit or a batch; report Finished as Returned
+	RunBatch // call the handler for the Batch; report BatchEnded
+	Ask      // the granter for Count permits of Key; report Granted
+
 	Read  // the notes queue; report NoteRead
 	Write // the Note there; report NoteWritten
 
@@ -35,9 +42,12 @@ type Action struct {
 	ToWork   bool
 	Overlap  bool // of a Consume: the new consumer starts before the old one ends
 	Window   int
+	Count    int
+	Key      rate.Key
 	Tag      uint64
 	Channel  *Channel
 	Delivery *Delivery
+	Batch    *Batch
 	Mark     *Mark
 	Note     *Note
 	Cause    error

@@ -14,9 +14,12 @@ type backlog struct {
 	twins     []*Delivery // they join it when another run of the same message has ended
 	postponed []*Delivery // they join it at their notBefore; only those that cannot be copied
 	seen      uint64      // how many repeats had ended when the twins were last let in
+	waiters   waiters     // they join it when there is a permit
 }
 
-func (b *backlog) len() int { return b.line.len() + b.nacked.len() + len(b.twins) + len(b.postponed) }
+func (b *backlog) len() int {
+	return b.line.len() + b.nacked.len() + len(b.twins) + len(b.postponed) + b.waiters.count
+}
 
 // delay keeps d out of the line for a while.
 func (b *backlog) delay(d *Delivery, c *base) {
@@ -59,6 +62,7 @@ func (b *backlog) holdBack(ended uint64) {
 	if len(b.twins) == 0 {
 		b.seen = ended
 	}
+	b.waiters.pass(b.line.head())
 	b.twins = append(b.twins, b.line.pop())
 }
 
@@ -75,13 +79,27 @@ func (b *backlog) admitTwins(ended uint64) {
 }
 
 func (b *backlog) all() []*Delivery {
-	return slices.Concat(b.line.all(), b.nacked.all(), b.twins, b.postponed)
+	all := slices.Concat(b.line.all(), b.nacked.all(), b.twins, b.postponed)
+	for line := range b.waiters.lines() {
+		all = append(all, line...)
+	}
+	return all
 }
+
+// head returns the first of the line, which is given any that has a permit now.
+func (b *backlog) head() *Delivery {
+	if d := b.waiters.promote(); d != nil {
+		b.line.insert(d)
+	}
+	return b.line.head()
+}
+
+func (b *backlog) clear() { *b = backlog{waiters: waiters{throttle: b.waiters.throttle}} }
 
 // takeAll empties the backlog, and returns it in the order of arrival.
 func (b *backlog) takeAll() []*Delivery {
 	all := b.all()
-	*b = backlog{}
+	b.clear()
 	slices.SortFunc(all, func(a, b *Delivery) int { return cmp.Compare(a.tag, b.tag) })
 	return all
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 // Channel is one AMQP channel, from its opening to its end. Its delivery tags
@@ -33,6 +34,7 @@ type Delivery struct {
 	AckedAhead bool              // for at-most-once
 	Place      *Place            // nil without an Order
 	Past       *delivery.History // without an Order, once it has been postponed; its runs only read it
+	Screening  bool              // its present run will get no permit; see [Rate]
 
 	tag        uint64 // 0 once it is answered
 	arrived    time.Time
@@ -41,6 +43,10 @@ type Delivery struct {
 
 	nacks     int
 	notBefore time.Time // after a nack
+
+	rateName string
+	rateKey  rate.Key
+	screened bool
 
 	run  run
 	pass pass
@@ -59,6 +65,8 @@ type run struct {
 	listed  bool          // among the process's repeats
 	lost    bool          // the broker has its message back
 	limit   time.Duration // the consumer timeout that closed its channel, until it counts as an overrun
+
+	membership membership
 }
 
 type stage uint8
@@ -82,10 +90,10 @@ func deliveryCount(raw *amqp.Delivery) int {
 	return wire.Count(wire.Text(raw.Headers["x-delivery-count"]))
 }
 
-func (c *Channel) receive(raw *amqp.Delivery) *Delivery {
+func (c *Channel) receive(raw *amqp.Delivery, key Key) *Delivery {
 	c.acks.open(raw.DeliveryTag)
 	c.count(1, cap(raw.Body))
-	return &Delivery{Raw: *raw, Channel: c, tag: raw.DeliveryTag, arrived: c.base.now}
+	return &Delivery{Raw: *raw, Channel: c, tag: raw.DeliveryTag, arrived: c.base.now, rateName: key.RateName, rateKey: key.Rate}
 }
 
 func (c *Channel) count(n, bytes int) {

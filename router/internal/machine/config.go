@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace/internal/wire"
+	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 // The driver keeps to these two.
@@ -42,6 +43,9 @@ type Config struct {
 
 	Order *Order // needs one source, and takes the place of Serial
 
+	Rate  *Rate
+	Batch *Batching
+
 	HasSuspects bool // there is a suspects queue, or with an Order a notes queue
 	Tracing     bool // redeliveries are moved or noted there
 	Solitude    time.Duration
@@ -58,6 +62,20 @@ type Order struct {
 	// Limited is for a queue that may have the broker's default delivery limit. A
 	// message is then parked before the broker would drop it.
 	Limited bool
+}
+
+// Rate limits how often attempts start.
+type Rate struct {
+	rate.Limit
+	Keyed  bool
+	Shared bool // a granter has the permits
+	Screen bool // a delivery that has to wait first runs without a permit, in case it is a duplicate
+}
+
+// Batching has the handler called for many runs at once. Workers/Size batches can run at a time.
+type Batching struct {
+	Size, MaxBytes int
+	Wait           time.Duration
 }
 
 // Source is one priority level's queue on one shard.

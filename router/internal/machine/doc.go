@@ -16,6 +16,11 @@
 //	Process                 what all machines of a process share: the gate, the desk and the repeats
 //	Channel, Delivery       one AMQP channel, and one message on it
 //	runner                  the deliveries that are being handled
+//	gatherer                with a Batching: the runs that wait for their batch
+//	alarms, supply          with a Rate: the permits, from buckets or from a granter
+//	throttle                which run gets a permit
+//	waiters                 the deliveries that wait for one
+//	limiter                 those together
 //	backlog                 the deliveries that wait for a worker
 //	bidder                  the suspects that wait to run alone
 //	mover, suspects, turn   crash tracing: setting aside, fetching, running alone

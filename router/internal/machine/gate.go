@@ -106,6 +106,7 @@ func (g *gate) beginSorting(now time.Time) {
 	defer g.mu.Unlock()
 	if g.sorters++; g.closedAt.IsZero() {
 		g.closedAt = now
+		g.wake()
 	}
 }
 
@@ -137,6 +138,7 @@ func (g *gate) ask(c *clock, b *bid, terms bid) verdict {
 				return keepWaiting
 			}
 			g.closedAt = c.now
+			g.wake() // a batch that is being gathered has passes, and is to leave
 		}
 		if g.passes == 0 {
 			g.holder, g.alone = b, true

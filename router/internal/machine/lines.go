@@ -5,12 +5,16 @@ import (
 	"time"
 
 	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
-// Key is what a delivery's order goes by. With an Err it is parked, under Block too.
+// Key is what a delivery's order and its rate go by. With an Err it is parked, under Block too.
 type Key struct {
 	Name string
 	Err  error
+
+	RateName string
+	Rate     rate.Key
 }
 
 // Place is a delivery's part in an [Order]. Its exported fields change only

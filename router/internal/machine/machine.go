@@ -27,6 +27,8 @@ type Machine struct {
 	sources  []source
 	plain    []*plainSource // the same, without an Order
 	ordered  *orderedSource // and with one
+	limiter  *limiter       // nil without a Rate
+	gatherer *gatherer      // nil without a Batching
 	watchers []watcher
 	progress progress
 	leave    func()
@@ -44,14 +46,23 @@ func New(config Config, p *Process, wake func()) *Machine {
 	m.runner = runner{base: &m.base, scheduler: newScheduler(config.Workers, config.Sources)}
 	m.watchers = make([]watcher, len(config.Sources))
 	m.base.traits = slices.Repeat([]Traits{config.traits()}, len(config.Sources))
-	if config.Order != nil {
-		m.ordered = newOrderedSource(&m.runner)
-		m.sources = []source{m.ordered}
-		return m
+	if config.Rate != nil {
+		m.limiter = newLimiter(&m.runner)
+	}
+	if config.Batch != nil {
+		m.gatherer = &gatherer{base: &m.base, runner: &m.runner}
 	}
 	for i := range config.Sources {
-		s := newPlainSource(&m.runner, i)
-		m.sources, m.plain = append(m.sources, s), append(m.plain, s)
+		if config.Order != nil {
+			m.ordered = newOrderedSource(&m.runner)
+			m.sources = append(m.sources, m.ordered)
+		} else {
+			m.plain = append(m.plain, newPlainSource(&m.runner, i, m.limiter))
+			m.sources = append(m.sources, m.plain[i])
+		}
+		if l := m.limiter; l != nil {
+			l.sources, m.sources[i].waiting().throttle = m.sources, &l.throttle
+		}
 	}
 	return m
 }
@@ -62,15 +73,7 @@ func (m *Machine) At(now time.Time) { m.base.now = now }
 // Step returns what is to be done. The slice is valid until the next event.
 func (m *Machine) Step() []Action {
 	if !m.done {
-		m.base.alarm, m.runner.stalled = time.Time{}, false
-		for _, s := range m.sources {
-			s.prepare()
-		}
-		m.dispatch()
-		for _, s := range m.sources {
-			s.conclude()
-		}
-		m.progress.note(m.base.now, m.hasWork(), m.waitsForTracing())
+		m.step()
 	}
 	actions := m.base.actions
 	m.base.actions = actions[:0]
@@ -83,6 +86,28 @@ func (m *Machine) Step() []Action {
 		m.endIfDrained()
 	}
 	return actions
+}
+
+func (m *Machine) step() {
+	m.base.alarm, m.runner.stalled = time.Time{}, false
+	for _, s := range m.sources {
+		s.prepare()
+	}
+	windingDown := m.runner.intake.stopping || m.runner.intake.paused || m.ordered != nil && m.ordered.handover.begun
+	if m.limiter != nil {
+		m.limiter.prepare(windingDown)
+	}
+	m.dispatch()
+	if m.gatherer != nil {
+		m.gatherer.step(windingDown)
+	}
+	for _, s := range m.sources {
+		s.conclude()
+	}
+	if m.limiter != nil {
+		m.limiter.conclude()
+	}
+	m.progress.note(m.base.now, m.hasWork(), m.waitsForTracing() || m.waitsAsConfigured())
 }
 
 func (m *Machine) dispatch() {
@@ -174,7 +199,9 @@ func (m *Machine) Closed(c *Channel, timeout time.Duration) {
 	if timeout > 0 {
 		m.base.ConsumerTimeout = timeout
 	}
-	m.runner.loseAll(c, timeout)
+	if m.runner.loseAll(c, timeout); m.gatherer != nil {
+		m.gatherer.closed(c)
+	}
 	m.sources[c.Source].closed(c)
 }
 
@@ -201,8 +228,7 @@ func (m *Machine) Replied(c *Channel) {
 	}
 }
 
-// Delivered reports a message from a work channel's consumer. Its key counts only
-// with an Order.
+// Delivered reports a message from a work channel's consumer.
 func (m *Machine) Delivered(c *Channel, raw *amqp.Delivery, key Key) {
 	if !c.closed && !c.closing {
 		m.sources[c.Source].receive(raw, key)
@@ -210,9 +236,9 @@ func (m *Machine) Delivered(c *Channel, raw *amqp.Delivery, key Key) {
 }
 
 // Fetched reports the result of a [Fetch]: a message, or nil.
-func (m *Machine) Fetched(c *Channel, raw *amqp.Delivery) {
+func (m *Machine) Fetched(c *Channel, raw *amqp.Delivery, key Key) {
 	if !c.closed {
-		m.plain[c.Source].tracer.fetched(raw)
+		m.plain[c.Source].tracer.fetched(raw, key)
 	}
 }
 
@@ -243,6 +269,12 @@ func (m *Machine) Finished(d *Delivery, outcome Outcome) {
 		m.progress.made()
 	} else if outcome == Interrupted || d.AckedAhead && m.runner.intake.stopping {
 		m.unfinished[m.base.Sources[d.Channel.Source].Queue]++
+	}
+	if m.limiter != nil {
+		m.limiter.finished(d)
+	}
+	if m.gatherer != nil {
+		m.gatherer.remove(d)
 	}
 	m.sources[d.Channel.Source].finished(d, outcome)
 }

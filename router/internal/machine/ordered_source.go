@@ -2,9 +2,12 @@ package machine
 
 import (
 	"cmp"
+	"iter"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 // orderedSource is a [source] that starts a delivery only when all earlier ones of
@@ -22,6 +25,7 @@ type orderedSource struct {
 	guard    limitGuard
 	lines    lines
 	ready    deliveryHeap // the firsts of lines that wait for a worker
+	waiters  waiters      // and for a permit
 	turn     orderedTurn
 	notes    notes
 	handover handover
@@ -52,7 +56,7 @@ func (s *orderedSource) looked(l Look, _ bool) {
 }
 
 func (s *orderedSource) receive(raw *amqp.Delivery, key Key) {
-	d, first := s.channel.receive(raw), s.arrivals.count == 0
+	d, first := s.channel.receive(raw, key), s.arrivals.count == 0
 	d.Place = &Place{Key: key, returns: s.arrivals.note(raw, key, s.takeover.underWay)}
 	s.guard.expecting = false
 	if !s.takeover.underWay && (first && raw.Redelivered || d.Place.returns > 0 && s.takeover.stale()) {
@@ -120,7 +124,23 @@ func (s *orderedSource) prepare() {
 }
 
 func (s *orderedSource) wantsWorker() bool {
-	return s.ready.Len() > 0 && !s.refused && s.dispatching() && s.runner.mayStart()
+	return s.ready.Len()+len(s.waiters.due) > 0 && !s.refused && s.dispatching() && s.runner.mayStart() && s.findPermitted()
+}
+
+// findPermitted sets aside what the rate keeps waiting, and reports whether anything is left.
+func (s *orderedSource) findPermitted() bool {
+	for {
+		if d := s.waiters.promote(); d != nil {
+			s.ready.push(d)
+		}
+		if s.ready.Len() == 0 {
+			return false
+		}
+		if d := s.ready.first(); s.waiters.admits(d) || d.Place.Key.Err != nil || d.mark.convicted() {
+			return true
+		}
+		s.waiters.add(s.ready.pop())
+	}
 }
 
 func (s *orderedSource) serve() {
@@ -132,10 +152,15 @@ func (s *orderedSource) serve() {
 		s.holdUp(s.ready.pop())
 		s.do(Action{Kind: Blocked, Delivery: d, Cause: park})
 	case s.runner.enter(d):
+		if park == nil {
+			s.waiters.serve(d)
+		}
 		s.start(s.ready.pop(), park)
 	default:
 		s.refused = true
+		return
 	}
+	s.waiters.pass(d)
 }
 
 // start gives d, which has its pass, a worker. If it may have killed a process, the
@@ -278,6 +303,7 @@ func (s *orderedSource) closed(c *Channel) {
 	c.end() // which may yet make a delivery due
 	s.lines.clear()
 	s.ready.items = nil
+	s.waiters.clear()
 	s.turn.drop()
 	s.guard.drop()
 	s.notes.drop()
@@ -308,6 +334,18 @@ func (s *orderedSource) hasWork(inBroker bool) bool {
 }
 
 func (s *orderedSource) waitsForTracing() bool { return len(s.turn.waiting) > 0 }
+
+func (s *orderedSource) waiting() *waiters                   { return &s.waiters }
+func (s *orderedSource) waitingLines() iter.Seq[[]*Delivery] { return s.waiters.lines() }
+func (s *orderedSource) waitsForPermit() bool                { return s.waiters.count > 0 }
+func (s *orderedSource) denied(rate.Key)                     {} // its prefetch is fixed
+
+func (s *orderedSource) wantsPermits(key rate.Key) int {
+	if !s.dispatching() {
+		return 0
+	}
+	return len(s.waiters.of(key))
+}
 
 func (s *orderedSource) describe(status *Status) {
 	status.Tracing = status.Tracing || s.turn.holder != nil

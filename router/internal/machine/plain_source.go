@@ -1,10 +1,13 @@
 package machine
 
 import (
+	"iter"
 	"slices"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
+
+	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 const (
@@ -22,6 +25,7 @@ type plainSource struct {
 	*base
 	index   int
 	runner  *runner
+	limiter *limiter // nil without a Rate
 	tracer  tracer
 	rescuer rescuer
 	keeper  keeper
@@ -33,8 +37,8 @@ type plainSource struct {
 	refused  bool      // by the gate, in this step
 }
 
-func newPlainSource(r *runner, index int) *plainSource {
-	s := &plainSource{base: r.base, index: index, runner: r}
+func newPlainSource(r *runner, index int, l *limiter) *plainSource {
+	s := &plainSource{base: r.base, index: index, runner: r, limiter: l}
 	s.tracer.init(r, index)
 	s.rescuer = rescuer{base: r.base, traits: &r.traits[index], runner: r, tracer: &s.tracer}
 	s.keeper = keeper{base: r.base, traits: &r.traits[index], intake: &r.intake}
@@ -88,12 +92,12 @@ func (s *plainSource) consuming() bool {
 	return s.channel != nil && !s.channel.closing && s.runner.intake.open(&s.clock)
 }
 
-func (s *plainSource) receive(raw *amqp.Delivery, _ Key) {
+func (s *plainSource) receive(raw *amqp.Delivery, key Key) {
 	if s.standby() && s.HasSuspects {
 		// What the last active consumer set aside comes first.
 		s.tracer.bouncing, s.tracer.queue.depth = false, max(s.tracer.queue.depth, 1)
 	}
-	d := s.channel.receive(raw)
+	d := s.channel.receive(raw, key)
 	d.generation, d.mark = s.window.generation, s.tracer.mover.markOf(raw, s.Sources[s.index].Queue)
 	if !s.rescuer.take(d) {
 		s.backlog.line.push(d)
@@ -121,10 +125,10 @@ func (s *plainSource) prepare() {
 
 // next returns the delivery that is to get a worker now, or nil.
 func (s *plainSource) next() (d *Delivery, park error) {
-	if s.backlog.line.len() == 0 || s.refused || !s.consuming() || !s.runner.mayStart() || s.tracer.goesFirst() || s.rescuer.busy() || s.Serial && s.window.yielding {
+	if s.backlog.line.len()+len(s.backlog.waiters.due) == 0 || s.refused || !s.consuming() || !s.runner.mayStart() || s.tracer.goesFirst() || s.rescuer.busy() || s.Serial && s.window.yielding {
 		return nil, nil
 	}
-	for d = s.backlog.line.head(); d != nil; d = s.backlog.line.head() {
+	for d = s.backlog.head(); d != nil; d = s.backlog.head() {
 		ended := s.process.repeats.ended.Load()
 		twin, park := s.runner.past(d)
 		if park == nil && s.tracer.mover.suspects(d) {
@@ -135,6 +139,11 @@ func (s *plainSource) next() (d *Delivery, park error) {
 			s.backlog.holdBack(ended)
 			continue
 		case twin || !s.reached(d.notBefore):
+		case park == nil && !s.backlog.waiters.admits(d) && s.Serial:
+			s.limiter.await(d)
+		case park == nil && !s.backlog.waiters.admits(d):
+			s.awaitPermit(s.backlog.line.pop())
+			continue
 		case park == nil && s.tracer.mover.wants(d):
 			if !s.tracer.queue.awaited() {
 				return d, nil
@@ -166,7 +175,10 @@ func (s *plainSource) serve() {
 	if s.refused = d == nil || !s.runner.enter(d); s.refused {
 		return
 	}
-	s.backlog.line.pop()
+	if s.backlog.line.pop(); park == nil {
+		s.backlog.waiters.serve(d)
+	}
+	s.backlog.waiters.pass(d)
 	s.window.served(s.base, d)
 	switch worker := s.runner.scheduler.take(s.index); {
 	case park == nil && s.tracer.mover.wants(d):
@@ -285,7 +297,7 @@ func (s *plainSource) conclude() {
 
 	// A running message may yet come back, and must go ahead of these.
 	if s.window.closed() && s.backlog.len() > 0 && (!s.Serial || c.active == 0) {
-		if s.handBack(s.backlog.takeAll()...); !open {
+		if s.handBack(s.backlog.takeAll()...); !open || s.Rate != nil {
 			s.tracer.mover.trust()
 		}
 		s.process.wake() // a window that has yielded may open again
@@ -317,13 +329,18 @@ func (s *plainSource) adjustWindow(open bool) {
 // keepFresh hands back what would otherwise wait here until the broker's consumer
 // timeout closes the channel.
 func (s *plainSource) keepFresh() {
-	if s.Foreign {
+	// Others' queues may drop what comes back too often. Under a Rate, waiting would cost as many returns.
+	if s.Foreign && (s.Rate == nil || s.traits[s.index].KeepConsumer) {
 		return
 	}
 	if s.window.pace.slowed(&s.clock, s.channel.load) && s.backlog.line.len() > s.Prefetch {
 		s.window.yielding = true // other replicas may have workers
 	}
-	if !s.SingleActive {
+	switch {
+	case s.SingleActive, s.awaitsDistantPermit():
+	case s.Foreign:
+		s.window.watchRank(&s.clock, s.backlog.len() > 0, foremost, s.Prefetch)
+	default:
 		s.window.watchRank(&s.clock, s.backlog.len() > 0, s.runner.scheduler.rankOf(s.index), s.Prefetch)
 	}
 	if s.backlog.len() == 0 || !s.reached(s.reviewAt) {
@@ -357,9 +374,67 @@ func (s *plainSource) closed(c *Channel) {
 		s.tracer.queue.closed()
 		return
 	}
-	s.channel, s.window, s.backlog, s.tracer.bouncing, s.reviewAt = nil, window{}, backlog{}, false, time.Time{}
+	s.channel, s.window, s.tracer.bouncing, s.reviewAt = nil, window{}, false, time.Time{}
+	s.backlog.clear()
 	if s.rescuer.drop(); c.acks.last > 0 {
 		s.tracer.mover.trust()
 	}
 	c.end()
+}
+
+// awaitPermit sets d aside. Under a limit for each key it makes way for other keys.
+func (s *plainSource) awaitPermit(d *Delivery) {
+	if place := s.backlog.waiters.add(d); s.limiter.supply.scarce(d.rateKey) && s.makesWay(place) {
+		s.linger(d)
+	}
+}
+
+// makesWay is for the nth that waits for a key. Others' queues are not to get it back unhandled.
+func (s *plainSource) makesWay(n int) bool {
+	return s.Rate.Keyed && (!s.Foreign || float64(n) <= s.Rate.PerSecond*s.ConsumerTimeout.Seconds()/4)
+}
+
+func (s *plainSource) denied(key rate.Key) {
+	for i, d := range s.backlog.waiters.of(key) {
+		if s.makesWay(i + 1) {
+			s.linger(d)
+		}
+	}
+}
+
+// awaitsDistantPermit reports whether messages that it took now would only be handed back again.
+func (s *plainSource) awaitsDistantPermit() bool {
+	return s.limiter != nil && s.window.yielding && s.limiter.distant(s.ConsumerTimeout/20)
+}
+
+func (s *plainSource) waiting() *waiters { return &s.backlog.waiters }
+
+// heldUp returns the deliveries of one key that wait at the head of a serial queue's line.
+func (s *plainSource) heldUp() []*Delivery {
+	line := s.backlog.line.all()
+	if !s.Serial || len(line) == 0 || s.limiter.has(line[0].rateKey) {
+		return nil
+	}
+	if n := slices.IndexFunc(line, func(d *Delivery) bool { return d.rateKey != line[0].rateKey }); n >= 0 {
+		return line[:n]
+	}
+	return line
+}
+
+func (s *plainSource) waitingLines() iter.Seq[[]*Delivery] {
+	if line := s.heldUp(); len(line) > 0 {
+		return slices.Values([][]*Delivery{line})
+	}
+	return s.backlog.waiters.lines()
+}
+
+func (s *plainSource) waitsForPermit() bool {
+	return s.backlog.waiters.count > 0 || len(s.heldUp()) > 0 || s.awaitsDistantPermit()
+}
+
+func (s *plainSource) wantsPermits(key rate.Key) int {
+	if line := s.heldUp(); len(line) > 0 && line[0].rateKey == key {
+		return len(line)
+	}
+	return len(s.backlog.waiters.of(key))
 }

@@ -15,6 +15,7 @@ type Status struct {
 	Tracing                     bool
 	WaitingSince                time.Time // zero unless messages wait
 	Order                       *millrace.OrderStatus
+	Rate                        *millrace.RateStatus // lacks the settings
 }
 
 // Status describes the machine as of its last step.
@@ -26,6 +27,9 @@ func (m *Machine) Status() Status {
 	}
 	for _, s := range m.sources {
 		s.describe(&status)
+	}
+	if m.limiter != nil {
+		status.Rate = m.limiter.status()
 	}
 	return status
 }
@@ -66,6 +70,11 @@ func (m *Machine) Ready(source int) bool {
 // gate, for the worker that it keeps, or to keep their order.
 func (m *Machine) waitsForTracing() bool {
 	return m.runner.stalled || slices.ContainsFunc(m.sources, source.waitsForTracing)
+}
+
+// waitsAsConfigured reports whether messages wait for a permit, or for their batch to fill.
+func (m *Machine) waitsAsConfigured() bool {
+	return m.limiter != nil && m.limiter.holdsUp() || m.gatherer != nil && m.gatherer.idles()
 }
 
 // hasWork reports whether messages wait, here or in the broker, that this machine

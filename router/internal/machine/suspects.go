@@ -78,10 +78,10 @@ func (q *suspects) fetch() {
 
 // fetched returns the suspect, or nil if there was none, or if it was the copy
 // that a relabel sought.
-func (q *suspects) fetched(raw *amqp.Delivery) (d *Delivery) {
+func (q *suspects) fetched(raw *amqp.Delivery, key Key) (d *Delivery) {
 	if q.fetching = false; raw != nil {
 		q.depth += int(raw.MessageCount)
-		d = q.channel.receive(raw)
+		d = q.channel.receive(raw, key)
 		d.mark = readMark(raw.Headers)
 	}
 	r := q.relabel

@@ -205,9 +205,9 @@ func (t *tracer) fetch() {
 }
 
 // fetched decides what becomes of a suspect. raw is nil if there was none.
-func (t *tracer) fetched(raw *amqp.Delivery) {
+func (t *tracer) fetched(raw *amqp.Delivery, key Key) {
 	q := &t.queue
-	d := q.fetched(raw)
+	d := q.fetched(raw, key)
 	if d == nil {
 		t.bouncing = false
 		return

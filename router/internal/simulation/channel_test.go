@@ -117,7 +117,7 @@ func (c *channel) request(a machine.Action) {
 		if raw, found := c.session.get(c.queue); found {
 			fetched, c.sentAt = &raw, append(c.sentAt, c.elapsed)
 		}
-		done(func(m *machine.Machine) { m.Fetched(c.id, fetched) })
+		done(func(m *machine.Machine) { m.Fetched(c.id, fetched, machine.Key{}) })
 	default:
 		c.closeOnBroker()
 		c.reply(func(m *machine.Machine) { c.report(m, 0) })

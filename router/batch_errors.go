@@ -1,0 +1,110 @@
+package router
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/internal/nils"
+	"github.com/millrace-go/millrace/internal/wire"
+)
+
+// BatchErrors are the failures of single messages of a batch, by their position in it. The others
+// have succeeded, so an empty or nil one is a success. Each error means what it would from
+// any handler: [millrace.Permanent], [millrace.RetryAfter] and the like go on each, not around them.
+//
+// It may be wrapped. Joined with another error, that one is the failure of all the others.
+// A position outside the batch fails it as a whole, and so does one at which the handler
+// has put another message: to sort, make a copy of the slice.
+type BatchErrors map[int]error //nolint:errname // it is several
+
+func (e BatchErrors) Error() string {
+	failed := e.positions()
+	switch len(failed) {
+	case 0:
+		return "no message of the batch failed"
+	case 1:
+		return fmt.Sprintf("message %d of the batch: %s", failed[0], wire.ErrorText(e[failed[0]]))
+	}
+	return fmt.Sprintf("message %d of the batch: %s (and %d more)", failed[0], wire.ErrorText(e[failed[0]]), len(failed)-1)
+}
+
+// Unwrap returns the errors in the order of their positions.
+func (e BatchErrors) Unwrap() (errs []error) {
+	for _, i := range e.positions() {
+		errs = append(errs, e[i])
+	}
+	return errs
+}
+
+func (e BatchErrors) positions() []int {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(e)), func(i int) bool { return e[i] == nil })
+}
+
+// and adds the failure of all others, or nil.
+func (e BatchErrors) and(rest error) error {
+	if len(e) == 0 {
+		return rest
+	}
+	return both(e, rest)
+}
+
+// callBatch returns the failures that a handler names, in a new map, and that of all other messages.
+func callBatch(msgs []*message.Message, handle func([]*message.Message) error) (named BatchErrors, rest error) {
+	given, named := slices.Clone(msgs), BatchErrors{}
+	rest, _ = named.collect(handle(given))
+	for _, i := range named.positions() {
+		switch text := wire.ErrorText(named[i]); {
+		case i < 0 || i >= len(msgs):
+			return BatchErrors{}, fmt.Errorf("BatchErrors names position %d in a batch of %d, so it is not known which message failed: %s", i, len(msgs), text)
+		case given[i] != msgs[i]:
+			return BatchErrors{}, fmt.Errorf("BatchErrors names position %d, but the handler has moved the messages, so it is not known which failed: "+
+				"sort or filter a copy of the slice: %s", i, text)
+		}
+	}
+	return named, rest
+}
+
+// collect adds the BatchErrors in err to e, and returns what else there is. errors.As would
+// overlook that, and the messages that are not named would be acked.
+func (e BatchErrors) collect(err error) (rest error, found bool) {
+	if _, isMap := err.(BatchErrors); !isMap && nils.Is(err) { //nolint:errorlint // this is the walk
+		return err, false
+	}
+	switch inner := err.(type) { //nolint:errorlint // this is the walk
+	case BatchErrors:
+		for i, own := range inner {
+			if own != nil {
+				e[i] = both(e[i], own)
+			}
+		}
+		return nil, true
+	case *BatchErrors:
+		return e.collect(*inner)
+	case interface{ Unwrap() error }:
+		rest, found = e.collect(inner.Unwrap())
+	case interface{ Unwrap() []error }:
+		for _, part := range inner.Unwrap() {
+			more, within := e.collect(part)
+			rest, found = both(rest, more), found || within
+		}
+	}
+	if !found {
+		return err, false
+	}
+	return rest, true
+}
+
+// both is errors.Join that leaves a single error as it is.
+func both(a, b error) error {
+	switch {
+	case a == nil:
+		return b
+	case b == nil:
+		return a
+	}
+	return errors.Join(a, b)
+}

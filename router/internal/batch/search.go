@@ -1,0 +1,156 @@
+package batch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/bits"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/chans"
+	"github.com/millrace-go/millrace/internal/delivery"
+	"github.com/millrace-go/millrace/internal/errtype"
+)
+
+// search makes the calls for one batch. A failure of a call as a whole may be any member's fault:
+//
+//   - At a first attempt, all are retried. Mostly it was the dependency.
+//   - At a later one, each half is called. If only one half fails, the search goes on there. If
+//     both do, their members are retried.
+//   - A member that would be parked instead of retried is never blamed with others. The search
+//     goes on until it has succeeded, or has failed alone.
+type search struct {
+	*Handler
+	ctx      context.Context
+	deadline time.Time
+	counted  atomic.Bool
+
+	outcomes []outcome // not yet passed on
+	progress bool      // a member has had an outcome of its own
+}
+
+type outcome struct {
+	member *Member
+	err    error
+}
+
+// failure is that of a call as a whole.
+type failure struct {
+	members []*Member
+	err     error
+	took    time.Duration
+}
+
+func (s *search) run(members []*Member) {
+	f := s.try(members)
+	repeated := slices.ContainsFunc(f.members, func(m *Member) bool { return m.attempt > 1 })
+	if _, askedToWait := errtype.As[*millrace.RetryError](f.err); !repeated || askedToWait {
+		f = s.retryAllThatCan(f)
+	}
+	s.narrow(f)
+}
+
+// try makes one call, and returns the members that it leaves without an outcome.
+func (s *search) try(members []*Member) failure {
+	r, took := s.call(s.ctx, members)
+	f := failure{err: r.rest, took: took}
+	for i, m := range members {
+		switch own := r.named[i]; {
+		case own != nil:
+			s.settle(m, own, took)
+		case r.rest == nil, isFree(r.rest):
+			s.settle(m, r.rest, took)
+		case s.ctx.Err() != nil:
+			s.settle(m, delivery.Interrupted(r.rest), took)
+		case len(members) == 1:
+			s.settle(m, r.rest, took)
+		default:
+			f.members = append(f.members, m)
+		}
+	}
+	return f
+}
+
+// isFree reports whether err spends no attempt.
+func isFree(err error) bool {
+	_, excused := errtype.As[delivery.ExcusedError](err)
+	_, kept := errtype.As[delivery.KeptError](err)
+	asked, retry := errtype.As[*millrace.RetryError](err)
+	return excused || kept || retry && asked.Err == nil
+}
+
+// narrow calls parts of a failed call's members.
+func (s *search) narrow(f failure) {
+	if len(f.members) == 0 {
+		return
+	}
+	// Halves need two calls at each level before any member is known to be bad. If calls
+	// are too slow for that, each member runs alone, so that every call settles one.
+	size := (len(f.members) + 1) / 2
+	if levels := bits.Len(uint(len(f.members))); time.Until(s.deadline)/time.Duration(2*levels) < f.took {
+		size = 1
+	}
+	var failed []failure
+	for part := range slices.Chunk(f.members, size) {
+		if again := s.tryAgain(part, f); len(again.members) > 0 {
+			failed = append(failed, again)
+		}
+	}
+	for _, again := range failed {
+		if len(failed) > 1 {
+			again = s.retryAllThatCan(again)
+		}
+		s.narrow(again)
+	}
+}
+
+// tryAgain is try for members that have been in a call that failed.
+func (s *search) tryAgain(members []*Member, after failure) failure {
+	s.flush()
+	var admitted []*Member
+	for _, m := range members {
+		switch {
+		case s.ctx.Err() != nil || chans.IsClosed(m.control.Stopping()) || m.control.Context().Err() != nil:
+			s.settle(m, delivery.Interrupted(after.err), after.took)
+		case s.progress && time.Now().After(s.deadline):
+			// Only its text, since it is no verdict on this message.
+			s.settle(m, delivery.ExcusedError{Err: errors.New("there was no time to run it apart from its batch, which failed: " + after.err.Error())}, after.took)
+		case !m.control.Permit():
+			s.settle(m, delivery.Interrupted(fmt.Errorf("%w, after its batch failed", delivery.ErrNoPermit)), after.took)
+		default:
+			admitted = append(admitted, m)
+		}
+	}
+	if len(admitted) == 0 {
+		return failure{}
+	}
+	return s.try(admitted)
+}
+
+// retryAllThatCan returns the members that the failure would park.
+func (s *search) retryAllThatCan(f failure) failure {
+	f.members = slices.DeleteFunc(f.members, func(m *Member) bool {
+		retried := s.wouldRetry(f.err, m.attempt)
+		if retried {
+			m.control.Leave(delivery.Membership{Took: f.took, Shared: true, Counted: &s.counted})
+			s.outcomes = append(s.outcomes, outcome{m, f.err})
+		}
+		return retried
+	})
+	return f
+}
+
+func (s *search) settle(m *Member, err error, took time.Duration) {
+	m.control.Leave(delivery.Membership{Took: took, Counted: &s.counted})
+	s.outcomes, s.progress = append(s.outcomes, outcome{m, err}), true
+}
+
+func (s *search) flush() {
+	for _, o := range s.outcomes {
+		o.member.end(o.err)
+	}
+	s.outcomes = nil
+}

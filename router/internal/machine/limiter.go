@@ -1,0 +1,111 @@
+package machine
+
+import (
+	"time"
+
+	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/router/internal/rate"
+)
+
+// limiter joins a machine's throttle and its supply to the sources.
+type limiter struct {
+	throttle
+	runner  *runner
+	sources []source
+
+	local  *localSupply // one of these two is nil
+	shared *sharedSupply
+}
+
+func newLimiter(r *runner) *limiter {
+	l := &limiter{runner: r}
+	l.throttle = throttle{base: r.base, wake: l.wakeSources, reserved: map[rate.Key]int{}}
+	if !r.Rate.Shared {
+		l.local = &localSupply{base: r.base, wake: l.wakeSources}
+		l.supply = l.local
+		return l
+	}
+	l.shared = &sharedSupply{
+		base: r.base, wake: l.wakeSources, denied: l.denied,
+		accounts: map[rate.Key]*account{}, queues: make([][]rate.Key, len(r.scheduler.levels)+1),
+	}
+	l.supply = l.shared
+	return l
+}
+
+func (l *limiter) wakeSources(key rate.Key) {
+	for _, s := range l.sources {
+		s.waiting().wake(key)
+	}
+}
+
+func (l *limiter) denied(key rate.Key) {
+	for _, s := range l.sources {
+		s.denied(key)
+	}
+}
+
+// conclude ends a step.
+func (l *limiter) conclude() {
+	if l.shared != nil {
+		open := l.runner.mayStart() && l.process.gate.isOpen()
+		l.shared.ask(len(l.runner.scheduler.idle)+len(l.runs)+len(l.reservations), func(key rate.Key) int {
+			n := l.waitingRuns(key) + l.reserved[key]
+			for _, s := range l.sources {
+				if open {
+					n += s.wantsPermits(key)
+				}
+			}
+			return n
+		})
+	}
+	l.throttle.conclude()
+}
+
+// distant reports whether there is no point in having messages for d.
+func (l *limiter) distant(d time.Duration) bool { return l.local != nil && l.local.distant(d) }
+
+// holdsUp reports whether a worker has nothing to do but for the limit.
+func (l *limiter) holdsUp() bool {
+	if len(l.runs) > 0 {
+		return true
+	}
+	for _, s := range l.sources {
+		if len(l.runner.scheduler.idle) > 0 && s.waitsForPermit() {
+			return true
+		}
+	}
+	return false
+}
+
+func (l *limiter) status() *millrace.RateStatus {
+	status := &millrace.RateStatus{Crowded: l.local != nil && l.local.started().Crowded()}
+	byName := map[string]int{}
+	note := func(line []*Delivery) {
+		name := line[0].rateName
+		byName[name], status.Waiting = byName[name]+len(line), status.Waiting+len(line)
+		if n := byName[name]; name != "" && (n > status.LargestMessages || n == status.LargestMessages && name < status.LargestKey) {
+			status.LargestKey, status.LargestMessages = name, n
+		}
+		if status.OldestSince.IsZero() || line[0].arrived.Before(status.OldestSince) {
+			status.OldestSince = line[0].arrived
+		}
+	}
+	for i := range l.runs {
+		note(l.runs[i : i+1])
+	}
+	for _, s := range l.sources {
+		for line := range s.waitingLines() {
+			note(line)
+		}
+	}
+	status.WaitingKeys = len(byName)
+	return status
+}
+
+// Attempting reports that the run of d has come to the start of an attempt, under a [Rate].
+// A [Permit] or a [Recall] answers it.
+func (m *Machine) Attempting(d *Delivery) { m.limiter.request(d) }
+
+// Granted reports the answer to an [Ask].
+func (m *Machine) Granted(key rate.Key, grant rate.Grant) { m.limiter.shared.granted(key, grant) }
