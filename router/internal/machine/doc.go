@@ -20,7 +20,6 @@
 //	alarms, supply          with a Rate: the permits, from buckets or from a granter
 //	throttle                which run gets a permit
 //	waiters                 the deliveries that wait for one
-//	limiter                 those together
 //	backlog                 the deliveries that wait for a worker
 //	bidder                  the suspects that wait to run alone
 //	mover, suspects, turn   crash tracing: setting aside, fetching, running alone
@@ -35,5 +34,6 @@
 //	limitGuard              parking what the broker's delivery limit would drop
 //	orderedTurn, handover   running alone in place; when to give the queue up
 //	orderedSource           one ordered queue
+//	rated, limiter          the sources, the throttle and its supply together
 //	Machine                 the sources that share a pool of workers
 package machine

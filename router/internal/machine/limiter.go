@@ -11,7 +11,7 @@ import (
 type limiter struct {
 	throttle
 	runner  *runner
-	sources []source
+	sources []rated
 
 	local  *localSupply // one of these two is nil
 	shared *sharedSupply
@@ -31,6 +31,10 @@ func newLimiter(r *runner) *limiter {
 	}
 	l.supply = l.shared
 	return l
+}
+
+func (l *limiter) add(s rated) {
+	l.sources, s.waiting().throttle = append(l.sources, s), &l.throttle
 }
 
 func (l *limiter) wakeSources(key rate.Key) {

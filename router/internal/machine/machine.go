@@ -46,22 +46,24 @@ func New(config Config, p *Process, wake func()) *Machine {
 	m.runner = runner{base: &m.base, scheduler: newScheduler(config.Workers, config.Sources)}
 	m.watchers = make([]watcher, len(config.Sources))
 	m.base.traits = slices.Repeat([]Traits{config.traits()}, len(config.Sources))
-	if config.Rate != nil {
-		m.limiter = newLimiter(&m.runner)
-	}
 	if config.Batch != nil {
 		m.gatherer = &gatherer{base: &m.base, runner: &m.runner}
 	}
-	for i := range config.Sources {
-		if config.Order != nil {
-			m.ordered = newOrderedSource(&m.runner)
-			m.sources = append(m.sources, m.ordered)
-		} else {
-			m.plain = append(m.plain, newPlainSource(&m.runner, i, m.limiter))
-			m.sources = append(m.sources, m.plain[i])
+	if config.Rate != nil {
+		m.limiter = newLimiter(&m.runner)
+	}
+	if config.Order != nil {
+		m.ordered = newOrderedSource(&m.runner)
+		if m.sources = []source{m.ordered}; m.limiter != nil {
+			m.limiter.add(ratedOrder{m.ordered})
 		}
-		if l := m.limiter; l != nil {
-			l.sources, m.sources[i].waiting().throttle = m.sources, &l.throttle
+		return m
+	}
+	for i := range config.Sources {
+		s := newPlainSource(&m.runner, i)
+		if m.sources, m.plain = append(m.sources, s), append(m.plain, s); m.limiter != nil {
+			s.rated = &ratedSource{s, m.limiter}
+			m.limiter.add(s.rated)
 		}
 	}
 	return m

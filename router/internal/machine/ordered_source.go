@@ -2,12 +2,9 @@ package machine
 
 import (
 	"cmp"
-	"iter"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
-
-	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 // orderedSource is a [source] that starts a delivery only when all earlier ones of
@@ -334,18 +331,6 @@ func (s *orderedSource) hasWork(inBroker bool) bool {
 }
 
 func (s *orderedSource) waitsForTracing() bool { return len(s.turn.waiting) > 0 }
-
-func (s *orderedSource) waiting() *waiters                   { return &s.waiters }
-func (s *orderedSource) waitingLines() iter.Seq[[]*Delivery] { return s.waiters.lines() }
-func (s *orderedSource) waitsForPermit() bool                { return s.waiters.count > 0 }
-func (s *orderedSource) denied(rate.Key)                     {} // its prefetch is fixed
-
-func (s *orderedSource) wantsPermits(key rate.Key) int {
-	if !s.dispatching() {
-		return 0
-	}
-	return len(s.waiters.of(key))
-}
 
 func (s *orderedSource) describe(status *Status) {
 	status.Tracing = status.Tracing || s.turn.holder != nil

@@ -1,13 +1,10 @@
 package machine
 
 import (
-	"iter"
 	"slices"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
-
-	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 const (
@@ -25,7 +22,7 @@ type plainSource struct {
 	*base
 	index   int
 	runner  *runner
-	limiter *limiter // nil without a Rate
+	rated   *ratedSource // nil without a Rate
 	tracer  tracer
 	rescuer rescuer
 	keeper  keeper
@@ -37,8 +34,8 @@ type plainSource struct {
 	refused  bool      // by the gate, in this step
 }
 
-func newPlainSource(r *runner, index int, l *limiter) *plainSource {
-	s := &plainSource{base: r.base, index: index, runner: r, limiter: l}
+func newPlainSource(r *runner, index int) *plainSource {
+	s := &plainSource{base: r.base, index: index, runner: r}
 	s.tracer.init(r, index)
 	s.rescuer = rescuer{base: r.base, traits: &r.traits[index], runner: r, tracer: &s.tracer}
 	s.keeper = keeper{base: r.base, traits: &r.traits[index], intake: &r.intake}
@@ -140,9 +137,9 @@ func (s *plainSource) next() (d *Delivery, park error) {
 			continue
 		case twin || !s.reached(d.notBefore):
 		case park == nil && !s.backlog.waiters.admits(d) && s.Serial:
-			s.limiter.await(d)
+			s.rated.limiter.await(d)
 		case park == nil && !s.backlog.waiters.admits(d):
-			s.awaitPermit(s.backlog.line.pop())
+			s.rated.setAside(s.backlog.line.pop())
 			continue
 		case park == nil && s.tracer.mover.wants(d):
 			if !s.tracer.queue.awaited() {
@@ -337,7 +334,7 @@ func (s *plainSource) keepFresh() {
 		s.window.yielding = true // other replicas may have workers
 	}
 	switch {
-	case s.SingleActive, s.awaitsDistantPermit():
+	case s.SingleActive, s.rated != nil && s.rated.awaitsDistantPermit():
 	case s.Foreign:
 		s.window.watchRank(&s.clock, s.backlog.len() > 0, foremost, s.Prefetch)
 	default:
@@ -380,61 +377,4 @@ func (s *plainSource) closed(c *Channel) {
 		s.tracer.mover.trust()
 	}
 	c.end()
-}
-
-// awaitPermit sets d aside. Under a limit for each key it makes way for other keys.
-func (s *plainSource) awaitPermit(d *Delivery) {
-	if place := s.backlog.waiters.add(d); s.limiter.supply.scarce(d.rateKey) && s.makesWay(place) {
-		s.linger(d)
-	}
-}
-
-// makesWay is for the nth that waits for a key. Others' queues are not to get it back unhandled.
-func (s *plainSource) makesWay(n int) bool {
-	return s.Rate.Keyed && (!s.Foreign || float64(n) <= s.Rate.PerSecond*s.ConsumerTimeout.Seconds()/4)
-}
-
-func (s *plainSource) denied(key rate.Key) {
-	for i, d := range s.backlog.waiters.of(key) {
-		if s.makesWay(i + 1) {
-			s.linger(d)
-		}
-	}
-}
-
-// awaitsDistantPermit reports whether messages that it took now would only be handed back again.
-func (s *plainSource) awaitsDistantPermit() bool {
-	return s.limiter != nil && s.window.yielding && s.limiter.distant(s.ConsumerTimeout/20)
-}
-
-func (s *plainSource) waiting() *waiters { return &s.backlog.waiters }
-
-// heldUp returns the deliveries of one key that wait at the head of a serial queue's line.
-func (s *plainSource) heldUp() []*Delivery {
-	line := s.backlog.line.all()
-	if !s.Serial || len(line) == 0 || s.limiter.has(line[0].rateKey) {
-		return nil
-	}
-	if n := slices.IndexFunc(line, func(d *Delivery) bool { return d.rateKey != line[0].rateKey }); n >= 0 {
-		return line[:n]
-	}
-	return line
-}
-
-func (s *plainSource) waitingLines() iter.Seq[[]*Delivery] {
-	if line := s.heldUp(); len(line) > 0 {
-		return slices.Values([][]*Delivery{line})
-	}
-	return s.backlog.waiters.lines()
-}
-
-func (s *plainSource) waitsForPermit() bool {
-	return s.backlog.waiters.count > 0 || len(s.heldUp()) > 0 || s.awaitsDistantPermit()
-}
-
-func (s *plainSource) wantsPermits(key rate.Key) int {
-	if line := s.heldUp(); len(line) > 0 && line[0].rateKey == key {
-		return len(line)
-	}
-	return len(s.backlog.waiters.of(key))
 }

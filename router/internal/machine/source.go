@@ -1,12 +1,6 @@
 package machine
 
-import (
-	"iter"
-
-	amqp "github.com/rabbitmq/amqp091-go"
-
-	"github.com/millrace-go/millrace/router/internal/rate"
-)
+import amqp "github.com/rabbitmq/amqp091-go"
 
 // source is one work queue on one broker: its deliveries from their arrival to their answer.
 type source interface {
@@ -29,13 +23,6 @@ type source interface {
 	// everything, whether or not it has.
 	ended() bool
 	shut()
-
-	// Under a Rate.
-	waiting() *waiters
-	waitingLines() iter.Seq[[]*Delivery] // what waits for a permit: each key's deliveries, the oldest at the front
-	waitsForPermit() bool
-	wantsPermits(rate.Key) int
-	denied(rate.Key) // the key has become scarce
 
 	connected() bool // it has a work channel
 	consumer() *window

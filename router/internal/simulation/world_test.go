@@ -172,7 +172,7 @@ func (w *world) trace(format string, args ...any) {
 	}
 }
 
-var kindNames = [...]string{"open", "consume", "ack", "requeue", "reject", "sync", "fetch", "close", "run", "park", "copy", "read", "write", "suspected", "dropped", "blocked", "at risk"}
+var kindNames = [...]string{"open", "consume", "ack", "requeue", "reject", "sync", "fetch", "close", "run", "park", "copy", "permit", "recall", "run batch", "ask", "read", "write", "suspected", "dropped", "blocked", "at risk"}
 
 func (w *world) traceAction(f *feed, a machine.Action) {
 	switch {
