@@ -69,7 +69,7 @@ func TestARefDependsOnEveryPartOfALetterAndNothingElse(t *testing.T) {
 		}
 		refs[ref] = name
 		d.DeliveryTag, d.Redelivered, d.Headers = 9, true, maps.Collect(maps.All(d.Headers))
-		if d.Headers["x-delivery-count"] = int64(3); readLetter(d, "").Ref != ref {
+		if d.Headers["x-delivery-count"] = int64(3); readLetter(restore(d).Delivery, "").Ref != ref {
 			t.Errorf("the ref of %s changed", name)
 		}
 	}

@@ -44,6 +44,7 @@ type guard struct {
 	reserved map[uint64]bool // tags that may yet be removed
 	copying  bool
 	spent    bool // the last window had letters with no return left
+	atRisk   bool // the present window has letters that are not known to have a return left
 	warned   bool
 	copied   int
 	cutShort bool // so it has not taken the whole queue
@@ -62,11 +63,11 @@ func (g *guard) begin(locked bool) (err error) {
 		}
 	}
 	leftBehind := g.backup != nil && len(g.backup.earlier) > 0
-	atRisk := g.limit.least < noLimit && g.windows.left > 0
-	if atRisk || leftBehind {
+	limited := g.limit.least < noLimit && g.windows.left > 0
+	if limited || leftBehind {
 		g.copier, g.noCopies = g.openCopier(g.ctx)
 	}
-	if !atRisk {
+	if !limited {
 		return nil
 	}
 	if g.copier == nil {
@@ -97,7 +98,7 @@ func (g *guard) next() (batch []taken, _ error) {
 	if err := g.copyHeld(); err != nil {
 		return nil, err
 	}
-	for len(batch) == 0 {
+	for g.atRisk = false; len(batch) == 0; {
 		window, err := g.windows.take(g.windowSize())
 		if err != nil || len(window) == 0 {
 			return nil, err
@@ -118,7 +119,7 @@ func (g *guard) next() (batch []taken, _ error) {
 	switch {
 	case g.copying:
 		return batch, g.hold(batch)
-	case g.copier != nil && slices.ContainsFunc(g.trials, (*trial).isAwaited):
+	case g.inDoubt():
 		return batch, g.keep(batch)
 	}
 	return batch, nil
@@ -139,14 +140,38 @@ func (g *guard) windowSize() int {
 func (g *guard) hold(batch []taken) error {
 	g.held = append(g.held, batch...)
 	g.spent = slices.ContainsFunc(batch, func(t taken) bool { return t.returns >= g.limit.most })
+	g.atRisk = slices.ContainsFunc(batch, func(t taken) bool { return t.returns >= g.limit.least })
 	if g.limit.most == 0 && !g.warned {
 		g.warned = true
-		g.config.Logger.Warn("millrace: the queue's delivery limit is 0, so a kill or a lost connection deletes the dead letter that is being read", "queue", g.name, "fix", g.fix())
+		g.config.Logger.Warn("millrace: the queue's delivery limit is 0, so a kill or a lost connection can delete the one dead letter that is being copied or replayed at that moment", "queue", g.name, "fix", g.fix())
 	}
 	if g.reading {
 		return g.copyHeld()
 	}
 	return nil
+}
+
+// pause replaces the letters that stay, and has the next one taken alone. It is for a caller that is about to wait.
+func (g *guard) pause() error {
+	g.windows.size = 1
+	return g.copyHeld()
+}
+
+// inDoubt reports whether a trial's letter is still to be met. Until then an arrival may
+// have hidden its loss, and those that were taken since may have no return left.
+func (g *guard) inDoubt() bool {
+	return g.copier != nil && slices.ContainsFunc(g.trials, (*trial).isAwaited)
+}
+
+// ceiling is the most returns that the queue allows, as far as a pass that has taken all can tell.
+func (g *guard) ceiling() int {
+	most := g.limit.most
+	for _, t := range g.trials {
+		if t.isAwaited() {
+			most = min(most, t.returns)
+		}
+	}
+	return most
 }
 
 // check makes sure that the letters can be handed back, or else begins copying.
@@ -168,6 +193,9 @@ func (g *guard) takeArrivals(n int) {
 	w := g.windows
 	w.left, w.copies = n+w.copies, 0
 	g.copying, g.busy = false, true // all that is left has a fresh count
+	if g.spent {
+		w.size = 1 // under a limit of 0, that is no return either
+	}
 }
 
 func (g *guard) isOwnCopy(t *taken) bool { return g.copier != nil && t.copiedBy == g.copier.id }

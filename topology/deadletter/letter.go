@@ -89,12 +89,6 @@ func (q *Queue) readLetter(raw amqp.Delivery) *Letter {
 }
 
 func readLetter(raw amqp.Delivery, workQueue string) *Letter {
-	// These count the passes, and are no part of the message.
-	for _, key := range [...]string{"x-delivery-count", "x-acquired-count"} {
-		if _, ok := raw.Headers[key]; ok { //nolint:staticcheck // a snapshot's headers are shared and have neither, and even an idle delete is a write
-			delete(raw.Headers, key)
-		}
-	}
 	msg, _ := millrace.Marshaler{}.Unmarshal(raw) // never fails
 	md := msg.Metadata
 	l := &Letter{Message: msg, Replays: wire.Count(md[millrace.HeaderReplayCount]), raw: raw, released: &releasedLetter{workQueue: workQueue}}

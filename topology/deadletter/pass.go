@@ -37,6 +37,8 @@ type pass struct {
 
 	guard    *guard
 	reported time.Time
+
+	beforeWindow func() error // if set, each calls it before it takes more letters
 }
 
 func (q *Queue) runOn(ctx context.Context, doing string, f Filter, use func(*pass) error) (_ Pass, err error) {
@@ -98,6 +100,11 @@ func (q *Queue) dial(ctx context.Context) (*link.Conn, error) {
 // each calls visit for the letters that the filter chooses.
 func (p *pass) each(visit func(*Letter) error) error {
 	for {
+		if p.beforeWindow != nil {
+			if err := p.beforeWindow(); err != nil {
+				return err
+			}
+		}
 		batch, err := p.next()
 		if err == nil && len(batch) == 0 {
 			batch = p.guard.setAside()
@@ -172,6 +179,24 @@ func (p *pass) remove(tag uint64) error {
 func (p *pass) reserve(l *Letter) { p.guard.reserved[l.raw.DeliveryTag] = true }
 
 func (p *pass) release(tag uint64) { delete(p.guard.reserved, tag) }
+
+// pause is [guard.pause].
+func (p *pass) pause() error {
+	defer p.watchdog.Stop()
+	return p.guard.pause()
+}
+
+// takeRest takes, without a visit, the letters that a Limit has left.
+func (p *pass) takeRest() error {
+	for {
+		if batch, err := p.next(); err != nil || len(batch) == 0 {
+			return err
+		}
+		if err := context.Cause(p.ctx); err != nil {
+			return err
+		}
+	}
+}
 
 // arrived counts the dead letters that are new since the pass began, and not yet visited.
 func (p *pass) arrived() (int, error) {

@@ -24,6 +24,10 @@ var errNowhere = errors.New("it does not say where it failed: name a queue to re
 // be the returns, which are behind all the others. Then it reads to the end, holding
 // as many chosen letters as fit, and sends those while it watches what arrives. The
 // rest are left for the next pass.
+//
+// A kill deletes the held letters that have no return left, so no letter that is at
+// risk of that waits for its turn. The pass waits first and takes it then, or else
+// lets the guard replace it and leaves it for the next pass.
 type replayPass struct {
 	*pass
 	replay *shardReplay
@@ -32,17 +36,28 @@ type replayPass struct {
 	closed chan *amqp.Error
 
 	pending multiset // chosen, and neither removed nor stranded
+	most    int      // the filter's Limit
 	sent    int
 	asked   time.Time
+
+	firstSent, aheadSince time.Time
 
 	readingAhead, sawAll bool
 	held                 []*Letter
 	heldBytes            int
+
+	leftSome bool // for the next pass, as they were at risk
+	ceiling  int  // the guard's, after a trial that failed unnoticed
 }
 
 func newReplayPass(s *shardReplay, p *pass) *replayPass {
+	if p.guard.copier != nil { // or the next trial could be misled as the last was
+		p.guard.limit.most = max(min(p.guard.limit.most, s.ceiling), p.guard.limit.least)
+	}
+	now := time.Now()
 	return &replayPass{
-		pass: p, replay: s, began: time.Now(), closed: p.channel.NotifyClose(make(chan *amqp.Error, 1)), pending: multiset{},
+		pass: p, replay: s, began: now, aheadSince: now, closed: p.channel.NotifyClose(make(chan *amqp.Error, 1)),
+		pending: multiset{}, most: p.filter.Limit, ceiling: noLimit,
 		// A paced replay learns at once what it chooses, to go on with if the pass is cut short.
 		readingAhead: s.Pace.Rate > 0 && s.left == nil,
 	}
@@ -52,6 +67,7 @@ func (p *replayPass) run() error {
 	if p.replay.returns != nil {
 		p.showAllToReturns()
 	}
+	p.beforeWindow = p.waitBeforeTaking
 	err := p.each(p.visit)
 	if p.sawAll = err == nil; p.sawAll {
 		err = p.sendHeld()
@@ -75,21 +91,22 @@ func (p *replayPass) showAllToReturns() {
 
 func (p *replayPass) visit(l *Letter) error {
 	p.pending.add(keyOf(l))
-	if !p.readingAhead {
-		turn, err := p.awaitTurn()
-		if err != nil {
-			return err
-		}
-		if turn {
-			p.reserve(l)
-			return p.send(l)
-		}
-		if err := p.replay.sender.settle(0); err != nil {
-			return err
-		}
-		p.readingAhead = true
+	g := p.guard
+	if p.Matched == 1 && g.atRisk && p.Seen == g.copied+1 {
+		p.readingAhead = false // it will hold nothing that a consumer timeout could cut short
 	}
-	if p.heldBytes < maxHeldBytes {
+	if !p.readingAhead {
+		if turn, err := p.turnWhileHolding(); err != nil {
+			return err
+		} else if turn {
+			return p.sendNow(l)
+		}
+		if err := p.readAhead(); err != nil {
+			return err
+		}
+	}
+	// Once one is left, so are those behind it, to keep the order.
+	if p.leftSome = p.leftSome || g.atRisk; !p.leftSome && p.heldBytes < maxHeldBytes {
 		p.reserve(l)
 		p.held, p.heldBytes = append(p.held, l), p.heldBytes+len(l.raw.Body)+letterOverhead
 		for key, value := range l.Message.Metadata {
@@ -99,10 +116,30 @@ func (p *replayPass) visit(l *Letter) error {
 	return nil
 }
 
+func (p *replayPass) sendNow(l *Letter) error {
+	p.reserve(l)
+	if err := p.send(l); err != nil || !p.guard.spent {
+		return err
+	}
+	return p.replay.sender.settle(0) // or slow confirms would have it hold many
+}
+
+func (p *replayPass) readAhead() error {
+	p.readingAhead, p.aheadSince = true, time.Now()
+	return p.replay.sender.settle(0)
+}
+
 func (p *replayPass) sendHeld() error {
 	if p.replay.returns != nil {
 		p.replay.returns.metAll()
 		p.asked = time.Time{}
+	}
+	if err := p.secure(); err != nil {
+		return err
+	}
+	if p.leftSome && len(p.held) == 0 { // it may have read ahead to see the returns
+		_, err := p.fewReturns()
+		return err
 	}
 	for _, l := range p.held {
 		if turn, err := p.awaitTurn(); err != nil || !turn {
@@ -153,12 +190,8 @@ func (p *replayPass) fewReturns() (few bool, err error) {
 	}
 	if time.Since(p.asked) >= returnsInterval {
 		if p.sawAll {
-			err = p.arrivals(func(l *Letter) {
-				if l.Shard = p.shard; s.returns.arrive(l) {
-					s.returned++
-				}
-			})
-		} else {
+			err = p.examineArrivals()
+		} else if !p.owesProgress() {
 			unexamined, err = p.arrived()
 			unexamined += s.returns.betweenPasses
 		}
@@ -168,6 +201,15 @@ func (p *replayPass) fewReturns() (few bool, err error) {
 		err = fmt.Errorf("%w: %d of those that this replay sent failed again: fix the cause first", ErrReturning, s.returned)
 	}
 	return s.returned+unexamined < s.Pace.MaxReturns, err
+}
+
+func (p *replayPass) examineArrivals() error {
+	s := p.replay
+	return p.arrivals(func(l *Letter) {
+		if s.returns != nil && s.returns.arrive(l) {
+			s.returned++
+		}
+	})
 }
 
 func (p *replayPass) send(l *Letter) error {
@@ -188,7 +230,10 @@ func (p *replayPass) send(l *Letter) error {
 		strand(err)
 		return nil
 	}
-	if p.sent++; s.returns != nil {
+	if p.sent++; p.sent == 1 {
+		p.firstSent = time.Now()
+	}
+	if s.returns != nil {
 		s.returns.expect(l, msg, to, s.To != "")
 	}
 	s.spend()

@@ -24,6 +24,9 @@ type shardReplay struct {
 	returns *returns // nil without MaxReturns
 	longest time.Duration
 
+	ceiling int           // of the delivery limit, if a trial has failed unnoticed
+	looked  time.Duration // how long the last pass that left letters at risk read ahead
+
 	begun   bool
 	total   Pass
 	current *replayPass
@@ -35,7 +38,7 @@ type shardReplay struct {
 
 func newShardReplay(r *replay, shard *Queue) *shardReplay {
 	q := *shard
-	s := &shardReplay{replay: r, queue: &q, longest: longestPass}
+	s := &shardReplay{replay: r, queue: &q, longest: longestPass, ceiling: noLimit}
 	s.sender = newSender(r.ctx, q.config.Connection, s.progress)
 	q.config.OnProgress = func(Pass) { s.progress() }
 	if r.Pace.MaxReturns > 0 {
@@ -92,6 +95,9 @@ func (s *shardReplay) pass(f Filter) (*replayPass, error) {
 		return nil, err
 	}
 	s.total, s.begun = s.with(counts), true
+	if p.leftSome {
+		s.ceiling, s.looked = min(s.ceiling, p.ceiling), time.Since(p.aheadSince)
+	}
 	if p.sawAll {
 		s.total.Matched -= max(expected-p.Matched, 0) // someone else removed those between two passes
 		s.left = p.pending

@@ -17,6 +17,7 @@ type taken struct {
 
 func restore(d amqp.Delivery) taken {
 	t := taken{Delivery: d, returns: returnsOf(&d)}
+	// These count the passes, and are no part of the message.
 	delete(t.Headers, "x-delivery-count")
 	delete(t.Headers, "x-acquired-count")
 	text, isCopy := t.Headers[wire.HeaderCopied].(string)
