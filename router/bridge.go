@@ -70,6 +70,9 @@ func (b *bridge) addStack(next message.HandlerFunc) message.HandlerFunc {
 				for _, m := range slices.Backward(own.stack) {
 					next = m(next)
 				}
+				if own.pool.Rate != nil && own.server == nil {
+					next = limitUntied(next)
+				}
 			} else {
 				next = newStray(b.report, message.HandlerNameFromCtx(msg.Context())).pace(next)
 			}

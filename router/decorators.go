@@ -1,7 +1,11 @@
 package router
 
 import (
+	"errors"
+
 	"github.com/ThreeDotsLabs/watermill/message"
+
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 // decorators puts one of the router's own on each side of the user's. Watermill
@@ -45,4 +49,21 @@ func (d *decorators) addLast(router *message.Router) error {
 		return message.MessageTransformSubscriberDecorator(d.keeper.restore)(s)
 	})
 	return nil
+}
+
+// limitUntied keeps to the rate if a decorator has made a message with another UUID. The stack
+// cannot tell that it stands for a delivery, and would not ask for a permit.
+func limitUntied(next message.HandlerFunc) message.HandlerFunc {
+	return func(msg *message.Message) ([]*message.Message, error) {
+		if delivery.ControlOf(msg) != nil {
+			return next(msg)
+		}
+		switch control, found := msg.Context().Value(delivery.Key{}).(delivery.Control); {
+		case !found:
+			return nil, errors.New("a subscriber decorator has replaced both the message's UUID and its context, so Consumer.Rate cannot give it a permit: keep one of them")
+		case !control.Permit():
+			return nil, delivery.Interrupted(delivery.ErrNoPermit)
+		}
+		return next(msg)
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router"
@@ -164,4 +165,26 @@ func TestPublisherDecoratorsSeeAHandlersOutputAndNoRetry(t *testing.T) {
 	if closed.Load() > 0 {
 		t.Error("the application's publisher was closed")
 	}
+}
+
+func TestARateHoldsForAMessageThatADecoratorRenamed(t *testing.T) {
+	rig := testrig.New(t)
+	r := rig.Router()
+	r.Watermill().AddSubscriberDecorators(func(s message.Subscriber) (message.Subscriber, error) {
+		return replacing{s, func(_ context.Context, msg *message.Message) *message.Message {
+			renamed := message.NewMessage("new-"+msg.UUID, msg.Payload)
+			renamed.SetContext(msg.Context())
+			return renamed
+		}}, nil
+	})
+	var seen ids
+	must(t, r.Handle(router.Consumer{Queue: rig.Queue, Rate: &router.Rate{PerSecond: 1.0 / 3600}}, recording(&seen)))
+	rig.Run(r)
+	rig.Send("a", "b")
+
+	testbroker.Eventually(t, "the second to wait, or run", func() bool {
+		c := r.Status().Consumers[0]
+		return seen.Len() > 1 || seen.Len() == 1 && c.Busy == 0 && c.Rate.Waiting == 1
+	})
+	equal(t, "handled", seen.All(), "new-a")
 }
