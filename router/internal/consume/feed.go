@@ -16,6 +16,7 @@ import (
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/wire"
 	"github.com/millrace-go/millrace/router/internal/machine"
+	"github.com/millrace-go/millrace/router/internal/permits"
 )
 
 var errAtMostOnce = errors.New("at most once: it was acked before its handler ran, and did not succeed")
@@ -29,6 +30,7 @@ type feed struct {
 	workers workers
 	startup startup
 	hazards report.Hazards
+	permits *permits.Client // nil without a shared rate
 	tasks   *sync.WaitGroup // the group's: closing the connection ends those that wait for the broker
 
 	group     *group

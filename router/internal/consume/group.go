@@ -11,6 +11,7 @@ import (
 	"github.com/millrace-go/millrace/internal/link"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/router/internal/machine"
+	"github.com/millrace-go/millrace/router/internal/permits"
 )
 
 // ErrStopped is what a group answers once its intake has been stopped.
@@ -21,6 +22,7 @@ type group struct {
 	connection millrace.Connection
 	report     report.Reporter
 	tasks      sync.WaitGroup
+	permits    permits.Links
 
 	mu              sync.Mutex  // is taken before a stepper's
 	links           []link.Pool // more than one only if channel_max is too low for all feeds
@@ -37,6 +39,9 @@ func (g *group) Open(ctx context.Context, config Config) (Feed, error) {
 	f, err := g.start(ctx, config)
 	if errors.Is(err, errMisplaced) {
 		f, err = g.start(ctx, config)
+	}
+	if err == nil {
+		err = f.awaitPermits(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -58,6 +63,7 @@ func (g *group) add(ctx context.Context, config Config) (*feed, error) {
 	f.stepper.read(func(m *machine.Machine) { m.Pause(g.paused) })
 	g.feeds = slices.DeleteFunc(g.feeds, func(f *feed) bool { return chans.IsClosed(f.done) })
 	f.group = g
+	g.openPermits(f)
 	f.start(g.linksFor(f), &g.tasks)
 	g.feeds = append(g.feeds, f)
 	for _, s := range f.sources[:f.startup.shards] {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/router/internal/machine"
+	"github.com/millrace-go/millrace/router/internal/permits"
 	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
@@ -53,6 +54,8 @@ func (c *Config) checkRate() error {
 		return fmt.Errorf("field Rate.Burst is %d: use a positive number, or 0 for the default of 1", own.Burst)
 	case float64(own.Limit().Burst)/own.PerSecond > maxRefill.Seconds():
 		return errors.New("field Rate would take over ten years to allow its Burst again: raise PerSecond, or lower Burst")
+	case own.Shared != "":
+		return permits.Check(own.Shared, own.Limit())
 	}
 	return nil
 }
