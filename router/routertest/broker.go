@@ -32,6 +32,11 @@ type broker struct {
 	bindings  []topology.PlannedBinding
 	arrivals  int
 	feeds     []*feed
+	limits    map[string]*limit // the shared ones
+	closed    bool
+
+	receipts   int
+	deliveries int // and further rounds of those that stay in the process
 
 	published []sent
 	refuse    func(Publication) bool
@@ -50,6 +55,7 @@ func newBroker() *broker {
 	return &broker{
 		clock:   clock{now: time.Now()},
 		layouts: map[string]topology.Queue{}, queues: map[string]*queue{}, exchanges: map[string]topology.ExchangeKind{},
+		limits: map[string]*limit{},
 	}
 }
 
@@ -84,7 +90,7 @@ func (b *broker) apply(plan topology.Plan) error {
 	for _, planned := range plan.Queues {
 		q, exists := b.queues[planned.Name]
 		if !exists {
-			b.queues[planned.Name] = &queue{PlannedQueue: planned}
+			b.queues[planned.Name] = &queue{PlannedQueue: planned, waiters: map[*waiters]struct{}{}}
 		} else if !planned.Existing && !maps.Equal(q.Arguments, planned.Arguments) {
 			return fmt.Errorf("%w: queue %q has the arguments %v, not %v", topology.ErrConflict, q.Name, q.Arguments, planned.Arguments)
 		}
@@ -130,6 +136,12 @@ func (b *broker) setRefuse(refuse func(Publication) bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.refuse = refuse
+}
+
+func (b *broker) close() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed = true
 }
 
 func (b *broker) send(s sent, isRetry bool) {

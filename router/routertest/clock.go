@@ -32,6 +32,9 @@ func (c *clock) after(d time.Duration, fire func()) *timer {
 	return t
 }
 
+// stopAt keeps the clock from passing t before the feeds have had a turn.
+func (c *clock) stopAt(t time.Time) { c.after(t.Sub(c.now), func() {}) }
+
 // tick moves to the next moment that has timers and fires them, or else moves to
 // until and reports false.
 func (c *clock) tick(until time.Time) bool {
@@ -51,36 +54,9 @@ func (c *clock) tick(until time.Time) bool {
 // failure, since the breaker tells by that whether a success came after it.
 func (c *clock) seen() time.Time { return c.now.Add(time.Duration(c.failures) * time.Millisecond) }
 
-func (b *broker) time() time.Time {
+// time also returns how many deliveries there have been.
+func (b *broker) time() (now time.Time, deliveries int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.now
-}
-
-// next sets one parcel going and returns it, moving the clock up to until if
-// none is ready sooner. It returns nil if there is none by then.
-func (b *broker) next(until time.Time) *parcel {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for {
-		var first *feed
-		var from *queue
-		var at int
-		for _, f := range b.feeds {
-			for _, p := range f.unsettled {
-				if p.wake() {
-					return p
-				}
-			}
-			if q, i := f.source(); q != nil && (from == nil || q.ready[i].arrival < from.ready[at].arrival) {
-				first, from, at = f, q, i
-			}
-		}
-		if first != nil {
-			return first.handOut(from, at)
-		}
-		if !b.tick(until) {
-			return nil
-		}
-	}
+	return b.now, b.deliveries
 }

@@ -1,7 +1,6 @@
 package routertest
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -10,105 +9,8 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/consume"
-	"github.com/millrace-go/millrace/topology"
 )
-
-// group is the kit's [consume.Group].
-type group struct {
-	*broker
-	own             []*feed
-	paused, stopped bool
-}
-
-func (b *broker) NewGroup() consume.Group { return &group{broker: b} }
-
-func (g *group) Open(ctx context.Context, config consume.Config) (consume.Feed, error) {
-	layout := config.Stack.Queue
-	err := layout.Validate()
-	if err == nil && !config.Exclusive {
-		err = g.Declare(layout)
-	}
-	if err != nil {
-		return nil, err
-	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.stopped {
-		return nil, consume.ErrStopped
-	}
-	f := &feed{group: g, config: config, values: context.WithoutCancel(ctx), out: make(chan *message.Message), done: make(chan struct{})}
-	switch {
-	case config.Exclusive:
-		plan := consume.ExclusivePlan(layout, consume.ExclusiveName(layout.Name))
-		name := plan.Bindings[0].Queue
-		plan.Queues = []topology.PlannedQueue{{Name: name, Arguments: consume.ExclusiveArguments(layout, "")}}
-		if err := g.apply(plan); err != nil {
-			return nil, err
-		}
-		f.levels = []*queue{g.queues[name]}
-	case config.DeadLetters:
-		f.levels = []*queue{g.queues[config.Source()]}
-	default:
-		for _, level := range layout.Levels() {
-			f.levels = append(f.levels, g.queues[level.Name])
-		}
-	}
-	f.stopping, f.stop = context.WithCancel(context.Background())
-	f.aborted, f.abort = context.WithCancel(context.Background())
-	g.own = append(g.own, f)
-	return f, nil
-}
-
-func (g *group) SetPaused(paused bool) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.paused = paused
-}
-
-func (g *group) Stop() {
-	g.mu.Lock()
-	g.stopped = true // so own is fixed
-	g.mu.Unlock()
-	for _, f := range g.own {
-		f.Stop()
-	}
-}
-
-func (g *group) Shutdown(ctx context.Context) error {
-	g.Stop()
-	unfinished := map[string]int{}
-	for _, f := range g.own {
-		select {
-		case <-f.done:
-		case <-ctx.Done():
-			f.Abort()
-			<-f.done
-		}
-		if f.unfinished > 0 {
-			unfinished[f.config.Source()] += f.unfinished
-		}
-	}
-	if len(unfinished) > 0 {
-		return &millrace.DrainError{Unfinished: unfinished}
-	}
-	return nil
-}
-
-func (g *group) Status() (all []millrace.ConsumerStatus) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for _, f := range g.own {
-		if c := f.config; !c.DeadLetters {
-			all = append(all, millrace.ConsumerStatus{
-				Queue: c.Source(), Handler: cmp.Or(c.Stack.Name, c.Source()), State: f.state(),
-				Workers: c.Workers, Busy: f.busy(), Timeout: cmp.Or(c.Stack.Timeout, middleware.DefaultTimeout), Order: f.keys.status(f),
-			})
-		}
-	}
-	return all
-}
 
 // feed is the kit's [consume.Feed].
 type feed struct {
@@ -124,7 +26,11 @@ type feed struct {
 	carriers          sync.WaitGroup
 
 	unsettled      []*parcel
+	busy           int // workers
+	waits          waits
 	keys           keys
+	gatherer       gatherer
+	throttle       *throttle // nil without a Rate, and until it has begun
 	suspendedUntil time.Time // zero unless a breaker is open or half open
 	unfinished     int       // readable once it is done
 }
@@ -137,6 +43,13 @@ func (f *feed) Begin(context.Context) error {
 		return consume.ErrStopped
 	}
 	g.feeds = append(g.feeds, f)
+	for _, q := range f.levels {
+		q.consumers = append(q.consumers, f)
+	}
+	if f.config.Rate != nil {
+		f.throttle = newThrottle(f)
+		f.throttle.limit.join(f.throttle)
+	}
 	return nil
 }
 
@@ -151,7 +64,15 @@ func (f *feed) Stop() {
 		return
 	}
 	f.stop()
-	g.feeds = slices.DeleteFunc(g.feeds, func(other *feed) bool { return other == f })
+	isThis := func(other *feed) bool { return other == f }
+	g.feeds = slices.DeleteFunc(g.feeds, isThis)
+	for _, q := range f.levels {
+		q.consumers = slices.DeleteFunc(q.consumers, isThis)
+	}
+	if f.throttle != nil {
+		f.throttle.stop()
+	}
+	f.gatherer.drain()
 	if f.config.Exclusive {
 		delete(g.queues, f.levels[0].Name)
 	}
@@ -164,8 +85,8 @@ func (f *feed) Stop() {
 }
 
 func (f *feed) Abort() {
+	f.abort() // first, or a batch would leave
 	f.Stop()
-	f.abort()
 }
 
 func (f *feed) state() millrace.ConsumerState {
@@ -181,26 +102,38 @@ func (f *feed) state() millrace.ConsumerState {
 	}
 }
 
-func (f *feed) busy() (workers int) {
-	for _, p := range f.unsettled {
-		if !p.released {
-			workers++
-		}
-	}
-	return workers
-}
-
-// source returns the queue from which f would take a message now, and its place
-// there; or nil.
-func (f *feed) source() (*queue, int) {
+// offer has no item if f would take no message now.
+func (f *feed) offer() offer {
 	probing := !f.suspendedUntil.IsZero() && slices.ContainsFunc(f.unsettled, func(p *parcel) bool { return !p.postponed })
-	if f.group.paused || f.group.now.Before(f.suspendedUntil) || probing || len(f.unsettled) >= f.config.Prefetch || f.busy() >= f.config.Workers {
-		return nil, 0
+	if f.group.paused || f.group.now.Before(f.suspendedUntil) || probing || len(f.unsettled) >= f.config.Prefetch || f.busy >= f.config.Workers {
+		return offer{}
 	}
 	for _, q := range f.levels {
-		if i := f.keys.next(f, q); i >= 0 {
-			return q, i
+		if it := f.first(q); it != nil {
+			return offer{f, q, it}
 		}
 	}
-	return nil, 0
+	return offer{}
 }
+
+// first returns the message of q that is to start, or nil.
+func (f *feed) first(q *queue) *item {
+	switch {
+	case !q.serves(f):
+		return nil
+	case f.config.Order != nil:
+		return f.keys.next(f, q)
+	case f.throttle != nil && f.throttle.waiters[q] != nil:
+		return f.throttle.waiters[q].next()
+	}
+	for it := range q.all() {
+		if f.group.receive(it); f.throttle.admits(it) {
+			return it
+		}
+		break // with one worker, none passes it
+	}
+	return nil
+}
+
+// windingDown reports whether no run is to wait for a permit or for more messages.
+func (f *feed) windingDown() bool { return f.stopping.Err() != nil || f.group.paused }

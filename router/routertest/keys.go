@@ -2,6 +2,7 @@ package routertest
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 	"time"
 
@@ -13,8 +14,8 @@ import (
 // keys keeps a feed's order. The followers of a key that waits stay in the queue, and
 // count against the prefetch as if they had left it.
 type keys struct {
-	abandoned []string // the key of each such handler
-	probes    int
+	taken  map[string]int // by unsettled parcels and abandoned handlers
+	probes int
 }
 
 // keyOf reports false for a message that has no order.
@@ -30,33 +31,61 @@ func keyOf(f *feed, it *item) (string, bool) {
 	return it.key.Name, it.key.Name != ""
 }
 
-// prefetched are the ready messages that a consumer would have.
-func prefetched(f *feed, q *queue) []*item {
-	return q.ready[:min(len(q.ready), max(f.config.Prefetch-len(f.unsettled), 0))]
+// hold keeps the followers of it waiting until free is called.
+func (k *keys) hold(f *feed, it *item) (free func()) {
+	key, ordered := keyOf(f, it)
+	if !ordered {
+		return func() {}
+	}
+	k.taken[key]++
+	return func() {
+		if k.taken[key]--; k.taken[key] == 0 {
+			delete(k.taken, key)
+		}
+	}
 }
 
-// next returns the place in q of the message that is to start, or -1.
-func (k *keys) next(f *feed, q *queue) int {
-	taken := map[string]bool{}
-	for _, key := range k.abandoned {
-		taken[key] = true
-	}
-	for _, p := range f.unsettled {
-		if key, ordered := keyOf(f, p.item); ordered {
-			taken[key] = true
+// prefetched yields the ready messages that a consumer would have.
+func prefetched(f *feed, q *queue) iter.Seq[*item] {
+	return func(yield func(*item) bool) {
+		room := f.config.Prefetch - len(f.unsettled)
+		for it := range q.all() {
+			if room--; room < 0 {
+				return
+			}
+			if f.group.receive(it); !yield(it) {
+				return
+			}
 		}
 	}
-	best := -1
-	for i, it := range prefetched(f, q) {
-		key, ordered := keyOf(f, it)
-		if ordered && taken[key] {
-			continue
+}
+
+// heads yields those of them that wait for no other message.
+func (k *keys) heads(f *feed, q *queue) iter.Seq[*item] {
+	return func(yield func(*item) bool) {
+		passed := map[string]bool{}
+		for it := range prefetched(f, q) {
+			key, ordered := keyOf(f, it)
+			if ordered && (k.taken[key] > 0 || passed[key]) {
+				continue
+			}
+			if !yield(it) {
+				return
+			}
+			passed[key] = true
 		}
-		if it.probed == 0 || f.suspendedUntil.IsZero() {
-			return i
-		}
-		if taken[key] = true; best < 0 || it.probed < q.ready[best].probed { // a breaker tries the keys in turn
-			best = i
+	}
+}
+
+// next returns the message that is to start, or nil.
+func (k *keys) next(f *feed, q *queue) (best *item) {
+	for it := range k.heads(f, q) {
+		switch {
+		case !f.throttle.admits(it):
+		case it.probed == 0 || f.suspendedUntil.IsZero():
+			return it
+		case best == nil || it.probed < best.probed: // a breaker tries the keys in turn
+			best = it
 		}
 	}
 	return best
@@ -73,8 +102,13 @@ func (k *keys) orderOf(f *feed, q *queue, it *item) delivery.Order {
 		it.probed = k.probes
 	}
 	key, ordered := keyOf(f, it)
-	others := slices.ContainsFunc(prefetched(f, q), func(other *item) bool { theirs, _ := keyOf(f, other); return theirs != key })
-	sole := ordered && len(q.ready) > 0 && !others && len(f.unsettled) == 1
+	sole := ordered && q.ready.Len() > 0 && len(f.unsettled) == 1
+	for other := range prefetched(f, q) {
+		if theirs, _ := keyOf(f, other); !sole || theirs != key {
+			sole = false
+			break
+		}
+	}
 	return delivery.Order{Kept: true, Block: order.Block && (it.key == nil || it.key.Err == nil), Key: key, Sole: sole}
 }
 
@@ -88,7 +122,7 @@ func (k *keys) status(f *feed) *millrace.OrderStatus {
 	}
 	var lines []machine.KeyStatus
 	index := map[string]int{}
-	for _, it := range append(items, prefetched(f, f.levels[0])...) {
+	for _, it := range slices.AppendSeq(items, prefetched(f, f.levels[0])) {
 		key, ordered := keyOf(f, it)
 		if _, seen := index[key]; !seen || !ordered {
 			index[key], lines = len(lines), append(lines, machine.KeyStatus{Key: key})

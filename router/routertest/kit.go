@@ -11,9 +11,9 @@
 //	err = kit.Advance(time.Hour)
 //	dead := kit.DeadLetters("orders")
 //
-// Retries, delayed messages, a queue's TTL, the breaker and dedup go by that
-// clock. A handler's timeout does not: to let one pass at once, run the test in
-// [testing/synctest.Test].
+// Retries, delayed messages, a queue's TTL, the breaker, dedup, a batch's Wait and
+// rate limits go by that clock. A handler's timeout does not: to let one pass at
+// once, run the test in [testing/synctest.Test].
 package routertest
 
 import (
@@ -146,13 +146,15 @@ func (k *Kit) Advance(d time.Duration) error {
 		return fmt.Errorf("routertest: the clock cannot move by %v: use 0 or more", d)
 	}
 
-	until := k.broker.time().Add(d)
-	for range maxDeliveries {
-		p := k.broker.next(until)
-		if p == nil {
+	now, before := k.broker.time()
+	for {
+		t, deliveries := k.broker.next(now.Add(d))
+		if t == nil {
 			return nil
 		}
-		p.await()
+		if t.await(); deliveries-before >= maxDeliveries {
+			break
+		}
 	}
 	return fmt.Errorf("routertest: messages are still coming after %d deliveries: does a handler feed its own queue, or snooze for ever?", maxDeliveries)
 }
@@ -162,13 +164,14 @@ func (k *Kit) Advance(d time.Duration) error {
 func (k *Kit) Refuse(refuse func(Publication) bool) { k.broker.setRefuse(refuse) }
 
 // Close ends the routers that were started, without waiting for their handlers.
-// What the kit has recorded can still be read.
+// A batch that has not left does not run. What the kit has recorded can still be read.
 func (k *Kit) Close() {
 	k.mu.Lock()
 	routers := k.routers
 	k.closed, k.routers = true, nil
 	k.mu.Unlock()
 
+	k.broker.close()
 	forced, cancel := context.WithCancel(context.Background())
 	cancel()
 	for _, r := range routers {

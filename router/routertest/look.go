@@ -62,7 +62,7 @@ func (k *Kit) DeadLetters(queue string) []DeadLetter {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	var dead []DeadLetter
-	for _, it := range b.queues[b.mustLayout(queue).DeadLetter.Queue].ready {
+	for it := range b.queues[b.mustLayout(queue).DeadLetter.Queue].all() {
 		letter := DeadLetter{Message: read(it.raw)}
 		letter.Failure, _ = millrace.FailureOf(letter.Message)
 		dead = append(dead, letter)
@@ -71,14 +71,15 @@ func (k *Kit) DeadLetters(queue string) []DeadLetter {
 }
 
 // Queued returns the messages that are ready in a work queue, because it has no
-// handler, is paused, or has an open breaker; or because their key waits.
+// handler, is paused, or has an open breaker; or because they wait for their key
+// or for a permit. Those that wait for their batch to fill have left the queue.
 func (k *Kit) Queued(queue string) []*message.Message {
 	b := k.broker
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	var msgs []*message.Message
 	for _, level := range b.mustLayout(queue).Levels() {
-		for _, it := range b.queues[level.Name].ready {
+		for it := range b.queues[level.Name].all() {
 			msgs = append(msgs, read(it.raw))
 		}
 	}

@@ -26,23 +26,28 @@ type parcel struct {
 	order  delivery.Order
 	past   delivery.History // the item's, as it was handed out
 
-	waits chan struct{} // it has begun to wait for the clock or the test
-	done  chan struct{}
+	task      task
+	freeKey   func()
+	screening bool
 
 	released, rejected bool
+	recalled           bool // it has had no attempt, and goes back at once
+	ended              bool
 	postponed          bool
-	wait               time.Duration  // if it is
-	alarm              chan time.Time // that has fallen due
+	wait               time.Duration // if it is
 
-	// While it yields.
-	over   func() bool
-	resume chan struct{}
+	membership membership
+	outcome    *delivery.Membership // of its last batch
 }
 
-func (f *feed) handOut(from *queue, at int) *parcel {
-	p := &parcel{broker: f.group.broker, feed: f, queue: from, item: from.take(at), waits: make(chan struct{}, 1), done: make(chan struct{})}
-	f.unsettled = append(f.unsettled, p)
-	p.order, p.past = f.keys.orderOf(f, from, p.item), p.item.past
+func (f *feed) handOut(from *queue, it *item) *task {
+	p := &parcel{broker: f.group.broker, feed: f, queue: from, item: it, task: newTask(), freeKey: f.keys.hold(f, it), screening: f.throttle.screens(it)}
+	if it.hidden = p.screening; !p.screening {
+		from.take(it)
+		p.broker.deliveries++
+	}
+	f.unsettled, f.busy = append(f.unsettled, p), f.busy+1
+	p.order, p.past = f.keys.orderOf(f, from, it), it.past
 	probe := !f.suspendedUntil.IsZero()
 	f.carriers.Go(func() {
 		if probe {
@@ -51,34 +56,11 @@ func (f *feed) handOut(from *queue, at int) *parcel {
 		}
 		p.carry()
 	})
-	return p
-}
-
-// await returns once p is settled, or waits.
-func (p *parcel) await() {
-	select {
-	case <-p.done:
-	case <-p.waits:
-	}
-}
-
-// wake reports whether p's wait is over, once.
-func (p *parcel) wake() bool {
-	switch {
-	case p.alarm != nil:
-		p.alarm <- p.broker.now
-		p.alarm = nil
-	case p.over != nil && p.over():
-		p.over = nil
-		close(p.resume)
-	default:
-		return false
-	}
-	return true
+	return &p.task
 }
 
 func (p *parcel) carry() {
-	defer close(p.done)
+	defer close(p.task.done)
 	b, f := p.broker, p.feed
 	ctx, cancel := context.WithCancel(context.WithValue(f.values, delivery.Key{}, p))
 	defer cancel()
@@ -97,9 +79,17 @@ func (p *parcel) carry() {
 	if cutShort {
 		f.unfinished++
 	}
-	switch acked := chans.IsClosed(p.msg.Acked()); {
+	p.ended = true
+	f.gatherer.remove(p)
+	acked := chans.IsClosed(p.msg.Acked())
+	if p.screening && (acked || !p.recalled) {
+		p.queue.take(p.item)
+		b.deliveries++
+	}
+	switch {
 	case acked && p.postponed && f.stopping.Err() == nil:
-		p.released, p.item.since = true, cmp.Or(p.item.since, b.now)
+		p.release()
+		p.item.since = cmp.Or(p.item.since, b.now)
 		t := b.after(p.wait, p.giveBack)
 		t.retry, t.retryOf, t.past = &p.item.raw, p.queue.Name, p.item.past
 	case acked && p.postponed:
@@ -109,10 +99,12 @@ func (p *parcel) carry() {
 	case acked:
 		p.settle()
 		b.deadLetter(p.queue, p.item.raw, wire.Rejected)
-	case f.stopping.Err() != nil:
+	case f.stopping.Err() != nil, p.recalled:
 		p.giveBack()
 	default:
-		p.released = f.config.Workers > 1 || p.order.Kept // a lone worker keeps the order
+		if f.config.Workers > 1 || p.order.Kept { // a lone worker keeps the order
+			p.release()
+		}
 		b.after(f.config.NackDelay, p.giveBack)
 	}
 }
@@ -140,17 +132,22 @@ func (p *parcel) park(cause error) {
 	}
 }
 
+func (p *parcel) release() {
+	if !p.released {
+		p.released = true
+		p.feed.busy--
+	}
+}
+
 func (p *parcel) settle() {
-	p.feed.unsettled = slices.DeleteFunc(p.feed.unsettled, func(other *parcel) bool { return other == p })
+	p.release()
+	p.freeKey()
+	p.feed.unsettled = without(p.feed.unsettled, slices.Index(p.feed.unsettled, p))
 }
 
 func (p *parcel) giveBack() {
 	p.settle()
-	at := 0
-	for p.order.Kept && at < len(p.queue.ready) && p.queue.ready[at].arrival < p.item.arrival {
-		at++
-	}
-	p.queue.ready = slices.Insert(p.queue.ready, at, p.item)
+	p.queue.restore(p.item, p.order.Kept)
 }
 
 func (p *parcel) Topic() string              { return p.feed.config.Source() }
@@ -159,7 +156,7 @@ func (p *parcel) Address() string            { return "" }
 func (p *parcel) Worker() int                { return 1 }
 func (p *parcel) Context() context.Context   { return p.feed.aborted }
 func (p *parcel) Stopping() <-chan struct{}  { return p.feed.stopping.Done() }
-func (p *parcel) Release()                   { p.locked(func() { p.released = true }) }
+func (p *parcel) Release()                   { p.locked(p.release) }
 func (p *parcel) Hold()                      { p.Release() }
 func (p *parcel) Retries() *delivery.Retries { return nil }
 func (p *parcel) Restore()                   { p.locked(func() { p.feed.suspendedUntil = time.Time{} }) }
@@ -194,17 +191,9 @@ func (p *parcel) Postpone(d time.Duration, past delivery.History) {
 }
 
 func (p *parcel) Abandon() (returned func()) {
-	if !p.order.Kept || p.order.Key == "" && p.feed.config.Order.Key != nil {
-		return func() {}
-	}
-	abandoned := &p.feed.keys.abandoned
-	p.locked(func() { *abandoned = append(*abandoned, p.order.Key) })
-	return func() {
-		p.locked(func() {
-			i := slices.Index(*abandoned, p.order.Key)
-			*abandoned = slices.Delete(*abandoned, i, i+1)
-		})
-	}
+	var free func()
+	p.locked(func() { free = p.feed.keys.hold(p.feed, p.item) })
+	return func() { p.locked(free) }
 }
 
 func (p *parcel) Reject() bool {
@@ -216,35 +205,9 @@ func (p *parcel) Suspend(d time.Duration) {
 	p.locked(func() { p.feed.suspendedUntil = p.broker.after(d, func() {}).at })
 }
 
-// Yield goes on only when it is p's turn, so that one parcel runs at a time.
-func (p *parcel) Yield(ctx context.Context, over func() bool) {
-	resume := make(chan struct{})
-	p.locked(func() { p.over, p.resume = func() bool { return over() || ctx.Err() != nil }, resume })
-	p.beginWait()
-	select {
-	case <-resume:
-	case <-ctx.Done():
-	case <-p.Stopping():
-	}
-}
-
 func (p *parcel) Now() (now time.Time) {
 	p.locked(func() { now = p.broker.seen() })
 	return now
-}
-
-func (p *parcel) After(d time.Duration) <-chan time.Time {
-	alarm := make(chan time.Time, 1)
-	p.locked(func() { p.broker.after(d, func() { p.alarm = alarm }) })
-	p.beginWait()
-	return alarm
-}
-
-func (p *parcel) beginWait() {
-	select {
-	case p.waits <- struct{}{}:
-	default:
-	}
 }
 
 func (p *parcel) locked(change func()) {
@@ -255,7 +218,3 @@ func (p *parcel) locked(change func()) {
 
 func (p *parcel) Begin(time.Duration)        {}
 func (p *parcel) Scratch() *delivery.Scratch { return nil }
-
-func (p *parcel) Permit() bool                     { return true }
-func (p *parcel) Screening() bool                  { return false }
-func (p *parcel) Membership() *delivery.Membership { return nil }

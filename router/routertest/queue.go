@@ -1,6 +1,8 @@
 package routertest
 
 import (
+	"container/list"
+	"iter"
 	"maps"
 	"slices"
 	"strconv"
@@ -16,12 +18,24 @@ import (
 
 type queue struct {
 	topology.PlannedQueue
-	ready []*item
+	ready     list.List // of *item
+	consumers []*feed
+	waiters   map[*waiters]struct{}
 }
 
 type item struct {
-	raw     amqp.Delivery
-	arrival int // counts up across all queues
+	raw      amqp.Delivery
+	arrival  int   // counts up across all queues
+	priority int64 // as far as the queue has priorities
+
+	place  *list.Element // nil while it is out of the queue
+	hidden bool          // it keeps its place while it is screened
+
+	// When a consumer first saw it, which stands for its delivery into the prefetch.
+	received   int // counts up from 1
+	receivedAt time.Time
+
+	ratings []*rating
 
 	// With an order.
 	key    *machine.Key // nil until it is needed
@@ -35,14 +49,77 @@ func (q *queue) number(argument string) (int64, bool) {
 	return n, set
 }
 
+func itemAt(e *list.Element) *item {
+	it, _ := e.Value.(*item)
+	return it
+}
+
+func (it *item) isReady() bool { return it.place != nil && !it.hidden }
+
+// all yields the items that are ready.
+func (q *queue) all() iter.Seq[*item] {
+	return func(yield func(*item) bool) {
+		for e := q.ready.Front(); e != nil; e = e.Next() {
+			if it := itemAt(e); !it.hidden && !yield(it) {
+				return
+			}
+		}
+	}
+}
+
+// serves reports whether f is a consumer that does not stand by.
+func (q *queue) serves(f *feed) bool {
+	if single, _ := q.Arguments["x-single-active-consumer"].(bool); single {
+		return len(q.consumers) > 0 && q.consumers[0] == f
+	}
+	return slices.Contains(q.consumers, f)
+}
+
+// insert puts it behind another, or at the front if that is nil.
+func (q *queue) insert(it *item, behind *list.Element) {
+	if behind == nil {
+		it.place = q.ready.PushFront(it)
+	} else {
+		it.place = q.ready.InsertAfter(it, behind)
+	}
+	q.show(it)
+}
+
+func (q *queue) show(it *item) {
+	it.hidden = false
+	for w := range q.waiters {
+		w.add(it)
+	}
+}
+
+// restore puts it back at the front, or in order behind those that arrived before it.
+func (q *queue) restore(it *item, inOrder bool) {
+	if it.hidden {
+		q.show(it)
+		return
+	}
+	var behind *list.Element
+	for e := q.ready.Front(); inOrder && e != nil && itemAt(e).arrival < it.arrival; e = e.Next() {
+		behind = e
+	}
+	q.insert(it, behind)
+}
+
+func (b *broker) receive(it *item) {
+	if it.received == 0 {
+		b.receipts++
+		it.received, it.receivedAt = b.receipts, b.now
+	}
+}
+
 func (b *broker) enqueue(q *queue, raw amqp.Delivery) {
 	b.arrivals++
-	it, at := &item{raw: raw, arrival: b.arrivals}, len(q.ready)
 	highest, _ := q.number("x-max-priority")
-	for at > 0 && int64(q.ready[at-1].raw.Priority) < min(int64(raw.Priority), highest) {
-		at--
+	it, behind := &item{raw: raw, arrival: b.arrivals, priority: min(int64(raw.Priority), highest)}, q.ready.Back()
+	for behind != nil && itemAt(behind).priority < it.priority {
+		behind = behind.Prev()
 	}
-	q.ready = slices.Insert(q.ready, at, it)
+	q.insert(it, behind)
 
 	ttl, expires := q.number("x-message-ttl")
 	if own, err := strconv.ParseInt(raw.Expiration, 10, 64); err == nil && (!expires || own < ttl) {
@@ -52,8 +129,8 @@ func (b *broker) enqueue(q *queue, raw amqp.Delivery) {
 		return
 	}
 	t := b.after(time.Duration(ttl)*time.Millisecond, func() {
-		if i := slices.Index(q.ready, it); i >= 0 {
-			q.take(i)
+		if it.isReady() {
+			q.take(it)
 			b.deadLetter(q, raw, "expired")
 		}
 	})
@@ -62,14 +139,9 @@ func (b *broker) enqueue(q *queue, raw amqp.Delivery) {
 	}
 }
 
-func (q *queue) take(i int) *item {
-	it := q.ready[i]
-	if i == 0 {
-		q.ready = q.ready[1:] // without moving the rest
-	} else {
-		q.ready = slices.Delete(q.ready, i, i+1)
-	}
-	return it
+func (q *queue) take(it *item) {
+	q.ready.Remove(it.place)
+	it.place, it.hidden = nil, false
 }
 
 // deadLetter sends raw on as the queue's arguments say, with the broker's record of it.
