@@ -167,7 +167,10 @@ func (sc scenario) onRabbitMQ(t *testing.T, rig testrig.Rig) (lines, details []s
 }
 
 func TestTheKitDoesWhatRabbitMQDoes(t *testing.T) {
-	for name, sc := range scenarios {
+	all := maps.Clone(scenarios)
+	maps.Copy(all, batchScenarios)
+	maps.Copy(all, rateScenarios)
+	for name, sc := range all {
 		t.Run(name, func(t *testing.T) {
 			rig := testrig.New(t)
 			kitLines, kitDetails := sc.onKit(t, *rig)

@@ -69,10 +69,15 @@ func (q *queue) all() iter.Seq[*item] {
 
 // serves reports whether f is a consumer that does not stand by.
 func (q *queue) serves(f *feed) bool {
-	if single, _ := q.Arguments["x-single-active-consumer"].(bool); single {
-		return len(q.consumers) > 0 && q.consumers[0] == f
+	if single, _ := q.Arguments["x-single-active-consumer"].(bool); !single {
+		return slices.Contains(q.consumers, f)
 	}
-	return slices.Contains(q.consumers, f)
+	// One that is paused hands over, once it has no messages.
+	active := slices.IndexFunc(q.consumers, func(c *feed) bool { return !c.group.paused || len(c.unsettled) > 0 })
+	if active > 0 {
+		q.consumers = slices.Concat(q.consumers[active:], q.consumers[:active])
+	}
+	return len(q.consumers) > 0 && q.consumers[0] == f
 }
 
 // insert puts it behind another, or at the front if that is nil.
