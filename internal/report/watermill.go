@@ -2,9 +2,12 @@ package report
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 
 	"github.com/ThreeDotsLabs/watermill"
+
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
 // Watermill returns a logger for Watermill's router. What that calls
@@ -14,6 +17,9 @@ func (r Reporter) Watermill() watermill.LoggerAdapter { return adapter{r.Log()} 
 type adapter struct{ logger *slog.Logger }
 
 func (a adapter) Error(msg string, err error, fields watermill.LogFields) {
+	if errors.Is(err, delivery.ErrNoPermit) { // the message only waits
+		return
+	}
 	args := arguments(fields)
 	if err != nil {
 		args = append(args, "error", clipped{err})

@@ -33,7 +33,7 @@ type scenario struct {
 	want []string
 }
 
-// stage is one run of a scenario. It has one worker, which fixes the order.
+// stage is one run of a scenario. It has one worker, or one batch at a time, which fixes the order.
 type stage struct {
 	*testrig.Rig
 	r        *router.Router
@@ -113,7 +113,8 @@ func (s *stage) result(dead, out []*message.Message) (lines, details []string) {
 			case strings.Contains(key, "death"), key == "x-delivery-count", key == "_amqp_header_types": // these differ among RabbitMQ's versions too
 				continue
 			case key == millrace.HeaderFirstFailure, key == millrace.HeaderLastFailure, key == millrace.HeaderFailureStack,
-				key == millrace.MetadataMessageID, key == "_amqp_origin", key == millrace.HeaderJobDue:
+				key == millrace.MetadataMessageID, key == "_amqp_origin", key == millrace.HeaderJobDue,
+				key == millrace.HeaderFailureWorker && s.consumer.Workers > 1:
 				value = "..."
 			}
 			details = append(details, fmt.Sprintf("%s: %s=%s", msg.Payload, key, value))

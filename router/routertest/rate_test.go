@@ -2,6 +2,7 @@ package routertest_test
 
 import (
 	"fmt"
+	"log/slog"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -205,6 +206,17 @@ func TestWaitingCountsAsNoDelivery(t *testing.T) {
 	b := newBatchBench(t, router.Consumer{Rate: &router.Rate{PerSecond: 1}}, router.Batch{Size: 2, Wait: time.Minute}, allSucceed)
 	b.deliver(testrig.Numbers("m", 30)...)
 	b.countAfter(10*time.Second, 5)
+}
+
+func TestWaitingLogsNothing(t *testing.T) {
+	kit, log := routertest.New(), &testrig.Lines{}
+	defer kit.Close()
+	r, err := router.New(router.Config{Connection: kit.Connection(), Logger: slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelWarn}))})
+	must(t, err)
+	must(t, r.Handle(router.Consumer{Queue: topology.Queue{Name: "orders"}, Rate: &router.Rate{PerSecond: 1}}, succeeds))
+	must(t, kit.Start(r))
+	must(t, kit.Deliver("orders", numbered(3)...))
+	same(t, "the log", []string{log.String()}, "")
 }
 
 // BenchmarkBacklog takes 30,000 messages through the kit.
