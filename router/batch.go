@@ -11,6 +11,7 @@ import (
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/codec"
+	"github.com/millrace-go/millrace/router/internal/batch"
 )
 
 // Batch says when messages are handed to a [BatchHandler]: once there are enough, once the
@@ -57,7 +58,8 @@ func (r *Router) HandleBatch(c Consumer, b Batch, handle BatchHandler) error {
 }
 
 // TypedBatch decodes each body as [Typed] does: bodies[i] is that of msgs[i]. A message that cannot
-// be decoded is parked as malformed, and is left out. Positions in [BatchErrors] are those in msgs.
+// be decoded is parked as malformed, and is left out. Positions in [BatchErrors] are those in msgs,
+// so sort neither slice in place.
 func TypedBatch[T any](handle func(ctx context.Context, msgs []*message.Message, bodies []T) error) BatchHandler {
 	if handle == nil {
 		return nil // for HandleBatch to refuse
@@ -68,6 +70,7 @@ func TypedBatch[T any](handle func(ctx context.Context, msgs []*message.Message,
 		for i, msg := range all {
 			if body, _, err := codec.DecodeMessage[T](msg); err != nil {
 				failed[i] = millrace.Malformed(err)
+				batch.Refuse(msg, failed[i])
 			} else {
 				msgs, bodies, positions = append(msgs, msg), append(bodies, body), append(positions, i)
 			}

@@ -8,15 +8,17 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
+	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/nils"
 	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // BatchErrors are the failures of single messages of a batch, by their position in it. The others
 // have succeeded, so an empty or nil one is a success. Each error means what it would from
-// any handler: [millrace.Permanent], [millrace.RetryAfter] and the like go on each, not around them.
+// any handler.
 //
-// It may be wrapped. Joined with another error, that one is the failure of all the others.
+// It may be wrapped, and [millrace.Permanent], [millrace.RetryAfter] or the like around it applies to
+// each error in it. Joined with another error, that one is the failure of all the other messages.
 // A position outside the batch fails it as a whole, and so does one at which the handler
 // has put another message: to sort, make a copy of the slice.
 type BatchErrors map[int]error //nolint:errname // it is several
@@ -55,7 +57,7 @@ func (e BatchErrors) and(rest error) error {
 // callBatch returns the failures that a handler names, in a new map, and that of all other messages.
 func callBatch(msgs []*message.Message, handle func([]*message.Message) error) (named BatchErrors, rest error) {
 	given, named := slices.Clone(msgs), BatchErrors{}
-	rest, _ = named.collect(handle(given))
+	rest, _ = named.collect(handle(given), func(err error) error { return err })
 	for _, i := range named.positions() {
 		switch text := wire.ErrorText(named[i]); {
 		case i < 0 || i >= len(msgs):
@@ -69,8 +71,8 @@ func callBatch(msgs []*message.Message, handle func([]*message.Message) error) (
 }
 
 // collect adds the BatchErrors in err to e, and returns what else there is. errors.As would
-// overlook that, and the messages that are not named would be acked.
-func (e BatchErrors) collect(err error) (rest error, found bool) {
+// overlook that, and the messages that are not named would be acked. judge adds the verdicts around err.
+func (e BatchErrors) collect(err error, judge func(error) error) (rest error, found bool) {
 	if _, isMap := err.(BatchErrors); !isMap && nils.Is(err) { //nolint:errorlint // this is the walk
 		return err, false
 	}
@@ -78,17 +80,20 @@ func (e BatchErrors) collect(err error) (rest error, found bool) {
 	case BatchErrors:
 		for i, own := range inner {
 			if own != nil {
-				e[i] = both(e[i], own)
+				e[i] = both(e[i], judge(own))
 			}
 		}
 		return nil, true
 	case *BatchErrors:
-		return e.collect(*inner)
+		return e.collect(*inner, judge)
 	case interface{ Unwrap() error }:
-		rest, found = e.collect(inner.Unwrap())
+		rest, found = e.collect(inner.Unwrap(), func(own error) error { return judge(withVerdictOf(err, own)) })
+		if found && rest != nil {
+			rest = withVerdictOf(err, rest)
+		}
 	case interface{ Unwrap() []error }:
 		for _, part := range inner.Unwrap() {
-			more, within := e.collect(part)
+			more, within := e.collect(part, judge)
 			rest, found = both(rest, more), found || within
 		}
 	}
@@ -96,6 +101,19 @@ func (e BatchErrors) collect(err error) (rest error, found bool) {
 		return err, false
 	}
 	return rest, true
+}
+
+// withVerdictOf gives err the verdict or category that wrapper itself adds, if any.
+func withVerdictOf(wrapper, err error) error {
+	switch w := wrapper.(type) { //nolint:errorlint // not what it wraps
+	case *millrace.PermanentError:
+		return &millrace.PermanentError{Reason: w.Reason, Err: err}
+	case *millrace.RetryError:
+		return millrace.RetryAfter(err, w.Delay)
+	case interface{ Category() millrace.Category }:
+		return millrace.Categorize(err, w.Category())
+	}
+	return err
 }
 
 // both is errors.Join that leaves a single error as it is.

@@ -103,6 +103,9 @@ func (r *Router) build(c Consumer, more extras, handle message.HandlerFunc) ([]*
 	if err != nil {
 		return nil, err
 	}
+	if more.batch != nil {
+		stack = append(stack, pool.Batch.Handler.Enter)
+	}
 	pool.Stack.Queue = pool.Stack.Queue.WithDefaults()
 	if c.Ack == AckManual {
 		handle = settledLater(handle)

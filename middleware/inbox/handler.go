@@ -55,7 +55,7 @@ func (h *handler) handle(msg *message.Message) error {
 		if again && tries < maxConflicts && backoff.Sleep(ctx, backoff.Jitter(backoff.Exponential(tries, 2*time.Millisecond, backoff.Pause))) {
 			continue
 		}
-		if _, ours := errtype.As[delivery.ExcusedError](err); ours {
+		if _, ours := errtype.As[delivery.ExcusedError](err); ours && !errors.Is(err, delivery.ErrBatchInTx) {
 			if h.outage.Failed(controlOf(msg), err); isWait(err) {
 				h.outage.Waited(time.Since(began))
 			}

@@ -3,6 +3,9 @@
 // the ack follows the commit. A duplicate finds the record and does not run.
 //
 // Effects outside that transaction are not covered. To publish, use package outbox.
+//
+// A handler of batches may call one of these handlers for each of its messages. As a middleware
+// round a handler of batches the inbox is refused, and messages wait.
 package inbox
 
 import (

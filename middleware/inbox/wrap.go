@@ -8,9 +8,11 @@ import (
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	"github.com/jackc/pgx/v5"
+
+	"github.com/millrace-go/millrace/internal/delivery"
 )
 
-type txKey struct{}
+type txKey = delivery.TxKey
 
 // Wrap is [Inbox.Handler] or [Inbox.SQLHandler], whichever suits the config, for a handler
 // that has no parameter for the transaction, such as one from router.Typed. It gets that from [Tx].

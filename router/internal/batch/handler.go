@@ -2,20 +2,17 @@ package batch
 
 import (
 	"context"
-	"errors"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/report"
 	"github.com/millrace-go/millrace/internal/telemetry"
 	"github.com/millrace-go/millrace/middleware"
 )
-
-var errNoControl = millrace.Categorize(errors.New("a middleware or decorator has replaced the message's context, so it cannot join a batch: "+
-	"derive the new one from msg.Context()"), millrace.CategoryConfiguration)
 
 // Func is the user's function. named has the failures of single messages, by position, and is
 // the caller's to change. rest is the failure of all others.
@@ -29,6 +26,11 @@ type Handler struct {
 	attempts int
 	patience time.Duration
 	report   report.Reporter
+	calls    *telemetry.Batches
+
+	entries     sync.Map    // from a *message.Message to its *entry, for one whose context is replaced
+	failing     atomic.Bool // the latest batch has failed as a whole
+	warnOfInbox sync.Once
 }
 
 // New takes the timeout of a call and the retries from stack. A search for the members that make
@@ -43,19 +45,9 @@ func New(stack middleware.Config, patience time.Duration, handle Func) (*Handler
 		handle: handle, stack: stack, attempts: stack.Queue.WithDefaults().Retry.Attempts, patience: patience,
 		report: report.Reporter{Logger: stack.Logger, Telemetry: telemetry.New(stack.Telemetry)},
 	}
+	h.calls = h.report.Telemetry.Batches(stack.Queue.Name, stack.Name)
 	h.guarded = timeout(isolate(h.invoke))
 	return h, nil
-}
-
-// Join returns once msg has been in a batch, with its own error.
-func (h *Handler) Join(msg *message.Message) error {
-	control, ok := msg.Context().Value(delivery.Key{}).(Gatherer)
-	if !ok {
-		return errNoControl
-	}
-	m := &Member{msg: msg, control: control, attempt: middleware.Attempt(msg), done: make(chan struct{})}
-	control.Gather(m)
-	return m.await()
 }
 
 // Run gives each member its outcome. It calls ended once there will be no further call, and

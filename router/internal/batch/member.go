@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"sync/atomic"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
@@ -27,9 +28,8 @@ type Gatherer interface {
 
 // Member is a message that waits for its outcome.
 type Member struct {
-	msg     *message.Message
-	control Gatherer
-	attempt int
+	*entry
+	msg *message.Message
 
 	err  error
 	done chan struct{}
@@ -52,24 +52,41 @@ func (m *Member) await() error {
 	return m.err
 }
 
-// copyFor returns the message for one call, which may change it, or outlive its timeout.
-func (m *Member) copyFor(ctx context.Context) *message.Message {
-	own := message.NewMessage(m.msg.UUID, bytes.Clone(m.msg.Payload))
+// share is a member's part in one call.
+type share struct {
+	msg     *message.Message // a copy, since the call may change it, or outlive its timeout
+	values  context.Context
+	refusal atomic.Pointer[error]
+}
+
+type shareKey struct{}
+
+func (s *share) fill(m *Member) {
+	s.msg, s.values = message.NewMessage(m.msg.UUID, bytes.Clone(m.msg.Payload)), context.WithoutCancel(m.msg.Context())
 	if m.msg.Metadata != nil {
-		own.Metadata = maps.Clone(m.msg.Metadata)
+		s.msg.Metadata = maps.Clone(m.msg.Metadata)
 	}
-	own.SetContext(memberContext{ctx, context.WithoutCancel(m.msg.Context())})
-	return own
+}
+
+// Refuse records the failure of a message that the handler leaves out of its work. It counts
+// only if the handler then gives no result, because of a panic or the timeout.
+func Refuse(msg *message.Message, err error) {
+	if s, ok := msg.Context().Value(shareKey{}).(*share); ok && s.msg == msg {
+		s.refusal.Store(&err)
+	}
 }
 
 // memberContext has a message's own values, and ends with the call's context.
 type memberContext struct {
 	context.Context
-	values context.Context
+	share *share
 }
 
 func (c memberContext) Value(key any) any {
-	if value := c.values.Value(key); value != nil {
+	if key == (shareKey{}) {
+		return c.share
+	}
+	if value := c.share.values.Value(key); value != nil {
 		return value
 	}
 	return c.Context.Value(key)

@@ -13,13 +13,14 @@ import (
 	"github.com/millrace-go/millrace/internal/chans"
 	"github.com/millrace-go/millrace/internal/delivery"
 	"github.com/millrace-go/millrace/internal/errtype"
+	"github.com/millrace-go/millrace/internal/wire"
 )
 
 // search makes the calls for one batch. A failure of a call as a whole may be any member's fault:
 //
-//   - At a first attempt, all are retried. Mostly it was the dependency.
-//   - At a later one, each half is called. If only one half fails, the search goes on there. If
-//     both do, their members are retried.
+//   - At their first failure, all are retried. Mostly it was the dependency.
+//   - At a later one, each half is called, and the search goes on in those that fail. If both do,
+//     one member of each runs alone. If nothing has succeeded by then, the others are retried.
 //   - A member that would be parked instead of retried is never blamed with others. The search
 //     goes on until it has succeeded, or has failed alone.
 type search struct {
@@ -30,6 +31,8 @@ type search struct {
 
 	outcomes []outcome // not yet passed on
 	progress bool      // a member has had an outcome of its own
+	works    bool      // a member has succeeded, so this is no outage
+	sampled  bool
 }
 
 type outcome struct {
@@ -46,7 +49,11 @@ type failure struct {
 
 func (s *search) run(members []*Member) {
 	f := s.try(members)
-	repeated := slices.ContainsFunc(f.members, func(m *Member) bool { return m.attempt > 1 })
+	repeated := slices.ContainsFunc(f.members, func(m *Member) bool { return m.failedBefore })
+	// Else a bad message in each of a few batches would open the breaker, with no success between them.
+	if inARow := s.failing.Swap(len(f.members) > 0); inARow && s.stack.Breaker != nil {
+		repeated = true
+	}
 	if _, askedToWait := errtype.As[*millrace.RetryError](f.err); !repeated || askedToWait {
 		f = s.retryAllThatCan(f)
 	}
@@ -99,11 +106,25 @@ func (s *search) narrow(f failure) {
 			failed = append(failed, again)
 		}
 	}
+	if len(failed) > 1 && !s.sampled {
+		s.sample(failed)
+	}
 	for _, again := range failed {
-		if len(failed) > 1 {
+		if len(failed) > 1 && !s.works {
 			again = s.retryAllThatCan(again)
 		}
 		s.narrow(again)
+	}
+}
+
+// sample tells an outage from several bad members. It takes those that it runs out of failed.
+func (s *search) sample(failed []failure) {
+	s.sampled = true
+	for i := 0; i < len(failed) && !s.works; i++ {
+		f := &failed[i]
+		last := len(f.members) - 1
+		s.tryAgain(f.members[last:], *f)
+		f.members = f.members[:last]
 	}
 }
 
@@ -117,7 +138,7 @@ func (s *search) tryAgain(members []*Member, after failure) failure {
 			s.settle(m, delivery.Interrupted(after.err), after.took)
 		case s.progress && time.Now().After(s.deadline):
 			// Only its text, since it is no verdict on this message.
-			s.settle(m, delivery.ExcusedError{Err: errors.New("there was no time to run it apart from its batch, which failed: " + after.err.Error())}, after.took)
+			s.settle(m, delivery.ExcusedError{Err: errors.New("there was no time to run it apart from its batch, which failed: " + wire.ErrorText(after.err))}, after.took)
 		case !m.control.Permit():
 			s.settle(m, delivery.Interrupted(fmt.Errorf("%w, after its batch failed", delivery.ErrNoPermit)), after.took)
 		default:
@@ -145,7 +166,7 @@ func (s *search) retryAllThatCan(f failure) failure {
 
 func (s *search) settle(m *Member, err error, took time.Duration) {
 	m.control.Leave(delivery.Membership{Took: took, Counted: &s.counted})
-	s.outcomes, s.progress = append(s.outcomes, outcome{m, err}), true
+	s.outcomes, s.progress, s.works = append(s.outcomes, outcome{m, err}), true, s.works || err == nil
 }
 
 func (s *search) flush() {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ThreeDotsLabs/watermill/message"
+
 	"github.com/millrace-go/millrace/middleware"
 	"github.com/millrace-go/millrace/router/internal/batch"
 	"github.com/millrace-go/millrace/router/internal/machine"
@@ -74,7 +76,9 @@ func (c *Config) checkBatchTime() error {
 func (c *Config) HandleBatches(handle batch.Func) (perMessage middleware.Config, err error) {
 	c.Batch.Handler, err = batch.New(c.Stack, machine.BatchPatience(c.consumerTimeout()), handle)
 	if perMessage = c.Stack; perMessage.Timeout > 0 {
-		perMessage.Timeout = 2*c.consumerTimeout() + 4*c.Stack.Timeout
+		limits := middleware.Limits{Timeout: 2*c.consumerTimeout() + 4*c.Stack.Timeout}
+		perMessage.Limits = func(*message.Message) middleware.Limits { return limits }
+		perMessage.Timeout += c.Batch.Wait // what an attempt takes, for the check of retries in place
 	}
 	return perMessage, err
 }

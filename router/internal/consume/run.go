@@ -188,6 +188,7 @@ func (r *run) Context() context.Context {
 }
 
 func (r *run) Begin(timeout time.Duration) {
+	r.membership.Store(nil) // that of an earlier attempt in place
 	r.scope.onAttempt(timeout)
 	if timeout > 0 {
 		r.deadline.Store(time.Now().Add(timeout).UnixNano())
