@@ -36,6 +36,17 @@ func TestTopologyDeclaresWhatAServiceWould(t *testing.T) {
 	equal(t, w.Node.Take(t, q+".high", 1)[0].Body, 0xff, '\n')
 }
 
+func TestTopologyDeclaresASharedRatesQueue(t *testing.T) {
+	w := newWorld(t)
+	limit := topology.SharedRate{Name: testbroker.Name(t)}
+	w.run(exitUsage, "topology", "print", "--shared-rate", "").says("is empty")
+	w.run(0, "topology", "apply", "--shared-rate", limit.Name, "--yes").says(limit.Queue() + " rate")
+	if got := w.Node.QueueArguments(t, limit.Queue()); got["x-single-active-consumer"] != true {
+		t.Errorf("its arguments are %v", got)
+	}
+	w.run(exitFailed, "schedules", "list", "--scheduler", limit.Queue()).says("not a scheduler's queue")
+}
+
 func TestADelayedMessageGoesByTheLadder(t *testing.T) {
 	w := newWorld(t)
 	ladder := topology.Ladder{Name: testbroker.Name(t)}

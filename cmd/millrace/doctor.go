@@ -56,6 +56,7 @@ examine; 1 the broker could not be asked; 2 wrong use.`,
 	flags.Var(durationValue(&f.handlerTimeout), "handler-timeout", "the longest `DURATION` for which a handler runs (default 30s)")
 	flags.Var(durationValue(&f.timeout), "timeout", "give up after this `DURATION` (default 1m)")
 	flags.Lookup("ladder").Hidden = true // taken, so that the flags of "topology apply" can be repeated
+	flags.Lookup("shared-rate").Hidden = true
 	offer(cmd, "ignore", hazardKinds...)
 	return cmd
 }

@@ -19,7 +19,7 @@ func TestDoctorGivesFindingsFixesAndExitCodes(t *testing.T) {
 		t.Helper()
 		return s.run(code, append([]string{"doctor", "--management-url", api}, args...)...)
 	}
-	layout := []string{"orders", "--bind", "shop=order.*", "--delays", "5s", "--ladder", "1s"}
+	layout := []string{"orders", "--bind", "shop=order.*", "--delays", "5s", "--ladder", "1s", "--shared-rate", "api.dlq"}
 	doctor(exitUnchecked).says(`millrace: found no hazard, but examined no queue`, `vhost "/"`).lacks("--management-url")
 	if doctor(exitUnchecked, "--json").objects()[0]["ok"] != false {
 		t.Error("an empty vhost is ok")
@@ -28,11 +28,14 @@ func TestDoctorGivesFindingsFixesAndExitCodes(t *testing.T) {
 
 	doctor(0).says("RabbitMQ "+node.Version(), "Found no hazard", "Not checked: max_message_size")
 	doctor(0, layout...)
+	doctor(0, "--json").says(`"millrace.rate.api.dlq"`)
+	doctor(0, "millrace.rate.api.dlq").lacks("work queue")
+	s.run(0, "status", "--min-consumers", "0", "--management-url", api).says("orders.dlq").lacks("millrace.rate")
 	doctor(exitUnhealthy, "orders", "--delays", "7s").says(`WARNING missing: orders the broker lacks queue "orders.retry.7s"`)
 	doctor(exitUnhealthy, "orders", "--bind", "shop=other").says(`with key "other"`)
 	doctor(exitUnhealthy, "orders", "--handler-timeout", "1h").says("consumer_timeout")
 
-	node.SetPolicy(t, "evil\x1b[2J", "dlq", map[string]any{"expires": 3600000})
+	node.SetPolicy(t, "evil\x1b[2J", "orders.dlq", map[string]any{"expires": 3600000})
 	found := doctor(exitUnhealthy).says("CRITICAL policy: orders", "found 1 hazard")
 	found.lacks("\x1b")
 	t.Log("\n" + found.stdout)

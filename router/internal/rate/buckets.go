@@ -89,6 +89,12 @@ func (b *Buckets) Waited(key Key, now time.Time) {
 	}
 }
 
+// usedWithin reports whether the key's bucket was less than full in the last d.
+func (b *Buckets) usedWithin(key Key, d time.Duration, now time.Time) bool {
+	full, known := b.fullAt[key]
+	return known && now.Sub(b.epoch)-full <= d
+}
+
 // Len is how many buckets are stored.
 func (b *Buckets) Len() int { return len(b.fullAt) }
 
