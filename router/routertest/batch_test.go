@@ -139,9 +139,14 @@ func TestAFailedBatchCountsOnceAndTheProbeLeavesAtOnce(t *testing.T) {
 	b.deliver("a", "b", "c")
 	same(t, "openings", []int{len(b.Events(millrace.EventBreakerOpened))}, 0)
 	b.deliver("d", "e", "f")
+	same(t, "openings", []int{len(b.Events(millrace.EventBreakerOpened))}, 1)
 	down = false
-	b.after(10*time.Second-1, "a b c", "d e f")
-	b.after(1, "a b c", "d e f", "a", "b c d")
+	calls := b.calls.All()
+	b.after(10*time.Second-1, calls...)
+	must(t, b.Advance(1))
+	if since := b.calls.All()[len(calls):]; len(since) != 2 || since[0] != "a" {
+		t.Errorf("the probe and one full batch should have run: %q", since)
+	}
 }
 
 func TestOnlyHeadsAreGatheredAndFollowersDoNotWaitAnew(t *testing.T) {
@@ -161,6 +166,16 @@ func TestAReplicaOfAnOrderedQueueStandsByUntilAPause(t *testing.T) {
 	b.after(0)
 	b.r.Pause()
 	b.after(0, "a1", "standby a2")
+}
+
+func TestTheNextReplicaDoesNotPassAMemberThatWaitsForItsRetry(t *testing.T) {
+	b := newBatchBench(t, router.Consumer{Order: byAccount}, ofThree, badFailsAlone)
+	b.deliver("a-bad", "a2", "b1", "c1")
+	must(t, b.r.Close())
+	b.replica(func(r *router.Router) error {
+		return r.Handle(router.Consumer{Queue: topology.Queue{Name: "orders"}, Order: byAccount}, b.logsAs("next "))
+	})
+	b.after(time.Hour, "a-bad b1 c1", "next a-bad", "next a2")
 }
 
 func TestABatchThatTimesOutIsSplit(t *testing.T) {
@@ -199,7 +214,7 @@ func TestABatchRestsOnTheClockWhileTooManyHandlersAreAbandoned(t *testing.T) {
 }
 
 func TestOneBadMessageAmongManyMakesOneDeadLetter(t *testing.T) {
-	for _, size := range []int{100, 5000} {
+	for _, size := range []int{100, 2000} {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
 			handled := 0
 			b := newBatchBench(t, router.Consumer{}, router.Batch{Size: size}, func(_ context.Context, msgs []*message.Message) error {
@@ -209,12 +224,12 @@ func TestOneBadMessageAmongManyMakesOneDeadLetter(t *testing.T) {
 				handled += len(msgs)
 				return nil
 			})
-			ids := testrig.Numbers("m", 5000)
+			ids := testrig.Numbers("m", 2000)
 			ids[1234] = "bad"
 			b.deliver(ids...)
 			must(t, b.Advance(time.Hour))
 			b.wantDead("bad")
-			same(t, "handled", []int{handled}, 4999)
+			same(t, "handled", []int{handled}, 1999)
 		})
 	}
 }

@@ -90,7 +90,7 @@ func (b *broker) apply(plan topology.Plan) error {
 	for _, planned := range plan.Queues {
 		q, exists := b.queues[planned.Name]
 		if !exists {
-			b.queues[planned.Name] = &queue{PlannedQueue: planned, waiters: map[*waiters]struct{}{}}
+			b.queues[planned.Name] = &queue{PlannedQueue: planned, waiters: map[*waiters]struct{}{}, lines: map[string]*line{}}
 		} else if !planned.Existing && !maps.Equal(q.Arguments, planned.Arguments) {
 			return fmt.Errorf("%w: queue %q has the arguments %v, not %v", topology.ErrConflict, q.Name, q.Arguments, planned.Arguments)
 		}

@@ -52,7 +52,7 @@ func (g *group) Open(ctx context.Context, config consume.Config) (consume.Feed, 
 			f.levels = append(f.levels, g.queues[level.Name])
 		}
 	}
-	f.gatherer.feed, f.keys.taken = f, map[string]int{}
+	f.gatherer.feed = f
 	f.stopping, f.stop = context.WithCancel(context.Background())
 	f.aborted, f.abort = context.WithCancel(context.Background())
 	g.own = append(g.own, f)

@@ -13,36 +13,52 @@ import (
 
 // keys keeps a feed's order. The followers of a key that waits stay in the queue, and
 // count against the prefetch as if they had left it.
-type keys struct {
-	taken  map[string]int // by unsettled parcels and abandoned handlers
-	probes int
+type keys struct{ probes int }
+
+// line is one key of an ordered queue. All its consumers share it, so none
+// passes a message that another still has.
+type line struct {
+	taken int // by unsettled parcels and abandoned handlers
+	scan  int // the last that has seen its head
+}
+
+// lineOf returns nil for a message that has no order.
+func lineOf(f *feed, it *item) *line {
+	order := f.config.Order
+	if order == nil {
+		return nil
+	}
+	if it.key == nil {
+		it.key = &machine.Key{}
+		if order.Key != nil {
+			*it.key = order.KeyOf(read(it.raw))
+		}
+		if lines, name := f.levels[0].lines, it.key.Name; name != "" || order.Key == nil {
+			if lines[name] == nil {
+				lines[name] = &line{}
+			}
+			it.line = lines[name]
+		}
+	}
+	return it.line
 }
 
 // keyOf reports false for a message that has no order.
 func keyOf(f *feed, it *item) (string, bool) {
-	order := f.config.Order
-	if order == nil || order.Key == nil {
-		return "", order != nil
+	if lineOf(f, it) == nil {
+		return "", false
 	}
-	if it.key == nil {
-		key := order.KeyOf(read(it.raw))
-		it.key = &key
-	}
-	return it.key.Name, it.key.Name != ""
+	return it.key.Name, true
 }
 
 // hold keeps the followers of it waiting until free is called.
 func (k *keys) hold(f *feed, it *item) (free func()) {
-	key, ordered := keyOf(f, it)
-	if !ordered {
+	l := lineOf(f, it)
+	if l == nil {
 		return func() {}
 	}
-	k.taken[key]++
-	return func() {
-		if k.taken[key]--; k.taken[key] == 0 {
-			delete(k.taken, key)
-		}
-	}
+	l.taken++
+	return func() { l.taken-- }
 }
 
 // prefetched yields the ready messages that a consumer would have.
@@ -63,16 +79,17 @@ func prefetched(f *feed, q *queue) iter.Seq[*item] {
 // heads yields those of them that wait for no other message.
 func (k *keys) heads(f *feed, q *queue) iter.Seq[*item] {
 	return func(yield func(*item) bool) {
-		passed := map[string]bool{}
+		q.scans++
 		for it := range prefetched(f, q) {
-			key, ordered := keyOf(f, it)
-			if ordered && (k.taken[key] > 0 || passed[key]) {
-				continue
+			if l := lineOf(f, it); l != nil {
+				if l.taken > 0 || l.scan == q.scans {
+					continue
+				}
+				l.scan = q.scans
 			}
 			if !yield(it) {
 				return
 			}
-			passed[key] = true
 		}
 	}
 }

@@ -21,6 +21,10 @@ type queue struct {
 	ready     list.List // of *item
 	consumers []*feed
 	waiters   map[*waiters]struct{}
+
+	// With an order.
+	lines map[string]*line
+	scans int
 }
 
 type item struct {
@@ -39,6 +43,7 @@ type item struct {
 
 	// With an order.
 	key    *machine.Key // nil until it is needed
+	line   *line
 	past   delivery.History
 	since  time.Time // when it began to hold up its key
 	probed int       // as the breaker's probe number so many
