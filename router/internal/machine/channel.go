@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"cmp"
 	"time"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -47,6 +48,8 @@ type Delivery struct {
 	rateName string
 	rateKey  rate.Key
 	screened bool
+	crowding bool // its last run was recalled, to leave the workers to other keys
+	claim    claim
 
 	run  run
 	pass pass
@@ -66,8 +69,18 @@ type run struct {
 	lost    bool          // the broker has its message back
 	limit   time.Duration // the consumer timeout that closed its channel, until it counts as an overrun
 
-	membership membership
+	waitingSince time.Time     // for a permit, or zero
+	waited       time.Duration // for earlier ones
+	membership   membership
 }
+
+// took leaves out the waits for permits.
+func (r *run) took(now time.Time) time.Duration {
+	return cmp.Or(r.waitingSince, now).Sub(r.started) - r.waited
+}
+
+// waits reports whether its next attempt has not begun, for want of a permit or a batch.
+func (r *run) waits() bool { return !r.waitingSince.IsZero() || !r.membership.joined.IsZero() }
 
 type stage uint8
 

@@ -18,7 +18,7 @@
 //	runner                  the deliveries that are being handled
 //	gatherer                with a Batching: the runs that wait for their batch
 //	alarms, supply          with a Rate: the permits, from buckets or from a granter
-//	throttle                which run gets a permit
+//	lead, throttle          how early a run must start; which run gets a permit
 //	waiters                 the deliveries that wait for one
 //	backlog                 the deliveries that wait for a worker
 //	bidder                  the suspects that wait to run alone

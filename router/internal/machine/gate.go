@@ -64,11 +64,24 @@ func (g *gate) enterIf(now time.Time, sorter bool) pass {
 		g.passes++
 		return pass(g.era + 1)
 	}
+	g.stall(now)
+	return 0
+}
+
+// press is for work that is not ready for a pass, and cannot get ready while the gate is closed.
+func (g *gate) press(now time.Time) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.closedAt.IsZero() {
+		g.stall(now)
+	}
+}
+
+func (g *gate) stall(now time.Time) {
 	if g.stalledAt.IsZero() {
 		g.stalledAt = now
 		g.wake()
 	}
-	return 0
 }
 
 // admit returns a pass for what cannot wait.

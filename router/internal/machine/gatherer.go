@@ -85,27 +85,43 @@ func (g *gatherer) ended(b *Batch) {
 }
 
 // step sends off the batches that are due, as far as the workers allow.
-func (g *gatherer) step(windingDown bool) {
-	for len(g.members) > 0 && g.batches < g.Workers/g.Batch.Size && g.due(windingDown) {
+// While it is throttled, more messages are to come as the rate allows.
+func (g *gatherer) step(windingDown, throttled bool) {
+	atOnce := g.Workers / g.Batch.Size
+	for len(g.members) > 0 && g.batches < atOnce && g.due(windingDown, throttled) {
 		g.send()
 	}
-	for len(g.members) > 0 && g.reached(g.members[0].run.membership.joined.Add(g.Batch.Wait+BatchPatience(g.ConsumerTimeout))) {
+	// Large messages make many batches, and a shutdown is not to wait for one after the other.
+	for windingDown && len(g.members) > atOnce && g.bytes/atOnce > g.Batch.MaxBytes {
+		g.recall(g.members[len(g.members)-1])
+	}
+	for len(g.members) > 0 && g.reached(g.givesUpAt(g.members[0])) {
 		g.recall(g.members[0]) // the backlog is handed back before the consumer timeout, and a run is not
 	}
 }
 
-func (g *gatherer) due(windingDown bool) bool {
+// givesUpAt is when d has waited for too long for earlier batches to end.
+func (g *gatherer) givesUpAt(d *Delivery) time.Time {
+	joined := d.run.membership.joined
+	wait := min(g.Batch.Wait, max(g.staleAt(d.arrived).Sub(joined), 0))
+	return joined.Add(wait + BatchPatience(g.ConsumerTimeout))
+}
+
+// staleAt is when a message waits for others no longer, since it needs the rest of the consumer timeout.
+func (g *gatherer) staleAt(arrived time.Time) time.Time { return arrived.Add(g.ConsumerTimeout / 2) }
+
+func (g *gatherer) due(windingDown, throttled bool) bool {
 	if len(g.members) >= g.Batch.Size || g.bytes >= g.Batch.MaxBytes {
 		return true
 	}
 	wait := g.Batch.Wait
 	complete := g.Workers-len(g.runner.scheduler.idle) <= len(g.members)+g.batched // no run is on its way
 	switch {
-	case windingDown || g.runner.intake.probing() || !g.process.gate.isOpen() || g.Order != nil && g.Order.OneKey:
+	case windingDown || g.runner.intake.probing() || !g.process.gate.isOpen() || g.Order != nil && g.Order.OneKey || g.reached(g.staleAt(g.earliest)):
 		if wait = min(wait, hurriedWait); complete {
 			return true
 		}
-	case complete && g.Order != nil && g.Rate == nil:
+	case complete && g.Order != nil && !throttled:
 		// Else each message of a busy key would wait anew, once the one before it is settled.
 		if g.reached(g.earliest.Add(wait)) || g.batches == 0 && g.load.count >= g.Prefetch {
 			return true
@@ -123,6 +139,11 @@ func (g *gatherer) send() {
 	g.members, g.bytes, g.batches, g.batched = slices.Delete(g.members, 0, n), g.bytes-bytes, g.batches+1, g.batched+n
 	for _, d := range b.Members {
 		d.run.membership = membership{batch: b}
+	}
+	for i, d := range g.members {
+		if i == 0 || d.arrived.Before(g.earliest) {
+			g.earliest = d.arrived
+		}
 	}
 	slices.SortFunc(b.Members, func(a, b *Delivery) int { return cmp.Or(a.arrived.Compare(b.arrived), cmp.Compare(a.tag, b.tag)) })
 	g.do(Action{Kind: RunBatch, Batch: b})

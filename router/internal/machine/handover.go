@@ -25,7 +25,7 @@ type handover struct {
 }
 
 // ran is for a run whose handler has returned.
-func (h *handover) ran(d *Delivery) { h.longest = max(h.longest, h.now.Sub(d.run.started)) }
+func (h *handover) ran(d *Delivery) { h.longest = max(h.longest, d.run.took(h.now)) }
 
 // review now and then looks for a delivery that is overdue.
 func (h *handover) review(deliveries iter.Seq[*Delivery]) {
@@ -37,7 +37,7 @@ func (h *handover) review(deliveries iter.Seq[*Delivery]) {
 	h.reached(h.reviewAt)
 	var waited time.Duration
 	for d := range deliveries {
-		if d.run.stage == idle || d.run.stage == held {
+		if d.run.stage == idle || d.run.stage == held || d.run.waits() {
 			waited = max(waited, h.now.Sub(d.arrived))
 		} else {
 			h.ran(d)

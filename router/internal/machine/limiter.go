@@ -10,7 +10,6 @@ import (
 // limiter joins a machine's throttle and its supply to the sources.
 type limiter struct {
 	throttle
-	runner  *runner
 	sources []rated
 
 	local  *localSupply // one of these two is nil
@@ -18,8 +17,8 @@ type limiter struct {
 }
 
 func newLimiter(r *runner) *limiter {
-	l := &limiter{runner: r}
-	l.throttle = throttle{base: r.base, wake: l.wakeSources, reserved: map[rate.Key]int{}}
+	l := &limiter{}
+	l.throttle = throttle{base: r.base, runner: r, wake: l.wakeSources, reserved: keyCounts{}, waiting: keyCounts{}}
 	if !r.Rate.Shared {
 		l.local = &localSupply{base: r.base, wake: l.wakeSources}
 		l.supply = l.local
@@ -34,12 +33,12 @@ func newLimiter(r *runner) *limiter {
 }
 
 func (l *limiter) add(s rated) {
-	l.sources, s.waiting().throttle = append(l.sources, s), &l.throttle
+	l.sources, s.queued().throttle = append(l.sources, s), &l.throttle
 }
 
 func (l *limiter) wakeSources(key rate.Key) {
 	for _, s := range l.sources {
-		s.waiting().wake(key)
+		s.queued().wake(key)
 	}
 }
 
@@ -52,22 +51,39 @@ func (l *limiter) denied(key rate.Key) {
 // conclude ends a step.
 func (l *limiter) conclude() {
 	if l.shared != nil {
-		open := l.runner.mayStart() && l.process.gate.isOpen()
-		l.shared.ask(len(l.runner.scheduler.idle)+len(l.runs)+len(l.reservations), func(key rate.Key) int {
-			n := l.waitingRuns(key) + l.reserved[key]
-			for _, s := range l.sources {
-				if open {
-					n += s.wantsPermits(key)
-				}
-			}
-			return n
-		})
+		l.shared.ask(len(l.runner.scheduler.idle)+len(l.runs)+len(l.reservations), l.wanted)
 	}
 	l.throttle.conclude()
 }
 
-// distant reports whether there is no point in having messages for d.
-func (l *limiter) distant(d time.Duration) bool { return l.local != nil && l.local.distant(d) }
+// wanted counts those that could use a shared permit of key before it lapses.
+func (l *limiter) wanted(key rate.Key) int {
+	if outlasts(l.lead.usual) {
+		if l.has(key) { // it was awaited before the store became slow
+			l.reached(l.after(minLead))
+		}
+		return l.waiting[key]
+	}
+	n := 0
+	if l.runner.mayStart() {
+		for _, s := range l.sources {
+			n += s.wantsPermits(key)
+		}
+	}
+	if n > 0 && !l.process.gate.isOpen() {
+		l.process.gate.press(l.now) // or a suspect's turn would not end for them
+		n = 0
+	}
+	return n + l.claims(key)
+}
+
+// next is the soonest that key can have a permit, as far as is known.
+func (l *limiter) next(key rate.Key) time.Time {
+	if l.local == nil {
+		return l.now
+	}
+	return l.local.next(key)
+}
 
 // holdsUp reports whether a worker has nothing to do but for the limit.
 func (l *limiter) holdsUp() bool {

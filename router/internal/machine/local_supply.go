@@ -23,7 +23,21 @@ func (s *localSupply) available(key rate.Key) int { return s.started().Available
 func (s *localSupply) take(key rate.Key)          { s.buckets.Take(key, 1, s.now) }
 func (s *localSupply) scarce(rate.Key) bool       { return true }
 
-func (s *localSupply) await(key rate.Key, n, _ int) { s.alarms.set(key, s.buckets.Next(key, n, s.now)) }
+func (s *localSupply) covers(key rate.Key, n int, lead time.Duration) bool {
+	return s.available(key) >= n || lead > 0 && !s.buckets.Crowded() && s.buckets.Next(key, n, s.now).Sub(s.now) <= lead
+}
+
+func (s *localSupply) await(key rate.Key, n int, lead time.Duration, _ int) {
+	at := s.buckets.Next(key, n, s.now)
+	if !s.buckets.Crowded() {
+		at = at.Add(-lead)
+	}
+	// A full bucket has no more until those before are taken, so that time may never come nearer.
+	if soonest := s.after(time.Millisecond); n > 1 && at.Before(soonest) {
+		at = soonest
+	}
+	s.alarms.set(key, at)
+}
 
 func (s *localSupply) step() {
 	s.reached(s.started().Sweep(s.now))
@@ -37,7 +51,10 @@ func (s *localSupply) started() *rate.Buckets {
 	return s.buckets
 }
 
-// distant reports whether a limit without keys has no permit within d.
-func (s *localSupply) distant(d time.Duration) bool {
-	return !s.Rate.Keyed && s.available(0) == 0 && !s.reached(s.buckets.Next(0, 1, s.now).Add(-d))
+// next is when key has a permit.
+func (s *localSupply) next(key rate.Key) time.Time {
+	if s.available(key) > 0 {
+		return s.now
+	}
+	return s.buckets.Next(key, 1, s.now)
 }

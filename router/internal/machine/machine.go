@@ -62,7 +62,7 @@ func New(config Config, p *Process, wake func()) *Machine {
 	for i := range config.Sources {
 		s := newPlainSource(&m.runner, i)
 		if m.sources, m.plain = append(m.sources, s), append(m.plain, s); m.limiter != nil {
-			s.rated = &ratedSource{s, m.limiter}
+			s.rated = &ratedSource{plainSource: s, limiter: m.limiter}
 			m.limiter.add(s.rated)
 		}
 	}
@@ -101,7 +101,7 @@ func (m *Machine) step() {
 	}
 	m.dispatch()
 	if m.gatherer != nil {
-		m.gatherer.step(windingDown)
+		m.gatherer.step(windingDown, m.limiter != nil && m.limiter.holdsUp())
 	}
 	for _, s := range m.sources {
 		s.conclude()

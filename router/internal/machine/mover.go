@@ -75,8 +75,7 @@ func (m *mover) markOf(raw *amqp.Delivery, queue string) (mark Mark) {
 func (m *mover) wants(d *Delivery) bool { return m.suspects(d) && !d.tooLarge() }
 
 func (m *mover) suspects(d *Delivery) bool {
-	return d.mark.role != "" && m.Tracing && d.nacks == 0 && d.Past == nil && !m.now.Before(m.brokenUntil) &&
-		(d.mark.role != beside || !m.now.Before(m.trustUntil))
+	return d.mark.role != "" && m.Tracing && d.nacks == 0 && d.Past == nil && !m.now.Before(m.brokenUntil) && !m.trusts(d)
 }
 
 // untraceable returns the cause for parking a message that keeps coming back, and is too large to
@@ -89,7 +88,16 @@ func (m *mover) untraceable(d *Delivery) error {
 		"it has come back %d times, and may kill the process; it is too large for the broker to take a copy, so it cannot be run alone", deliveryCount(&d.Raw))}
 }
 
-func (m *mover) trust() { m.trustUntil = m.after(trustFor) }
+func (m *mover) trust() { m.trustTo(m.after(trustFor)) }
+
+func (m *mover) trustTo(t time.Time) {
+	if t.After(m.trustUntil) {
+		m.trustUntil = t
+	}
+}
+
+// trusts reports whether the return of d is put down to this process itself.
+func (m *mover) trusts(d *Delivery) bool { return d.mark.role == beside && m.now.Before(m.trustUntil) }
 
 // busy reports whether a message is in both queues. A killer that started now
 // would double it.

@@ -96,9 +96,13 @@ func (s *plainSource) receive(raw *amqp.Delivery, key Key) {
 	}
 	d := s.channel.receive(raw, key)
 	d.generation, d.mark = s.window.generation, s.tracer.mover.markOf(raw, s.Sources[s.index].Queue)
-	if !s.rescuer.take(d) {
-		s.backlog.line.push(d)
+	if s.rescuer.take(d) {
+		return
 	}
+	if s.rated != nil && raw.Redelivered && s.tracer.mover.trusts(d) {
+		d.mark = Mark{} // its permit may come when the trust is over
+	}
+	s.backlog.line.push(d)
 }
 
 // prepare begins a step.
@@ -257,6 +261,9 @@ func (s *plainSource) finished(d *Delivery, outcome Outcome) {
 	case outcome == Postponed:
 		s.backlog.postponed = append(s.backlog.postponed, d)
 		s.linger(d)
+	case outcome == Returned && s.overdue(d) && !s.Serial && s.consuming(): // or it might start, and wait, again and again
+		s.handBack(d)
+		s.tracer.mover.trust()
 	case outcome != Nacked:
 		s.requeue(d) // to go back with the rest, in order
 	case s.Serial:
@@ -294,7 +301,11 @@ func (s *plainSource) conclude() {
 
 	// A running message may yet come back, and must go ahead of these.
 	if s.window.closed() && s.backlog.len() > 0 && (!s.Serial || c.active == 0) {
-		if s.handBack(s.backlog.takeAll()...); !open || s.Rate != nil {
+		all := s.backlog.takeAll()
+		if s.rated != nil && open && !s.window.starved {
+			s.rated.handingBack(all)
+		}
+		if s.handBack(all...); !open || s.Rate != nil {
 			s.tracer.mover.trust()
 		}
 		s.process.wake() // a window that has yielded may open again
@@ -343,18 +354,28 @@ func (s *plainSource) keepFresh() {
 	if s.backlog.len() == 0 || !s.reached(s.reviewAt) {
 		return
 	}
-	limit := s.ConsumerTimeout
-	s.reviewAt = s.after(limit / 20)
+	s.reviewAt = s.after(s.ConsumerTimeout / 20)
 	s.reached(s.reviewAt)
-	// What waits must have the time left to run for as long as any has.
-	maxWait := min(max(limit*17/20-s.runner.longestRun(), limit/20), limit/2)
+	maxWait := s.maxWait(s.runner.longestRun())
 	switch {
 	case !slices.ContainsFunc(s.backlog.all(), func(d *Delivery) bool { return s.now.Sub(d.arrived) >= maxWait }):
 	case s.SingleActive:
-		s.handBack(s.backlog.takeAll()...)
+		if s.handBack(s.backlog.takeAll()...); s.rated != nil {
+			s.tracer.mover.trust()
+		}
 	default:
 		s.window.yielding = true
 	}
+}
+
+// maxWait leaves what waits the time to run for as long as any has.
+func (s *plainSource) maxWait(longest time.Duration) time.Duration {
+	limit := s.ConsumerTimeout
+	return min(max(limit*17/20-longest, limit/20), limit/2)
+}
+
+func (s *plainSource) overdue(d *Delivery) bool {
+	return s.now.Sub(d.arrived) >= s.maxWait(s.runner.longest)
 }
 
 func (s *plainSource) ended() bool { return s.channel == nil && s.tracer.queue.channel == nil }

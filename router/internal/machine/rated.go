@@ -3,13 +3,14 @@ package machine
 import (
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
 // rated is a [source] as the limiter sees it: what waits there for a permit.
 type rated interface {
-	waiting() *waiters
+	queued() *waiters
 	waitingLines() iter.Seq[[]*Delivery] // what waits for a permit: each key's deliveries, the oldest at the front
 	waitsForPermit() bool
 	wantsPermits(rate.Key) int
@@ -20,6 +21,8 @@ type rated interface {
 type ratedSource struct {
 	*plainSource
 	limiter *limiter
+
+	resumeAt time.Time // after a hand-back, no message is taken before this
 }
 
 // setAside has d wait. Under a limit for each key it makes way for other keys.
@@ -29,9 +32,9 @@ func (s *ratedSource) setAside(d *Delivery) {
 	}
 }
 
-// makesWay is for the nth that waits for a key. Others' queues are not to get it back unhandled.
+// makesWay is for the nth that waits for a key. Others' queues that count returns are not to get it back unhandled.
 func (s *ratedSource) makesWay(n int) bool {
-	return s.Rate.Keyed && (!s.Foreign || float64(n) <= s.Rate.PerSecond*s.ConsumerTimeout.Seconds()/4)
+	return s.Rate.Keyed && (!s.Foreign || !s.traits[s.index].Counted || float64(n) <= s.Rate.PerSecond*s.ConsumerTimeout.Seconds()/4)
 }
 
 func (s *ratedSource) denied(key rate.Key) {
@@ -44,10 +47,44 @@ func (s *ratedSource) denied(key rate.Key) {
 
 // awaitsDistantPermit reports whether messages that it took now would only be handed back again.
 func (s *ratedSource) awaitsDistantPermit() bool {
-	return s.window.yielding && s.limiter.distant(s.ConsumerTimeout/20)
+	return s.window.yielding && !s.reached(s.resumeAt)
 }
 
-func (s *ratedSource) waiting() *waiters { return &s.backlog.waiters }
+// handingBack is for a backlog that has waited for too long. It will come again and again, from other
+// replicas too, and is no suspect for that. A killer is still found, since a new process trusts nothing.
+func (s *ratedSource) handingBack(backlog []*Delivery) {
+	s.holdOff(backlog)
+	s.tracer.mover.trustTo(s.after(s.ConsumerTimeout))
+	s.tracer.mover.trustTo(s.resumeAt.Add(s.ConsumerTimeout))
+}
+
+// holdOff says when and how the backlog comes again. To take it all at once would
+// cost each message another return, so the source takes only what can soon start. With keys that
+// holds up the others too, which is better only than the parking of what has done nothing wrong.
+func (s *ratedSource) holdOff(backlog []*Delivery) {
+	if s.resumeAt, s.window.narrowTo = (time.Time{}), 0; s.Rate.Keyed && !s.Serial && !slices.ContainsFunc(backlog, s.nearsParking) {
+		return
+	}
+	if s.Serial {
+		backlog = backlog[:1]
+	}
+	soonest := s.limiter.next(backlog[0].rateKey)
+	for _, d := range backlog {
+		if next := s.limiter.next(d.rateKey); next.Before(soonest) {
+			soonest = next
+		}
+	}
+	s.resumeAt = soonest.Add(-s.ConsumerTimeout / 20)
+	s.window.narrowTo = int(min(1+s.Rate.PerSecond*s.ConsumerTimeout.Seconds()/4, float64(s.Prefetch)))
+}
+
+// nearsParking reports whether d has used up some of the returns that its queue allows, and cannot be set aside.
+func (s *ratedSource) nearsParking(d *Delivery) bool {
+	limit := s.traits[s.index].Limit
+	return limit > 0 && (!s.HasSuspects || s.AtMostOnce) && deliveryCount(&d.Raw) >= limit/5
+}
+
+func (s *ratedSource) queued() *waiters { return &s.backlog.waiters }
 
 // heldUp returns the deliveries of one key that wait at the head of a serial queue's line.
 func (s *ratedSource) heldUp() []*Delivery {
@@ -82,7 +119,7 @@ func (s *ratedSource) wantsPermits(key rate.Key) int {
 // ratedOrder is [rated] with an Order.
 type ratedOrder struct{ *orderedSource }
 
-func (s ratedOrder) waiting() *waiters                   { return &s.waiters }
+func (s ratedOrder) queued() *waiters                    { return &s.waiters }
 func (s ratedOrder) waitingLines() iter.Seq[[]*Delivery] { return s.waiters.lines() }
 func (s ratedOrder) waitsForPermit() bool                { return s.waiters.count > 0 }
 func (s ratedOrder) denied(rate.Key)                     {} // its prefetch is fixed

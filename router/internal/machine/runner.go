@@ -105,7 +105,7 @@ func (r *runner) end(d *Delivery, outcome Outcome) {
 		r.process.repeats.remove(d.fingerprint)
 		r.process.wake()
 	}
-	r.longest = max(r.longest, r.now.Sub(d.run.started))
+	r.longest = max(r.longest, d.run.took(r.now))
 	d.run = run{}
 }
 
@@ -142,7 +142,7 @@ func (r *runner) checkOverrun(d *Delivery) {
 	if r.Order != nil {
 		long -= long / 4 // it is cancelled at the limit, which began before the run did
 	}
-	if long > 0 && r.now.Sub(d.run.started) >= long {
+	if long > 0 && d.run.took(r.now) >= long {
 		r.process.repeats.overran(d.fingerprint, d.run.limit)
 		d.run.limit = 0
 	}
@@ -152,7 +152,7 @@ func (r *runner) checkOverrun(d *Delivery) {
 func (r *runner) longestRun() time.Duration {
 	longest := r.longest
 	for _, d := range r.running {
-		longest = max(longest, r.now.Sub(d.run.started))
+		longest = max(longest, d.run.took(r.now))
 	}
 	return longest
 }

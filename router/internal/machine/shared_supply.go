@@ -74,7 +74,18 @@ func (s *sharedSupply) scarce(key rate.Key) bool {
 	return s.accounts[key] != nil && s.accounts[key].short
 }
 
-func (s *sharedSupply) await(key rate.Key, _, level int) {
+// outlasts reports whether a permit might lapse while its run passes the dedup store. Runs then go
+// ahead at the limit's pace, and ask for their permits once they are through.
+func outlasts(lead time.Duration) bool { return lead > rate.Validity/2 }
+
+func (s *sharedSupply) covers(key rate.Key, n int, lead time.Duration) bool {
+	if outlasts(lead) {
+		return n <= 1+int(lead/s.Rate.Interval())
+	}
+	return s.available(key) >= n
+}
+
+func (s *sharedSupply) await(key rate.Key, _ int, _ time.Duration, level int) {
 	a := s.accounts[key]
 	if a == nil {
 		a = &account{}

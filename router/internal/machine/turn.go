@@ -152,12 +152,14 @@ func (t *turn) settle(d *Delivery, outcome Outcome, mark Mark) {
 	if d == t.holder {
 		t.phase, t.deadline, then = settling, t.after(endGrace), t.end
 	}
-	switch outcome {
-	case Acked:
+	switch {
+	case outcome == Acked:
 		t.queue.answer(d, Ack, then)
-	case Rejected:
+	case outcome == Rejected:
 		t.queue.answer(d, Reject, then)
-	case Postponed:
+	case outcome == Returned && d.crowding: // there it waits without a worker, and is set aside again when it has a permit
+		t.queue.replace(d, mark, true, then)
+	case outcome == Postponed:
 		t.queue.postponed, t.queue.past = d.identity(), d.Past
 		fallthrough
 	default:

@@ -31,6 +31,7 @@ type window struct {
 	yielding    bool      // the backlog is to go back, and no more to come
 	starved     bool      // until the level can have a worker
 	narrowFor   int       // after that, the prefetch is small for this many deliveries
+	narrowTo    int       // under a Rate: how small, unless it is 0
 }
 
 // wanted is the size for an intake that is open.
@@ -45,7 +46,7 @@ func (w *window) wanted(c *Config, probing bool) int {
 	case probing:
 		return 1
 	case w.narrowFor > 0:
-		return min(c.Workers, c.Prefetch)
+		return min(c.Workers, cmp.Or(w.narrowTo, c.Prefetch))
 	case w.pace.fast:
 		return c.WidePrefetch
 	default:

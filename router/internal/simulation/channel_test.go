@@ -33,7 +33,7 @@ func (f *feed) newChannel(id *machine.Channel, q *queue) *channel {
 	c.session.deliver = func(raw amqp.Delivery) {
 		c.sentAt = append(c.sentAt, c.elapsed)
 		c.withinLimit(&raw)
-		c.reply(func(m *machine.Machine) { m.Delivered(id, &raw, machine.Key{Name: c.jobs[raw.MessageId].key}) })
+		c.reply(func(m *machine.Machine) { m.Delivered(id, &raw, c.keyOf(raw.MessageId)) })
 	}
 	f.channels[id] = c
 	f.world.channels = append(f.world.channels, c)
@@ -114,10 +114,11 @@ func (c *channel) request(a machine.Action) {
 		}
 	case machine.Fetch:
 		var fetched *amqp.Delivery
+		var key machine.Key
 		if raw, found := c.session.get(c.queue); found {
-			fetched, c.sentAt = &raw, append(c.sentAt, c.elapsed)
+			fetched, key, c.sentAt = &raw, c.keyOf(raw.MessageId), append(c.sentAt, c.elapsed)
 		}
-		done(func(m *machine.Machine) { m.Fetched(c.id, fetched, machine.Key{}) })
+		done(func(m *machine.Machine) { m.Fetched(c.id, fetched, key) })
 	default:
 		c.closeOnBroker()
 		c.reply(func(m *machine.Machine) { c.report(m, 0) })

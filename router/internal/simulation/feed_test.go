@@ -24,6 +24,10 @@ type feed struct {
 	actions   int
 	outliving map[string]int // abandoned handlers, by key
 	idleSince time.Duration  // 0 unless a worker is idle while a message waits
+
+	own              meter       // of a rate that is not shared
+	link             *permitLink // nil unless it is
+	permits, batches int         // so far, and that run
 }
 
 func newFeed(p *process, w *workload) *feed {
@@ -38,6 +42,12 @@ func newFeed(p *process, w *workload) *feed {
 			f.after(0, func() { f.tell(func(*machine.Machine) { f.woken = false }) })
 		}
 	})
+	if w.dropsAtLimit {
+		f.machine.Learn(0, machine.Traits{Counted: true, Limit: brokerLimit})
+	}
+	if w.limit != nil {
+		f.link = newPermitLink(f)
+	}
 	return f
 }
 
@@ -51,6 +61,7 @@ func (f *feed) tell(event func(*machine.Machine)) {
 	for _, a := range m.Step() {
 		f.perform(a)
 	}
+	f.checkGathered()
 	if alarm := m.Alarm(); !alarm.IsZero() && (f.alarm.IsZero() || alarm.Before(f.alarm)) {
 		f.must(alarm.After(f.now()), "spin", "the alarm is in the past")
 		f.alarm = alarm
@@ -79,6 +90,12 @@ func (f *feed) perform(a machine.Action) {
 		f.handle(f, a.Delivery, a.Cause)
 	case machine.Copy:
 		f.copy(a)
+	case machine.Permit, machine.Recall:
+		f.resume(a.Delivery, a.Kind == machine.Permit)
+	case machine.RunBatch:
+		f.runBatch(a.Batch)
+	case machine.Ask:
+		f.link.ask(a.Key, a.Count)
 	case machine.Read:
 		f.readNote(a.Channel)
 	case machine.Write:
@@ -180,7 +197,7 @@ func (f *feed) watch() {
 		f.must(f.actions == before, "hang", "%s had something to do, and did not ask for a step", f.name)
 	}
 	for source, c := range f.work {
-		if c != nil && !c.severed && !c.closed() && f.workload.HasSuspects {
+		if c != nil && !c.severed && !c.closed() && (f.workload.HasSuspects || f.workload.Rate != nil) {
 			f.look(source)
 		}
 	}

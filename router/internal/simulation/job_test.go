@@ -9,6 +9,10 @@ type job struct {
 	key   string
 	size  int // of its body in memory
 
+	tenant    string        // its key for a rate limit
+	duplicate bool          // the dedup store knows it
+	within    time.Duration // after its publishing its handler must be called, unless that is 0
+
 	takes    time.Duration
 	kills    bool          // the process, when it has taken that long
 	nacks    int           // so many runs end in a nack
@@ -17,6 +21,8 @@ type job struct {
 	wait     time.Duration // before each of those
 	held     time.Duration // after its handler, as its retry queue refuses it
 	outlives time.Duration // its attempt, as an abandoned handler
+	stumbles int           // so many attempts are retried at once, by the same worker
+	spoils   bool          // a batch fails as a whole if it has this and another
 
 	// The rest is what has become of it.
 	id                      string
@@ -26,6 +32,8 @@ type job struct {
 	runs, deaths, lostAlone int
 	done                    bool // a handler has succeeded, or it was parked or dropped
 	parked                  error
+	starts, attempts        int // runs, with those that did not get to the handler; and calls of it
+	calledAt                time.Duration
 
 	// With an order.
 	previous *job          // of its key
@@ -52,7 +60,8 @@ func (j *job) budget() time.Duration {
 		return time.Second
 	}
 	if j.kills { // a busy process puts it off for longer each time
-		return 5 * time.Hour
+		return 5*time.Hour + 100*j.workload.delay()
 	}
-	return 4 * time.Duration(1+j.nacks+j.rejects+j.retries) * (j.takes + j.held + j.outlives + j.wait + 2*time.Second)
+	each := j.takes + j.held + j.outlives + j.wait + 2*time.Second + j.workload.delay()
+	return 4 * time.Duration(1+j.nacks+j.rejects+j.retries+j.stumbles) * each
 }

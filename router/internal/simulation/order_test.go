@@ -43,7 +43,7 @@ func (w *world) beganInOrder(r *run) {
 	}
 }
 
-func (w *workload) limited() bool { return w.Order != nil && w.Order.Limited }
+func (w *workload) limited() bool { return w.dropsAtLimit || w.Order != nil && w.Order.Limited }
 
 // withinLimit stands in for the broker's default delivery limit, which the model lacks.
 func (w *world) withinLimit(raw *amqp.Delivery) {
@@ -89,7 +89,7 @@ func (f *feed) couldStartInOrder() bool {
 		j := f.jobs[u.id]
 		first := !j.keyed() || !taken[j.key] && f.outliving[j.key] == 0
 		taken[j.key] = true
-		return first && j.runs == 0 && !j.done && !f.workload.suspects[0].frozen
+		return first && f.isNew(j) && !f.workload.suspects[0].frozen
 	})
 }
 

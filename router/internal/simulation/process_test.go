@@ -29,6 +29,12 @@ type run struct {
 	delivery *machine.Delivery
 	job      *job
 	worker   int // 0 once its handler has returned
+
+	called   bool
+	answer   func(permitted bool) // while it waits for a permit or its batch
+	dropped  func()               // is called if it ends while its batch waits for that
+	gathered bool
+	joined   time.Duration
 }
 
 func (w *world) start(replica int) {
@@ -77,11 +83,15 @@ func (p *process) handle(f *feed, d *machine.Delivery, cause error) {
 	}
 	p.began(r)
 	p.runs = append(p.runs, r)
-	p.after(j.takes, func() {
-		if !p.ended && slices.Contains(p.runs, r) {
-			p.handled(r)
-		}
-	})
+	if load := f.workload; load.Rate == nil && load.Batch == nil {
+		p.attempt(r)
+	} else {
+		p.after(0, func() { // a machine is told nothing during its step
+			if p.live(r) {
+				p.deduplicate(r)
+			}
+		})
+	}
 }
 
 func (p *process) handled(r *run) {
@@ -89,6 +99,8 @@ func (p *process) handled(r *run) {
 	case j.kills:
 		j.deaths++
 		p.die()
+	case j.stumbles > 0:
+		p.tryAgain(r)
 	case j.nacks > 0:
 		if j.nacks != forever {
 			j.nacks--
@@ -106,7 +118,7 @@ func (p *process) handled(r *run) {
 		r.worker = 0
 		r.feed.tell(func(m *machine.Machine) { m.Held(r.delivery) })
 		p.after(j.held, func() {
-			if !p.ended && slices.Contains(p.runs, r) {
+			if p.live(r) {
 				j.done = true
 				p.finish(r, machine.Acked)
 			}
@@ -133,6 +145,9 @@ func (p *process) finish(r *run, outcome machine.Outcome) {
 	r.feed.channels[r.delivery.Channel].settled[r.job] = outcome == machine.Acked
 	p.trace("%s: %s ends with outcome %d", p.name, r.job.id, outcome)
 	r.feed.tell(func(m *machine.Machine) { m.Finished(r.delivery, outcome) })
+	if r.dropped != nil {
+		p.after(0, r.dropped)
+	}
 }
 
 // endHolds gives up the held messages of one channel, or with nil of all.
@@ -150,9 +165,14 @@ func (p *process) stop() {
 		return
 	}
 	p.trace("%s stops", p.name)
-	p.stopping = true
+	p.stopping, p.seen.operated = true, true
 	p.tellAll((*machine.Machine).Stop)
 	p.endHolds(nil)
+	for _, f := range p.feeds {
+		if f.link != nil {
+			f.link.resign()
+		}
+	}
 	p.after(drainTimeout, func() {
 		if !p.ended {
 			p.seen.interrupted += len(p.runs)
@@ -160,6 +180,9 @@ func (p *process) stop() {
 			p.tellAll((*machine.Machine).Interrupt)
 		}
 	})
+	if p.stopsWithin > 0 {
+		p.after(p.stopsWithin, func() { p.must(p.ended, "shutdown", "that of %s takes over %v", p.name, p.stopsWithin) })
+	}
 	p.after(drainTimeout+4*machine.CopyTimeout, func() { p.must(p.ended, "hang", "the shutdown of %s does not end", p.name) })
 }
 
@@ -209,6 +232,9 @@ func (p *process) cut(span time.Duration) {
 // sever ends the process's connection. The broker notices that after a while.
 func (p *process) sever(notice time.Duration) (severed []*channel) {
 	for _, f := range p.feeds {
+		if f.link != nil {
+			f.link.sever(notice)
+		}
 		for _, c := range f.unreported() {
 			p.losing(c)
 			c.severed, severed = true, append(severed, c)

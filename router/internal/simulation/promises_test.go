@@ -28,6 +28,10 @@ type tally struct {
 	processes, deaths, cuts, freezes, timeouts        int
 	handedBack, interrupted, suspected, parked, bytes int
 	standstill                                        time.Duration
+
+	permits, duplicates, granters, requests int
+	batches, fullBatches, splits            int
+	operated                                bool // there has been a shutdown or a pause
 }
 
 // calm reports whether all so far were ordinary operations.
@@ -47,20 +51,17 @@ func (w *world) acked(j *job) {
 
 func (w *world) began(r *run) {
 	f, j := r.feed, r.job
-	j.runs++
+	j.starts++
 	if f.idleSince = 0; j.copies > 1 || j.done { // a fault has doubled it
-		w.deadline += j.takes
+		w.deadline += j.takes + f.workload.delay()
 	}
 	w.must(r.worker >= 1 && r.worker <= f.workload.Workers, "workers", "%s has worker %d", j.id, r.worker)
 	for _, other := range f.runs { // a retry of a second copy looks like a new message
 		w.must(other.job != j || j.fails && j.copies > 1, "overlap", "%s runs twice at once in %s", j.id, f.name)
 		w.must(other.feed != f || other.worker != r.worker, "workers", "%s and %s have one worker", j.id, other.job.id)
 	}
-	w.must(j.runs == 1 || !f.workload.AtMostOnce && !w.runsOnce, "once", "%s runs again", j.id)
 	w.must(!j.done || !w.seen.calm(), "free", "%s runs again after it has succeeded", j.id)
-	w.must(float64(j.runs) < 30+float64(w.replicas)*2*w.elapsed.Seconds(), "spin", "%s has run %d times", j.id, j.runs)
-	w.must(!j.overlong() || w.seen.freezes+w.seen.cuts > 0 || j.runs <= 2*w.seen.processes+w.seen.deaths, "bound", "%s has outlasted the consumer timeout %d times", j.id, j.runs)
-	w.must(!j.overlong() || j.runs < 200, "bound", "%s is never parked", j.id)
+	w.must(float64(j.starts) < 30+float64(w.replicas)*2*w.elapsed.Seconds(), "spin", "%s has run %d times", j.id, j.starts)
 	if f.workload.SingleActive && w.seen.calm() {
 		c := f.work[j.level]
 		w.must(c != nil && len(c.queue.consumers) > 0 && c.queue.consumers[0].session == &c.session, "standby", "%s runs %s", f.name, j.id)
@@ -75,7 +76,22 @@ func (w *world) began(r *run) {
 	}
 }
 
+// called is for a run that has got to its handler.
+func (w *world) called(r *run) {
+	j := r.job
+	if j.attempts, j.calledAt = j.attempts+1, w.elapsed; r.called {
+		return
+	}
+	r.called = true
+	j.runs++
+	w.must(j.runs == 1 || !j.workload.AtMostOnce && !w.runsOnce, "once", "%s runs again", j.id)
+	w.must(j.within == 0 || w.elapsed-j.at <= j.within, "delay", "%s has waited for %v", j.id, w.elapsed-j.at)
+	w.must(!j.overlong() || w.seen.freezes+w.seen.cuts > 0 || j.runs <= 2*w.seen.processes+w.seen.deaths, "bound", "%s has outlasted the consumer timeout %d times", j.id, j.runs)
+	w.must(!j.overlong() || j.runs < 200, "bound", "%s is never parked", j.id)
+}
+
 func (w *world) suspected(j *job) {
+	w.must(j.deaths < 300, "turn", "%s is never convicted", j.id)
 	w.seen.suspected++
 	w.must(!w.seen.calm(), "free", "%s is suspected, though no process has died", j.id)
 }
@@ -103,7 +119,7 @@ func (w *world) convicted(j *job, cause error) {
 	if errors.As(cause, &permanent) && permanent.Reason == millrace.ReasonCrash {
 		w.must(j.lostAlone >= 2, "conviction", "%s is parked after %d deaths while it ran alone", j.id, j.lostAlone)
 	} else {
-		w.must(j.overlong() || j.returns >= parkAtReturns && j.workload.limited(), "conviction", "%s is parked: %v", j.id, cause)
+		w.must(j.overlong() || j.returns >= parkAtReturns && j.workload.limited() && !w.seen.calm(), "conviction", "%s is parked: %v", j.id, cause)
 	}
 }
 
@@ -113,7 +129,7 @@ func (w *world) timedOut(c *channel) {
 	w.losing(c)
 	limit := c.feed.workload.ConsumerTimeout
 	long := slices.ContainsFunc(c.feed.workload.jobs, func(j *job) bool { return j.takes+j.held > limit/3 || j.blocked })
-	w.must(long || c.feed.workload.Foreign, "interruption", "%s runs into the consumer timeout", c.queue.name)
+	w.must(long || c.feed.workload.Foreign && c.feed.workload.Rate == nil, "interruption", "%s runs into the consumer timeout", c.queue.name)
 	w.seen.timeouts++
 }
 
@@ -166,10 +182,13 @@ func (f *feed) couldStart() bool {
 	if load.Order != nil {
 		return f.couldStartInOrder()
 	}
+	if !load.passesHotKeys() || load.Batch != nil && f.batching() {
+		return false
+	}
 	if load.Serial && (!f.seen.calm() || !load.plain()) || load.SingleActive && !load.plain() || f.seen.bytes > maxHeldBytes/2 {
 		return false
 	}
-	isNew := func(m *stored) bool { return f.jobs[m.id].runs == 0 && !f.jobs[m.id].done }
+	isNew := func(m *stored) bool { return f.isNew(f.jobs[m.id]) }
 	for source, c := range f.work {
 		if c == nil || c.severed || c.queue.frozen || load.suspects[source].frozen {
 			return false
@@ -188,8 +207,14 @@ func (f *feed) couldStart() bool {
 	return false
 }
 
+// isNew reports whether j has never run, and could.
+func (f *feed) isNew(j *job) bool {
+	return j.runs == 0 && !j.done && f.hasPermit(j) && !slices.ContainsFunc(f.runs, func(r *run) bool { return r.job == j && r.gathered })
+}
+
 func (w *world) checkEnd() {
 	for _, load := range w.workloads {
+		w.checkPace(load)
 		for _, j := range load.jobs {
 			w.must(j.done || j.copies > 0 || load.AtMostOnce && !w.seen.calm(), "loss", "%s is gone", j.id)
 			w.must(w.maxDeaths == 0 || j.deaths <= w.maxDeaths, "deaths", "%s has killed %d processes", j.id, j.deaths)

@@ -16,11 +16,14 @@ type scenario struct {
 	faults       []fault
 
 	deathsAreSeen bool // by the broker, at once
+	lossy         bool // some replies of a granter are lost
 
 	// Promises that hold only in some scenarios.
 	maxDeaths int  // that one killer may cause, if it is not 0
 	runsOnce  bool // no message runs twice
 	noCopies  bool // none is set aside
+
+	stopsWithin time.Duration // the longest shutdown, if it is not 0
 
 	lastPlanned time.Duration
 }
@@ -35,6 +38,23 @@ type workload struct {
 	last       map[string]*job // of each key
 	notes      []*machine.Note // those that count
 	prefetches []int           // by replica, if they differ
+
+	store        time.Duration // how long its dedup store takes at most, or 0 for none
+	limit        *sharedLimit  // nil unless its rate is shared
+	uses         float64       // at least this part of its rate
+	dropsAtLimit bool          // without an order: the queue has the broker's default delivery limit
+}
+
+// delay is how long its settings may keep one attempt waiting.
+func (w *workload) delay() time.Duration {
+	d := 2 * w.store
+	if w.Rate != nil {
+		d += w.Rate.Interval()
+	}
+	if w.Batch != nil {
+		d += w.Batch.Wait
+	}
+	return d
 }
 
 // plain reports whether every job succeeds at once.
@@ -105,6 +125,9 @@ func (s *scenario) slowLeader(at time.Duration, load *workload, ofSuspects bool,
 		if ofSuspects {
 			queues = load.suspects
 		}
+		if load.limit != nil && w.oneIn(2) {
+			queues, load.limit.disturbed = []*queue{&load.limit.queue}, max(load.limit.disturbed, w.elapsed+span)
+		}
 		w.freeze(pick(w.dice, queues...), span)
 	})
 }
@@ -113,6 +136,7 @@ func (s *scenario) slowLeader(at time.Duration, load *workload, ofSuspects bool,
 func (s *scenario) pause(at time.Duration, replica int, byBreaker bool) {
 	s.at(at, func(w *world) {
 		p := w.processes[replica]
+		w.seen.operated = true
 		p.tellAll(func(m *machine.Machine) {
 			if m.Pause(!byBreaker); byBreaker {
 				m.Suspend(2 * time.Second)
@@ -190,7 +214,7 @@ func withFaults(d dice, s scenario) scenario {
 		if d.oneIn(3) && w.Tracing {
 			w.add(d, 1+d.IntN(2), span, job{level: d.IntN(len(w.Sources)), kills: true, takes: pick(d, 0, 50*time.Millisecond, 3*time.Second, 30*time.Second, 2*time.Minute)})
 		}
-		if d.oneIn(12) && w.ConsumerTimeout < time.Hour {
+		if d.oneIn(12) && w.ConsumerTimeout < time.Hour && w.Batch == nil {
 			w.one(job{at: d.between(0, span), takes: d.between(32*time.Minute, time.Hour)})
 		}
 	}

@@ -26,6 +26,18 @@ var stories = []story{
 	{"crash_loop_on_others_queue", 1, crashLoopOnOthersQueue, func(w *world) bool { return w.seen.parked > 30 }},
 	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
 
+	{"ordinary_rates_and_batches", 4, withRatesAndBatches, func(w *world) bool { return w.seen.permits+w.seen.batches > 0 }},
+	{"anything_with_rates_and_batches", 8, func(d dice) scenario { return withFaults(d, withRatesAndBatches(d)) }, func(w *world) bool { return !w.seen.calm() }},
+	{"backlog_under_a_rate", 1, backlogUnderARate, func(w *world) bool { return w.seen.permits >= 60 }},
+	{"hot_tenant", 1, hotTenant, func(w *world) bool { return w.elapsed > 15*time.Minute }},
+	{"hot_tenant_through_crashes", 1, hotTenantThroughCrashes, func(w *world) bool { return w.seen.deaths == 18 }},
+	{"granter_killed", 1, granterKilled, func(w *world) bool { return w.seen.granters >= 6 }},
+	{"slow_rate_on_others_queue", 1, slowRateOnOthersQueue, func(w *world) bool { return w.seen.permits == 40 }},
+	{"killer_under_a_rate", 1, killerUnderARate, func(w *world) bool { return w.seen.parked == 1 }},
+	{"backlog_in_batches", 1, backlogInBatches, func(w *world) bool { return w.seen.fullBatches >= 25 }},
+	{"killer_in_a_batch", 1, killerInABatch, func(w *world) bool { return w.seen.parked == 1 }},
+	{"deploy_while_gathering", 1, deployWhileGathering, func(w *world) bool { return w.seen.batches > 1 }},
+
 	{"rolling_deploys", 1, func(d dice) scenario {
 		s := newScenario(d, 6)
 		s.queue(d, 8, 1).add(d, 600, 0, job{takes: 10 * time.Second})

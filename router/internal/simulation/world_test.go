@@ -79,18 +79,21 @@ func play(write func(dice) scenario, seed uint64, log func(string)) *world {
 // plan returns a time by which everything should long be settled.
 func (w *world) plan() (deadline time.Duration) {
 	for _, load := range w.workloads {
-		w.trace("%+v", load.Config)
+		w.trace("%+v, order %+v, rate %+v, batch %+v, store %v", load.Config, load.Order, load.Rate, load.Batch, load.store)
 		for _, source := range load.Sources {
 			work := &queue{name: source.Queue, quorum: load.Counted, singleActive: load.SingleActive, carriesCount: w.carriesCount}
 			load.work = append(load.work, work)
 			load.suspects = append(load.suspects, &queue{name: source.Queue + ".suspects", quorum: load.Counted})
+		}
+		if load.Rate != nil && load.Rate.Shared {
+			load.limit = &sharedLimit{queue: queue{name: "limit", quorum: true, singleActive: true}, askers: map[string]*permitLink{}}
 		}
 		for _, j := range load.jobs {
 			j.id, j.workload = "job"+strconv.Itoa(len(w.jobs)), load
 			w.jobs[j.id] = j
 			w.lastPlanned, deadline = max(w.lastPlanned, j.at), deadline+j.budget()
 			w.after(j.at, func() {
-				w.trace("%s is published: key %q, takes %v, kills %t, nacks %d, rejects %d, held %v", j.id, j.key, j.takes, j.kills, j.nacks, j.rejects, j.held)
+				w.trace("%s is published: key %q, tenant %q, takes %v, kills %t, nacks %d, rejects %d, held %v", j.id, j.key, j.tenant, j.takes, j.kills, j.nacks, j.rejects, j.held)
 				load.line(j)
 				w.publish(load.work[j.level], j, nil)
 			})
@@ -179,6 +182,14 @@ func (w *world) traceAction(f *feed, a machine.Action) {
 	case w.log == nil:
 	case a.Note != nil:
 		w.trace("%s: write %+v", f.name, *a.Note)
+	case a.Kind == machine.Ask:
+		w.trace("%s: ask for %d of key %d", f.name, a.Count, a.Key)
+	case a.Batch != nil:
+		var ids []string
+		for _, d := range a.Batch.Members {
+			ids = append(ids, d.Raw.MessageId)
+		}
+		w.trace("%s: run batch %v", f.name, ids)
 	case a.Delivery != nil:
 		raw := &a.Delivery.Raw
 		w.trace("%s: %s %s, redelivered %t %v, with %+v", f.name, kindNames[a.Kind], raw.MessageId, raw.Redelivered, raw.Headers, a.Mark)
