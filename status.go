@@ -115,6 +115,10 @@ type RateStatus struct {
 	LargestKey      string `json:"largest_key,omitempty"`
 	LargestMessages int    `json:"largest_messages"`
 
+	// Full is true while the messages that wait under a Rate.Key take up three quarters of the
+	// prefetch and cannot make way, so that other keys may be waiting in the broker.
+	Full bool `json:"full,omitempty"`
+
 	// Crowded is true while so many keys have used permits lately that new keys wait.
 	Crowded bool `json:"crowded,omitempty"`
 }

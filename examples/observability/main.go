@@ -55,6 +55,7 @@ func run(ctx context.Context, box *sandbox.Sandbox) error {
 	queue := topology.Queue{Name: box.Name, Ordered: true, Retry: topology.Retry{Attempts: 2, Delays: topology.FixedDelay(time.Second)}}
 	consumer := router.Consumer{Queue: queue, Timeout: 200 * time.Millisecond, Dedup: &middleware.DedupConfig{}, Breaker: &middleware.BreakerConfig{}}
 	consumer.Order = &router.Order{Key: func(msg *message.Message) string { return msg.UUID[len(msg.UUID)-1:] }} // ten customers
+	consumer.Rate = &router.Rate{PerSecond: 100}
 	if err := errors.Join(box.Own(queue), r.Handle(consumer, handle)); err != nil {
 		return err
 	}

@@ -62,6 +62,9 @@ type instruments struct {
 
 	waitingKeys            metric.Int64ObservableUpDownCounter
 	oldestWait, largestKey metric.Float64ObservableGauge
+
+	rateWaiting           metric.Int64ObservableUpDownCounter
+	rateOldest, rateLimit metric.Float64ObservableGauge
 }
 
 // newInstruments reports a failure to OpenTelemetry's handler. What comes back
@@ -112,6 +115,10 @@ func newInstruments(meter metric.Meter) (i instruments) {
 	i.waitingKeys = level("order.keys.waiting", "{key}", "Keys whose first message has failed, and is not settled yet.")
 	i.oldestWait = keep(meter.Float64ObservableGauge("millrace.order.wait.oldest", unit("s"), about("How long the first of those keys has waited.")))(&errs)
 	i.largestKey = keep(meter.Float64ObservableGauge("millrace.order.key.share", unit("1"), about("The largest part of the prefetch that one key has.")))(&errs)
+
+	i.rateWaiting = level("rate.messages.waiting", "{message}", "Messages in this process that wait for a permit.")
+	i.rateOldest = keep(meter.Float64ObservableGauge("millrace.rate.wait.oldest", unit("s"), about("How long ago the oldest of those messages was delivered.")))(&errs)
+	i.rateLimit = keep(meter.Float64ObservableGauge("millrace.rate.limit", unit("{attempt}/s"), about("The configured rate, for each key if it has keys.")))(&errs)
 
 	if err := errors.Join(errs...); err != nil {
 		otel.Handle(err)

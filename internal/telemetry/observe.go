@@ -31,7 +31,7 @@ func (t *Telemetry) WatchBuffer(connection string, read func() int) (stop func()
 	}, t.buffered)
 }
 
-// WatchConsumers reports workers, keys and queue depths, until stop.
+// WatchConsumers reports workers, keys, rates and queue depths, until stop.
 func (t *Telemetry) WatchConsumers(read func() []millrace.ConsumerStatus) (stop func()) {
 	return t.watch(func(o metric.Observer) {
 		for _, c := range read() {
@@ -48,11 +48,20 @@ func (t *Telemetry) WatchConsumers(read func() []millrace.ConsumerStatus) (stop 
 				o.ObserveFloat64(t.oldestWait, waited.Seconds(), with)
 				o.ObserveFloat64(t.largestKey, float64(order.LargestMessages)/float64(order.Prefetch), with)
 			}
+			if rate := c.Rate; rate != nil {
+				var waited time.Duration
+				if rate.Waiting > 0 {
+					waited = time.Since(rate.OldestSince)
+				}
+				o.ObserveInt64(t.rateWaiting, int64(rate.Waiting), with)
+				o.ObserveFloat64(t.rateOldest, waited.Seconds(), with)
+				o.ObserveFloat64(t.rateLimit, rate.PerSecond, with)
+			}
 			for _, q := range c.Depths {
 				o.ObserveInt64(t.depth, int64(q.Messages), metric.WithAttributes(destinationKey.String(q.Queue), roleKey.String(q.Role)))
 			}
 		}
-	}, t.busy, t.workers, t.consuming, t.depth, t.waitingKeys, t.oldestWait, t.largestKey)
+	}, t.busy, t.workers, t.consuming, t.depth, t.waitingKeys, t.oldestWait, t.largestKey, t.rateWaiting, t.rateOldest, t.rateLimit)
 }
 
 func (t *Telemetry) watch(observe func(metric.Observer), instruments ...metric.Observable) (stop func()) {

@@ -42,6 +42,7 @@ const (
 	CheckKeyWait       Check = "key_wait"
 	CheckPrefetchFull  Check = "prefetch_full"
 	CheckOrder         Check = "order"
+	CheckRate          Check = "rate" // that kind of hazard too
 	CheckConfiguration Check = "configuration"
 	CheckQueueDepth    Check = "queue_depth"
 	CheckOverflow      Check = "overflow"

@@ -30,6 +30,7 @@ func (m *Machine) Status() Status {
 	}
 	if m.limiter != nil {
 		status.Rate = m.limiter.status()
+		status.Rate.Full = m.waitersFillPrefetch()
 	}
 	return status
 }
