@@ -125,6 +125,7 @@ func (c Consumer) pool(shared middleware.Config, shards int, b *Batch) (consume.
 	pool := consume.Config{
 		Order: (*consume.Order)(c.Order), Rate: (*consume.Rate)(c.Rate), Workers: c.Workers, Prefetch: c.Prefetch, AtMostOnce: c.Ack == AckAtMostOnce, CrashTracing: c.CrashTracing,
 		Weights:    [...]int{c.Weights.Critical, c.Weights.High, c.Weights.Normal, c.Weights.Low},
+		AckManual:  c.Ack == AckManual,
 		BodyIsSafe: true, // the stack gives the handler a copy
 		Stack: middleware.Config{
 			Queue: c.Queue, Name: cmp.Or(c.Name, c.Queue.Name), Publisher: shared.Publisher,

@@ -83,7 +83,7 @@ func (k *Kit) poolFor(q *queue, r report.Reporter) (consume.Config, error) {
 		}
 		c.Workers = 1
 		// One worker keeps this order by itself, with no notes queue and beside other replicas.
-		if !c.Order.Block && c.CrashTracing.Off && c.Queue.Retry.Layout != topology.RetryByReject {
+		if !c.Order.Block && c.CrashTracing.Off && c.Queue.Retry.Layout != topology.RetryByReject && retriesInPlace(c, q) {
 			c.Order, c.Queue.Retry.Layout = nil, topology.RetryInPlace
 		}
 	}
@@ -100,6 +100,13 @@ func (k *Kit) poolFor(q *queue, r report.Reporter) (consume.Config, error) {
 	}
 	pool.NackDelay, pool.Stack.InProcess = nackDelay, q.endsWithConsumer()
 	return pool, err
+}
+
+// retriesInPlace is false under a Rate so low that a message goes back to the broker between
+// its attempts. Only an Order keeps count of them then.
+func retriesInPlace(c router.Consumer, q *queue) bool {
+	retry, limit := c.Queue.WithDefaults().Retry, cmp.Or(q.consumerTimeout(), wire.ConsumerTimeout)
+	return c.Rate == nil || (*consume.Rate)(c.Rate).FitsInPlace(retry, cmp.Or(c.Timeout, middleware.DefaultTimeout), limit) == nil
 }
 
 func (q *queue) isSingleActive() bool {

@@ -25,6 +25,8 @@ func ExampleConfig() {
 			c.Workers, c.Dedup = 8, &middleware.DedupConfig{}
 		case "prices": // keeps the order, and holds the queue up for 2 s at most
 			c.Queue.Retry.Attempts, c.Queue.Retry.Delays = 3, []time.Duration{time.Second}
+		case "sms": // keeps the order, and starts 10 attempts a second at most
+			c.Rate = &router.Rate{PerSecond: 10}
 		}
 	}})
 	if err != nil {

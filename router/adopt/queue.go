@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/ThreeDotsLabs/watermill"
 	wamqp "github.com/ThreeDotsLabs/watermill-amqp/v3/pkg/amqp"
@@ -26,6 +28,7 @@ const (
 	argTTL                = "x-message-ttl"
 	argSingleActive       = "x-single-active-consumer"
 	argDeliveryLimit      = "x-delivery-limit"
+	argConsumerTimeout    = "x-consumer-timeout"
 	argDeadLetterExchange = "x-dead-letter-exchange"
 )
 
@@ -77,6 +80,15 @@ func (s *Subscriber) declare(ctx context.Context, topic string) (*queue, error) 
 func (q *queue) name() string { return q.params.QueueName }
 
 func (q *queue) has(argument string) bool { return q.cfg.Queue.Arguments[argument] != nil }
+
+// consumerTimeout is 0 unless the arguments give a lower one than the default. RabbitMQ 3.10 would ignore a higher one.
+func (q *queue) consumerTimeout() time.Duration {
+	ms, err := strconv.ParseInt(wire.Text(q.cfg.Queue.Arguments[argConsumerTimeout]), 10, 64)
+	if err != nil || ms <= 0 || ms >= wire.ConsumerTimeout.Milliseconds() {
+		return 0
+	}
+	return time.Duration(ms) * time.Millisecond
+}
 
 func (q *queue) hasOwnBuilder() bool {
 	_, usual := q.cfg.TopologyBuilder.(*wamqp.DefaultTopologyBuilder)

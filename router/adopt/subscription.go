@@ -107,7 +107,7 @@ func (s *subscription) prepare() (consume.Config, error) {
 		side = sideQueues{}
 	}
 	pool.Adopted = &consume.Adopted{
-		Declare: s.declarer(side), Side: side.plan, Rebind: q.rebind, QueueArguments: q.cfg.Queue.Arguments,
+		Declare: s.declarer(side), Side: side.plan, Rebind: q.rebind, QueueArguments: q.cfg.Queue.Arguments, ConsumerTimeout: q.consumerTimeout(),
 		Read: s.readForKey, Handler: s.handlerName,
 		Tag: q.cfg.Consume.Consumer, Exclusive: q.cfg.Consume.Exclusive, Arguments: q.cfg.Consume.Arguments,
 		SingleActive: q.isSingleActive() && !q.autoDelete, KeepConsumer: q.autoDelete || q.has(argExpires) || q.hasOwnBuilder() && pool.Workers == 1,

@@ -2,6 +2,7 @@ package consume
 
 import (
 	"strings"
+	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -24,6 +25,8 @@ type Adopted struct {
 	Rebind func(*link.Conn) error
 	// QueueArguments are the config's, which its own builder may not have used.
 	QueueArguments amqp.Table
+	// ConsumerTimeout is 0 unless those give a lower one than the default.
+	ConsumerTimeout time.Duration
 
 	// Read makes the message that Order.Key is given.
 	Read func(raw *amqp.Delivery, ours *message.Message) (*message.Message, error)

@@ -54,6 +54,7 @@ type Config struct {
 
 	Workers, Prefetch int
 	AtMostOnce        bool
+	AckManual         bool // messages stay unsettled without a worker
 	BodyIsSafe        bool // nothing that reads Messages writes to a body
 	NackDelay         time.Duration
 	CrashTracing      millrace.CrashTracing
@@ -89,7 +90,7 @@ func (c *Config) Check() error {
 	}
 	c.Prefetch = cmp.Or(c.Prefetch, min(c.Workers*c.prefetchPerWorker(), maxPrefetch))
 	c.NackDelay = cmp.Or(c.NackDelay, backoff.Pause)
-	return nil
+	return c.checkRateInPlace()
 }
 
 func (c *Config) prefetchPerWorker() int {
@@ -145,6 +146,9 @@ func (c *Config) counted() bool { return c.Stack.Queue.WithDefaults().Type == to
 func (c *Config) consumerTimeout() time.Duration {
 	if c.DeadLetters {
 		return machine.DefaultConsumerTimeout
+	}
+	if c.Adopted != nil && c.Adopted.ConsumerTimeout != 0 {
+		return c.Adopted.ConsumerTimeout
 	}
 	return cmp.Or(c.Stack.Queue.ConsumerTimeout, machine.DefaultConsumerTimeout)
 }

@@ -35,6 +35,11 @@ type Rate struct {
 // Limit has the default burst.
 func (r *Rate) Limit() rate.Limit { return rate.Limit{PerSecond: r.PerSecond, Burst: max(r.Burst, 1)} }
 
+// valid is false for a rate that has no interval, and that checkRate refuses.
+func (r *Rate) valid() bool {
+	return r.PerSecond <= maxPerSecond && r.PerSecond*maxRefill.Seconds() >= 1
+}
+
 // KeyOf calls Key, which may write to msg's metadata. If that panics, the key is empty.
 func (r *Rate) KeyOf(msg *message.Message, reporter report.Reporter) (name string) {
 	reporter.Hook("Rate.Key", func() { name = r.Key(msg) })
@@ -76,6 +81,9 @@ func (c *Config) limitRate(m *machine.Config) {
 	if c.Batch != nil {
 		longest += c.Batch.Wait
 	}
-	running := min(float64(c.Workers), r.PerSecond*longest.Seconds())
+	running := r.PerSecond * longest.Seconds()
+	if !c.AckManual {
+		running = min(running, float64(c.Workers))
+	}
 	m.Prefetch = int(min(float64(m.Prefetch), math.Floor(float64(m.Rate.Burst)+running+r.PerSecond*prefetchFor.Seconds())))
 }

@@ -158,6 +158,9 @@ func (s *source) interrupted(err error) {
 	}
 	if last := s.trouble.Swap(&err); last == nil || (*last).Error() != err.Error() {
 		s.emit(millrace.Event{Kind: millrace.EventInterrupted, Err: err})
+		if limit := consumerTimeoutIn(err); limit > 0 && limit < s.config.consumerTimeout() {
+			warnOfRateWaits(s, limit)
+		}
 	}
 }
 

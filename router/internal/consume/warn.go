@@ -26,6 +26,8 @@ func warnOfLimits(f *feed) {
 		}
 	}
 	f.onAttempt(f.config.Stack.Timeout)
+	warnOfRateKey(f.sources[0].queue)
+	warnOfRateWaits(f.sources[0], f.config.consumerTimeout())
 	if c := &f.config; c.Batch != nil && c.Batch.Size > 1 && c.Order != nil && c.Order.Key == nil {
 		f.sources[0].report.Log().Warn("millrace: every batch will have one message, since it has at most one of each key: give Order a Key", "queue", f.topic)
 	}
