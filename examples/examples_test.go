@@ -21,7 +21,7 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := programs(testrig.Build(t, "./demo", "./adopt", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rpc", "./embedded"))
+	bin := programs(testrig.Build(t, "./demo", "./adopt", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rates", "./rpc", "./embedded"))
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
@@ -33,6 +33,7 @@ func TestExamples(t *testing.T) {
 		"BreakersOpenAndCloseOneDependencyAtATime":   breakersFallBack,
 		"JobsRunByPriorityDelayAndSchedule":          jobsRun,
 		"OrderKeepsAReadModelRight":                  orderKeepsTheModel,
+		"RatesHoldForEachTenantAndAcrossReplicas":    ratesHold,
 		"EmbeddedNeedsNoBroker":                      embeddedRuns,
 		"AdoptRetriesInOrderAndParks":                adoptRetriesAndParks,
 		"RPCMakesACall":                              rpcCalls,

@@ -126,7 +126,7 @@ func (s *Sandbox) clean() error {
 
 	for _, plan := range s.plans {
 		for _, queue := range s.queuesOf(plan) {
-			if strings.HasPrefix(queue, s.Name) {
+			if strings.HasPrefix(strings.TrimPrefix(queue, wire.RatePrefix), s.Name) {
 				if _, err := ch.QueueDelete(queue, false, false, false); err != nil {
 					return err
 				}
