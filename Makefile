@@ -25,7 +25,7 @@ run = $(call build,$1) && $(withbroker) -postgres bin/$(NAME) $(ARGS)
 else ifdef AMQP_URL
 run = $(call build,$1) && bin/$(notdir $1) $(ARGS)
 else
-run = $(call build,$1) && $(withbroker) bin/$(notdir $1) $(ARGS)
+run = $(call build,$1) && $(withbroker) $(if $(filter benchmarks,$1),-postgres) bin/$(notdir $1) $(ARGS)
 endif
 
 .DEFAULT_GOAL := help
@@ -47,6 +47,7 @@ example: ## Run examples/NAME in the same way: make example NAME=quickstart
 	@$(call run,examples/$(NAME))
 
 # The go-rabbitmq to compare with needs Go 1.26, so go.mod has one that 1.25 can test.
+bench: export MILLRACE_TEST_FSYNC ?= on
 bench: ## Compare with plain Watermill, go-rabbitmq and a raw client; ARGS=-h lists the options
 	@mkdir -p bin && cp benchmarks/go.mod bin/bench.mod && cp benchmarks/go.sum bin/bench.sum
 	@GOTOOLCHAIN=local go -C benchmarks get -modfile='$(CURDIR)/bin/bench.mod' github.com/wagslane/go-rabbitmq@v0.16.1 || \

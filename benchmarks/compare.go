@@ -17,6 +17,7 @@ type workload struct {
 	name, title string
 	clients     []client
 	targets     []target
+	database    bool // it needs one
 }
 
 type client struct {

@@ -24,16 +24,23 @@ func (b *bench) fullStack(workers int) consumer { return b.inOrder(workers, nil)
 // inOrder is fullStack with an order, unless that is nil.
 func (b *bench) inOrder(workers int, order *router.Order) consumer {
 	return func(ctx context.Context, queue topology.Queue, handle func(string) error) error {
-		r, err := router.New(router.Config{Connection: b.Connection(), Telemetry: b.telemetry, Logger: bed.Quiet})
-		if err != nil {
-			return err
-		}
-		c := router.Consumer{Queue: queue, Workers: workers, Order: order, Poison: middleware.PoisonConfig{JSON: true}, Dedup: &middleware.DedupConfig{}}
-		if err := r.Handle(c, func(msg *message.Message) error { return handle(msg.UUID) }); err != nil {
-			return errors.Join(err, r.Close())
-		}
-		return r.Run(ctx)
+		return b.route(ctx, queue, func(r *router.Router, c router.Consumer) error {
+			c.Workers, c.Order = workers, order
+			return r.Handle(c, func(msg *message.Message) error { return handle(msg.UUID) })
+		})
 	}
+}
+
+// route runs a router until ctx ends. register is given a consumer with the JSON check and dedup on.
+func (b *bench) route(ctx context.Context, queue topology.Queue, register func(*router.Router, router.Consumer) error) error {
+	r, err := router.New(router.Config{Connection: b.Connection(), Telemetry: b.telemetry, Logger: bed.Quiet})
+	if err != nil {
+		return err
+	}
+	if err := register(r, router.Consumer{Queue: queue, Poison: middleware.PoisonConfig{JSON: true}, Dedup: &middleware.DedupConfig{}}); err != nil {
+		return errors.Join(err, r.Close())
+	}
+	return r.Run(ctx)
 }
 
 // declared leaves the queue as it is, so that every client gets the same kind.

@@ -86,10 +86,18 @@ type stopwatch struct {
 }
 
 func (w *stopwatch) time(work time.Duration) {
+	w.begin()
+	time.Sleep(work)
+	w.finish()
+}
+
+func (w *stopwatch) begin() {
 	if w.begun.Add(1) == 1 {
 		w.start = read()
 	}
-	time.Sleep(work)
+}
+
+func (w *stopwatch) finish() {
 	if w.ended.Add(1) == int64(w.n) {
 		w.end = read()
 	}

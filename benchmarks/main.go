@@ -5,7 +5,7 @@
 //	make bench
 //	AMQP_URL=amqp://... make bench ARGS='-size 10240 -only drain'
 //
-// It uses queues of its own, whose names start with millrace-bench, and deletes them.
+// It uses queues and tables of its own, whose names start with millrace-bench, and deletes them.
 package main
 
 import (
@@ -18,19 +18,24 @@ import (
 	"os"
 	"os/signal"
 	"runtime/pprof"
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/millrace-go/millrace/benchmarks/internal/bed"
 )
 
-type options struct {
-	Rounds  int     `json:"rounds"`
-	Size    int     `json:"body_bytes"`
-	Workers int     `json:"workers"`
-	Scale   float64 `json:"scale"`
+// maxConnections keeps a batch for each within the largest prefetch.
+const maxConnections = 256
 
-	url, only, json, svg, profile string
+type options struct {
+	Rounds      int     `json:"rounds"`
+	Size        int     `json:"body_bytes"`
+	Workers     int     `json:"workers"`
+	Scale       float64 `json:"scale"`
+	Connections int     `json:"database_connections"`
+
+	url, databaseURL, only, json, svg, profile string
 }
 
 func main() {
@@ -47,6 +52,8 @@ func parse(args []string, help io.Writer) (o options, err error) {
 	flags := flag.NewFlagSet("benchmarks", flag.ContinueOnError)
 	flags.SetOutput(help)
 	flags.StringVar(&o.url, "url", "", "the broker (default: AMQP_URL)")
+	flags.StringVar(&o.databaseURL, "database", "", "the `URL` of PostgreSQL, for the workload insert (default: DATABASE_URL)")
+	flags.IntVar(&o.Connections, "connections", 4, "connections to PostgreSQL")
 	flags.IntVar(&o.Rounds, "rounds", 5, "runs of each client")
 	flags.IntVar(&o.Size, "size", 1024, "bytes in a body")
 	flags.IntVar(&o.Workers, "workers", 64, "concurrent handlers or callers")
@@ -61,11 +68,16 @@ func parse(args []string, help io.Writer) (o options, err error) {
 	if o.url == "" {
 		o.url = os.Getenv("AMQP_URL")
 	}
+	if o.databaseURL == "" {
+		o.databaseURL = os.Getenv("DATABASE_URL")
+	}
 	switch {
 	case flags.NArg() > 0:
 		return o, fmt.Errorf("%q is no flag: choose workloads with -only", flags.Arg(0))
 	case o.Rounds < 1, o.Workers < 1, !(o.Scale > 0 && o.Scale <= 1000):
 		return o, errors.New("-rounds and -workers must be positive, and -scale above 0 and at most 1000")
+	case o.Connections < 1 || o.Connections > maxConnections:
+		return o, fmt.Errorf("-connections must be from 1 to %d", maxConnections)
 	case o.Size < bed.MinSize || o.Size > 16<<20:
 		return o, fmt.Errorf("-size must be from %d to %d", bed.MinSize, 16<<20)
 	}
@@ -81,6 +93,12 @@ func run(ctx context.Context, args []string, out, progress io.Writer) error {
 	chosen, err := choose(b.workloads(), o.only)
 	if err != nil {
 		return err
+	}
+	if chosen, err = b.openDatabase(ctx, chosen, progress); err != nil {
+		return err
+	}
+	if b.database != nil {
+		defer b.database.Close()
 	}
 	if b.Broker, err = bed.Dial(o.url); err != nil {
 		return err
@@ -99,6 +117,9 @@ func run(ctx context.Context, args []string, out, progress io.Writer) error {
 	}
 
 	all := newReport(o, b.Version())
+	if b.database != nil {
+		all.Database = b.database.Description
+	}
 	all.printHead(out)
 	for _, w := range chosen {
 		result, err := b.compare(ctx, w, progress)
@@ -116,6 +137,23 @@ func run(ctx context.Context, args []string, out, progress io.Writer) error {
 		err = errors.Join(err, os.WriteFile(o.svg, all.chart(), 0o644))
 	}
 	return err
+}
+
+// openDatabase connects if a workload needs it, and returns the workloads that can run.
+func (b *bench) openDatabase(ctx context.Context, chosen []workload, progress io.Writer) (_ []workload, err error) {
+	const missing = "the workload insert has no database: set DATABASE_URL or -database, or use make without AMQP_URL, which starts one"
+	needs := func(w workload) bool { return w.database }
+	switch {
+	case !slices.ContainsFunc(chosen, needs):
+	case b.databaseURL != "":
+		b.database, err = bed.OpenDatabase(ctx, b.databaseURL, int32(b.Connections))
+	case b.only != "":
+		err = errors.New(missing)
+	default:
+		_, _ = fmt.Fprintln(progress, "Left out, since", missing)
+		chosen = slices.DeleteFunc(chosen, needs)
+	}
+	return chosen, err
 }
 
 func choose(all []workload, only string) (chosen []workload, err error) {

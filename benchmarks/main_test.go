@@ -28,7 +28,10 @@ func TestEveryWorkloadRunsAndIsReported(t *testing.T) {
 	dir := t.TempDir()
 	jsonFile, svgFile := filepath.Join(dir, "results.json"), filepath.Join(dir, "chart.svg")
 	var out, progress bytes.Buffer
-	args := []string{"-url", testbroker.Shared(t).URL(), "-rounds", "1", "-scale", "0.005", "-workers", "4", "-json", jsonFile, "-svg", svgFile}
+	args := []string{
+		"-url", testbroker.Shared(t).URL(), "-database", testbroker.Database(t),
+		"-rounds", "1", "-scale", "0.005", "-workers", "4", "-json", jsonFile, "-svg", svgFile,
+	}
 	testrig.Must(t, run(t.Context(), args, &out, &progress))
 
 	var got report
@@ -37,6 +40,9 @@ func TestEveryWorkloadRunsAndIsReported(t *testing.T) {
 	testrig.Must(t, json.Unmarshal(text, &got))
 	if want := len(new(bench).workloads()); len(got.Workloads) != want {
 		t.Errorf("%d of %d workloads", len(got.Workloads), want)
+	}
+	if !strings.Contains(got.Database, "fsync o") || !strings.Contains(out.String(), got.Database) {
+		t.Errorf("the database's durability is not shown: %q", got.Database)
 	}
 	for _, w := range got.Workloads {
 		if !strings.Contains(out.String(), w.Title) || !strings.Contains(progress.String(), w.Name+" 1/1") {
@@ -78,7 +84,7 @@ func TestBodiesAreJSONOfTheSizeAskedFor(t *testing.T) {
 }
 
 func TestWrongFlagsAreNamed(t *testing.T) {
-	for _, args := range [][]string{{"-size", "1"}, {"-rounds", "0"}, {"-scale", "NaN"}, {"-only", "nothing"}} {
+	for _, args := range [][]string{{"-size", "1"}, {"-rounds", "0"}, {"-scale", "NaN"}, {"-only", "nothing"}, {"-connections", "0"}} {
 		if err := run(t.Context(), args, io.Discard, io.Discard); err == nil || !strings.Contains(err.Error(), args[0]) {
 			t.Errorf("%v: %v", args, err)
 		}

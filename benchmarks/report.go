@@ -13,6 +13,7 @@ import (
 type report struct {
 	Settings  options  `json:"settings"`
 	Broker    string   `json:"rabbitmq"`
+	Database  string   `json:"database,omitempty"`
 	Go        string   `json:"go"`
 	Cores     int      `json:"cores"`
 	Workloads []result `json:"workloads"`
@@ -60,7 +61,9 @@ func (r *report) method() string {
 		r.Broker, r.Go, r.Cores, s.Size, s.Workers, s.Rounds)
 }
 
-func (r *report) printHead(out io.Writer) { _, _ = fmt.Fprintln(out, r.method()) }
+func (r *report) printHead(out io.Writer) {
+	_, _ = fmt.Fprintln(out, strings.TrimSpace(r.method()+"\n"+r.Database))
+}
 
 func (r result) print(out io.Writer) {
 	var text strings.Builder

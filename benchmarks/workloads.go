@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/millrace-go/millrace"
@@ -11,6 +12,7 @@ import (
 type bench struct {
 	options
 	*bed.Broker
+	database  *bed.Database // nil unless a workload needs it
 	body      []byte
 	telemetry millrace.Telemetry
 	ordered   bool // the queues have that layout
@@ -26,6 +28,8 @@ const (
 	tuned      = "Watermill, tuned"
 	raw        = "raw amqp091-go"
 	rawBest    = "raw, prefetch 1,000"
+	batched    = "Millrace, batches of 100"
+	single     = "Millrace, single inserts"
 )
 
 func (b *bench) workloads() []workload {
@@ -59,6 +63,14 @@ func (b *bench) workloads() []workload {
 			name: "order", title: "Drain, 10 ms handler, in order for each of 1,000 keys",
 			clients: []client{{ours, b.drainInOrder(many*200, 1000, slow)}, {"Millrace, no order", b.drain(many*200, slow, b.fullStack(many))}},
 			targets: []target{{rate, ours, "Millrace, no order", 0.9}},
+		},
+		{
+			name: "insert", title: fmt.Sprintf("Inserts into PostgreSQL over %d connections", b.Connections), database: true,
+			clients: []client{
+				{batched, b.insert(40_000, inBatches(b.Connections))},
+				{single, b.insert(20_000, singly(max(many, b.Connections)))},
+			},
+			targets: []target{{rate, batched, single, 3}},
 		},
 		{
 			name: "publish-batch", title: "Confirmed publish, one caller, batches of 100",

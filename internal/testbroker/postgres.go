@@ -1,6 +1,7 @@
 package testbroker
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -92,7 +93,8 @@ func (p *Postgres) Start(t testing.TB) {
 }
 
 func (p *Postgres) start(ctx context.Context) (err error) {
-	if p.process, err = startProcess(p.command("postgres", "-D", "data", "-F", "-h", loopback, "-p", p.port.String(), "-k", "")); err != nil {
+	fsync := "--fsync=" + cmp.Or(os.Getenv("MILLRACE_TEST_FSYNC"), "off") // only a benchmark needs a commit's real cost
+	if p.process, err = startProcess(p.command("postgres", "-D", "data", fsync, "-h", loopback, "-p", p.port.String(), "-k", "")); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, Patience)
