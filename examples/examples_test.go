@@ -21,12 +21,13 @@ func TestMain(m *testing.M) { testbroker.Main(m) }
 
 func TestExamples(t *testing.T) {
 	node := testbroker.Shared(t)
-	bin := programs(testrig.Build(t, "./demo", "./adopt", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rates", "./rpc", "./embedded"))
+	bin := programs(testrig.Build(t, "./demo", "./batches", "./adopt", "./quickstart", "./existing-router", "./cqrs", "./breakers", "./jobs", "./order", "./rates", "./rpc", "./embedded"))
 
 	for name, test := range map[string]func(*testing.T, programs, *testbroker.Node){
 		"DemoAddsUpEachTimeAndTouchesNothingElse":    demoAddsUp,
 		"DemoFailsWhenOrdersAreLost":                 demoCatchesLoss,
 		"DemoFailsWhenOrdersAreHandledTwice":         demoCatchesRepeats,
+		"BatchesParkOnlyTheMessagesAtFault":          batchesParkTheBad,
 		"QuickstartHandlesItsOrderAndExits":          quickstartHandles,
 		"ExistingRouterRetriesAndParksItsBacklog":    existingRouterRetriesAndParks,
 		"CQRSRetriesInOrderParksAndLeavesNothing":    cqrsRetriesAndParks,
@@ -87,6 +88,11 @@ func demoCatchesLoss(t *testing.T, bin programs, node *testbroker.Node) {
 func demoCatchesRepeats(t *testing.T, bin programs, node *testbroker.Node) {
 	out := bin.run(t, 1, node.URL(), "demo", "-no-dedup")
 	inOrder(t, out, "sent 320, handled 296, dead-lettered 24, duplicates 0, lost 0", "20 messages were handled or dead-lettered again")
+}
+
+func batchesParkTheBad(t *testing.T, bin programs, node *testbroker.Node) {
+	inOrder(t, bin.run(t, 0, node.URL(), "batches"), "stored 997 of 1000 readings", "reading-250: malformed",
+		"reading-500: permanent: it is below absolute zero", "reading-750: exhausted: the insert violates a foreign key")
 }
 
 func quickstartHandles(t *testing.T, bin programs, node *testbroker.Node) {

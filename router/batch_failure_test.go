@@ -290,3 +290,12 @@ func TestARefusedDeadLetterHoldsOnlyItsOwnMember(t *testing.T) {
 		return b.Node.Depth(t, b.Queue.Name)+b.Node.Depth(t, b.DLQ()) == len(bad)+fillers
 	})
 }
+
+// A solitary run stops the whole process, so this test is not parallel.
+func TestASuspectIsABatchByItselfAtOnce(t *testing.T) {
+	b := &batchRig{Rig: testrig.On(t, testbroker.Shared(t)), t: t}
+	b.Declare()
+	b.SendSuspect("suspect", 1)
+	b.start(router.Consumer{}, router.Batch{Wait: longWait}, b.store)
+	b.finish([]string{"suspect"})
+}

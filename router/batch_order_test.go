@@ -143,3 +143,21 @@ func TestAShutdownDuringASearchReordersNothing(t *testing.T) {
 	waitForAll(t, &b.stored, sent)
 	equal(t, "out of order", outOfOrder(b.stored.All()))
 }
+
+func TestABatchThatIgnoresItsTimeoutKeepsItsKeysUntilItReturns(t *testing.T) {
+	b, gate := newBatchRig(t), testrig.NewGate(t)
+	b.Queue.Ordered, b.Queue.Retry.Attempts = true, 1
+	b.backlog(keyed("m", 4, 2)...)
+	b.start(router.Consumer{Order: byKey(), Timeout: 300 * time.Millisecond}, router.Batch{Size: 2, Wait: 200 * time.Millisecond},
+		func(ctx context.Context, msgs []*message.Message) error {
+			if gate.Started.Len() == 0 {
+				return gate.Handle(msgs[0])
+			}
+			return b.store(ctx, msgs)
+		})
+	b.stored.Wait(t, 2)
+	b.Send("m-other-0")
+	equal(t, "stored meanwhile", b.stored.Wait(t, 3), "m-k0-0", "m-k1-0", "m-other-0")
+	gate.Open()
+	b.stored.Wait(t, 5)
+}

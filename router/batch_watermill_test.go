@@ -10,8 +10,10 @@ import (
 	wmiddleware "github.com/ThreeDotsLabs/watermill/message/router/middleware"
 
 	"github.com/millrace-go/millrace"
+	"github.com/millrace-go/millrace/internal/testbroker"
 	"github.com/millrace-go/millrace/internal/testrig"
 	"github.com/millrace-go/millrace/router"
+	"github.com/millrace-go/millrace/topology"
 )
 
 // passing is a middleware that passes on what change returns.
@@ -60,6 +62,38 @@ func TestBatchesWorkWithWatermillsMiddlewares(t *testing.T) {
 			}
 		})
 	}
+}
+
+func swallowing(next message.HandlerFunc) message.HandlerFunc {
+	return func(msg *message.Message) ([]*message.Message, error) {
+		_, _ = next(msg)
+		return nil, nil
+	}
+}
+
+func TestAMiddlewareThatIgnoresErrorsAcksNoNeighbour(t *testing.T) {
+	r, kit := onKit()
+	defer kit.Close()
+	b := &batchRig{}
+	r.Watermill().AddMiddleware(swallowing)
+	must(t, r.HandleBatch(router.Consumer{Queue: topology.Queue{Name: "rows"}}, router.Batch{Size: 3}, b.storeOr(failingWith(errFlaky))))
+	must(t, kit.Start(r))
+	must(t, kit.Deliver("rows", messagesNamed("a", "b", "bad")...))
+	must(t, kit.Advance(time.Hour))
+	equal(t, "stored", b.stored.All(), "a", "b")
+	if dead := kit.DeadLetters("rows"); len(dead) > 0 {
+		t.Errorf("its own error was not ignored: %v", dead)
+	}
+}
+
+func TestAMiddlewareThatIgnoresErrorsAcksNothingThatAShutdownGivesBack(t *testing.T) {
+	b := newBatchRig(t)
+	b.Queue.Retry.Attempts = 1
+	b.backlog("a", "bad")
+	b.start(router.Consumer{}, router.Batch{Wait: longWait}, b.storeOr(failingWith(errFlaky)), swallowing)
+	b.joined.Wait(t, 2)
+	must(t, b.rt.Close())
+	testbroker.Within(t, briefly, "both to be back", func() bool { return b.Node.Depth(t, b.Queue.Name) == 2 })
 }
 
 func TestAMiddlewareMayPassOnSeveralPartsOfAMessageAtOnce(t *testing.T) {

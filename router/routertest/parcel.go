@@ -216,5 +216,5 @@ func (p *parcel) locked(change func()) {
 	change()
 }
 
-func (p *parcel) Begin(time.Duration)        {}
+func (p *parcel) Begin(time.Duration)        { p.locked(func() { p.outcome = nil }) }
 func (p *parcel) Scratch() *delivery.Scratch { return nil }

@@ -104,10 +104,11 @@ func (c *call) refusals() map[int]error {
 	return named
 }
 
-func (c *call) Message() *message.Message  { return c.msg }
-func (c *call) Scratch() *delivery.Scratch { return nil }
-func (c *call) Order() delivery.Order      { return delivery.Order{} }
-func (c *call) Permit() bool               { return true } // each member has its own
+func (c *call) Message() *message.Message        { return c.msg }
+func (c *call) Scratch() *delivery.Scratch       { return nil }
+func (c *call) Order() delivery.Order            { return delivery.Order{} }
+func (c *call) Membership() *delivery.Membership { return nil }
+func (c *call) Permit() bool                     { return true } // each member has its own
 
 func (c *call) Begin(timeout time.Duration) {
 	for _, m := range c.members {

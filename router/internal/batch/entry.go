@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ThreeDotsLabs/watermill/message"
 
@@ -35,11 +36,14 @@ type entry struct {
 	failedBefore bool // also if that spent no attempt
 
 	joining sync.Mutex // a delivery is one member at a time, whatever a middleware makes of it
+
+	notOwn atomic.Pointer[error] // what Join last returned, unless the handler gave that for this message
 }
 
 type entryKey struct{}
 
-// Enter is the last of Millrace's middlewares. It notes what [Handler.Join] needs.
+// Enter is the last of Millrace's middlewares. It notes what [Handler.Join] needs, and keeps the
+// user's from acking or parking a message that has had no outcome of its own.
 func (h *Handler) Enter(next message.HandlerFunc) message.HandlerFunc {
 	return func(msg *message.Message) ([]*message.Message, error) {
 		control, ok := msg.Context().Value(delivery.Key{}).(Gatherer)
@@ -51,7 +55,11 @@ func (h *Handler) Enter(next message.HandlerFunc) message.HandlerFunc {
 		msg.SetContext(context.WithValue(msg.Context(), entryKey{}, e))
 		h.entries.Store(msg, e)
 		defer h.entries.Delete(msg)
-		return next(msg)
+		out, err := next(msg)
+		if notOwn := e.notOwn.Load(); notOwn != nil && (err == nil || isFree(*notOwn)) {
+			return nil, *notOwn
+		}
+		return out, err
 	}
 }
 
@@ -69,11 +77,16 @@ func (h *Handler) Join(msg *message.Message) error {
 		h.warnOfInbox.Do(func() { // for good: the router's middlewares do not change
 			e.control.Warn(millrace.Hazard{Kind: millrace.HazardStore, Severity: millrace.SeverityCritical, Text: delivery.ErrBatchInTx.Error(), Fix: inboxFix})
 		})
+		e.notOwn.Store(&errInbox)
 		return errInbox
 	}
 	e.joining.Lock()
 	defer e.joining.Unlock()
 	m := &Member{entry: e, msg: msg, done: make(chan struct{})}
 	e.control.Gather(m)
-	return m.await()
+	err := m.await()
+	if e.notOwn.Store(nil); !m.own {
+		e.notOwn.Store(&err)
+	}
+	return err
 }

@@ -32,6 +32,7 @@ type Member struct {
 	msg *message.Message
 
 	err  error
+	own  bool // err is not that of a call with others, and says more than that it was not run
 	done chan struct{}
 }
 

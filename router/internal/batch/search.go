@@ -68,10 +68,13 @@ func (s *search) try(members []*Member) failure {
 		switch own := r.named[i]; {
 		case own != nil:
 			s.settle(m, own, took)
-		case r.rest == nil, isFree(r.rest):
-			s.settle(m, r.rest, took)
+		case r.rest == nil:
+			s.settle(m, nil, took)
+		case isFree(r.rest):
+			s.progress = true // else such calls could go on past the deadline
+			s.giveBack(m, r.rest, took)
 		case s.ctx.Err() != nil:
-			s.settle(m, delivery.Interrupted(r.rest), took)
+			s.giveBack(m, delivery.Interrupted(r.rest), took)
 		case len(members) == 1:
 			s.settle(m, r.rest, took)
 		default:
@@ -135,12 +138,12 @@ func (s *search) tryAgain(members []*Member, after failure) failure {
 	for _, m := range members {
 		switch {
 		case s.ctx.Err() != nil || chans.IsClosed(m.control.Stopping()) || m.control.Context().Err() != nil:
-			s.settle(m, delivery.Interrupted(after.err), after.took)
-		case s.progress && time.Now().After(s.deadline):
+			s.giveBack(m, delivery.Interrupted(after.err), after.took)
+		case (s.progress || len(admitted) > 0) && time.Now().After(s.deadline): // permits can take long too
 			// Only its text, since it is no verdict on this message.
-			s.settle(m, delivery.ExcusedError{Err: errors.New("there was no time to run it apart from its batch, which failed: " + wire.ErrorText(after.err))}, after.took)
+			s.giveBack(m, delivery.ExcusedError{Err: errors.New("there was no time to run it apart from its batch, which failed: " + wire.ErrorText(after.err))}, after.took)
 		case !m.control.Permit():
-			s.settle(m, delivery.Interrupted(fmt.Errorf("%w, after its batch failed", delivery.ErrNoPermit)), after.took)
+			s.giveBack(m, delivery.Interrupted(fmt.Errorf("%w, after its batch failed", delivery.ErrNoPermit)), after.took)
 		default:
 			admitted = append(admitted, m)
 		}
@@ -164,9 +167,16 @@ func (s *search) retryAllThatCan(f failure) failure {
 	return f
 }
 
+// settle is for an outcome of m's own.
 func (s *search) settle(m *Member, err error, took time.Duration) {
+	m.own, s.progress, s.works = true, true, s.works || err == nil
+	s.giveBack(m, err, took)
+}
+
+// giveBack has m leave with err at the next flush.
+func (s *search) giveBack(m *Member, err error, took time.Duration) {
 	m.control.Leave(delivery.Membership{Took: took, Counted: &s.counted})
-	s.outcomes, s.progress, s.works = append(s.outcomes, outcome{m, err}), true, s.works || err == nil
+	s.outcomes = append(s.outcomes, outcome{m, err})
 }
 
 func (s *search) flush() {
