@@ -124,7 +124,7 @@ func work(ctx context.Context, box *sandbox.Sandbox, c router.Consumer, replicas
 		running.Go(func() { errs[replica] = run(replica) })
 	}
 	if running.Wait(); handled.Load() < int64(len(msgs)) {
-		errs = append(errs, context.Cause(ctx))
+		return errors.Join(errors.Join(errs...), context.Cause(ctx))
 	}
 	return errors.Join(errs...)
 }

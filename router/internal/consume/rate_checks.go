@@ -88,6 +88,9 @@ func warnOfRateWaits(s *source, consumerTimeout time.Duration) {
 		fix := "raise Rate.PerSecond"
 		if most := math.Ceil(float64(limit)/2/each) - 1; most >= 1 {
 			fix += fmt.Sprintf(", or lower Prefetch (and Workers) to %.0f", most)
+			if m.Order != nil { // a lower one shuffles what was handed over
+				fix += " while the queue is empty"
+			}
 		}
 		s.report.Log().Warn("millrace: a message that waits for a permit goes back to the broker before each consumer timeout, and may reach the delivery limit "+
 			"of this quorum queue unhandled: lift that limit with the policy, "+fix,
