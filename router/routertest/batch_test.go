@@ -157,6 +157,19 @@ func TestOnlyHeadsAreGatheredAndFollowersDoNotWaitAnew(t *testing.T) {
 	b.wantQueued("b2")
 }
 
+func TestFollowersWaitAnewOnlyWhileTheRateHoldsMessagesUp(t *testing.T) {
+	b := newBatchBench(t, router.Consumer{Order: byAccount, Rate: &router.Rate{PerSecond: 1.0 / 3600, Burst: 3}}, ofThree, allSucceed)
+	b.deliver("a1", "a2", "a3")
+	b.after(time.Minute - 1)
+	b.deliver("b1", "b2")
+	b.after(1, "a1 b1")
+	b.after(time.Minute, "a1 b1", "a2")
+
+	b = newBatchBench(t, router.Consumer{Order: byAccount, Rate: &router.Rate{PerSecond: 1, Burst: 3}}, ofThree, allSucceed)
+	b.deliver("a1", "a2", "a3")
+	b.after(time.Minute, "a1", "a2", "a3")
+}
+
 func TestAReplicaOfAnOrderedQueueStandsByUntilAPause(t *testing.T) {
 	b := newBatchBench(t, router.Consumer{Order: byAccount}, ofThree, allSucceed)
 	b.replica(func(r *router.Router) error {

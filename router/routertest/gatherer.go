@@ -71,7 +71,7 @@ func (g *gatherer) due() bool {
 	if f.windingDown() || !f.suspendedUntil.IsZero() || c.Order != nil && c.Order.Key == nil {
 		return true
 	}
-	if c.Order != nil && c.Rate == nil {
+	if c.Order != nil && (f.throttle == nil || len(f.throttle.waiting()) == 0) {
 		if g.running == 0 && len(f.unsettled)+f.levels[0].ready.Len() >= c.Prefetch {
 			return true
 		}
