@@ -103,6 +103,8 @@ type deduper struct {
 	outage   *outage.Status
 	awaiting sync.Map // from a *message.Message whose output is not yet published, to its func(handled bool)
 
+	claimed sync.Map // the keys that it has claimed in a Store
+
 	warnOfMarks sync.Once
 }
 
@@ -158,6 +160,7 @@ func (d *deduper) handle(f *flight, msg *message.Message, next message.HandlerFu
 type reservation struct {
 	local  memoryClaim
 	remote DedupClaim
+	key    string // if remote
 }
 
 func (d *deduper) claim(ctx context.Context, key []byte) (claim reservation, duplicate bool, err error) {
@@ -165,9 +168,18 @@ func (d *deduper) claim(ctx context.Context, key []byte) (claim reservation, dup
 		claim.local, duplicate, err = store.claim(ctx, fingerprintOf(key))
 		return claim, duplicate, err
 	}
+	name := string(key)
+	free := func() bool { _, taken := d.claimed.Load(name); return !taken }
+	if !free() {
+		delivery.Yield(ctx, free) // the test kit cannot see a wait inside the store
+	}
 	ctx, cancel := context.WithTimeout(ctx, claimTimeout)
 	defer cancel()
-	err = protect(func() (err error) { claim.remote, duplicate, err = d.Store.Claim(ctx, string(key)); return err })
+	err = protect(func() (err error) { claim.remote, duplicate, err = d.Store.Claim(ctx, name); return err })
+	if err == nil && !duplicate {
+		claim.key = name
+		d.claimed.Store(name, nil)
+	}
 	return claim, duplicate, err
 }
 
@@ -212,6 +224,7 @@ func (d *deduper) settle(f *flight, claim reservation, handled bool) {
 		}
 		return
 	}
+	defer d.claimed.Delete(claim.key)
 	limit := storeTimeout
 	if leased, ok := claim.remote.(outage.Leased); ok && handled {
 		limit += leased.CommitWithin()
