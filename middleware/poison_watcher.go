@@ -17,9 +17,12 @@ func init() {
 
 // watch runs next, and lets the watcher have a say in how the attempt ends.
 func (g *guard) watch(f *flight, msg *message.Message, next message.HandlerFunc) ([]*message.Message, error) {
-	g.watcher.Begin(msg)
+	var out []*message.Message
+	err := g.watcher.Begin(msg)
 	ctx := msg.Context()
-	out, err := next(msg)
+	if err == nil {
+		out, err = next(msg)
+	}
 	if err != nil && (isKept(err) || f.returning(ctx)) {
 		return out, err
 	}

@@ -10,7 +10,8 @@ import (
 // sees every failure before it is retried, parked or dropped. An RPC server answers by it.
 type Watcher interface {
 	// Begin comes before an attempt that the guard lets through. It may change the context of msg.
-	Begin(msg *message.Message)
+	// An error takes the place of the attempt, which then uses no permit.
+	Begin(msg *message.Message) error
 
 	// End is given the attempt's error, and returns the one that counts. A free failure is one that
 	// would be retried without spending an attempt. original returns the message as it arrived.

@@ -77,7 +77,7 @@ func Serve(r *router.Router, c router.Consumer, commands ...Command) error {
 	if retry := &c.Queue.Retry; retry.Attempts == 0 && len(retry.Delays) == 0 && retry.Layout == topology.RetryByCopy {
 		retry.Attempts = 1
 	}
-	delivery.Watch(&c.Poison, &watcher{server: s, retry: c.Queue.WithDefaults().Retry, retryDelay: c.RetryDelay, jitter: c.Jitter})
+	delivery.Watch(&c.Poison, &watcher{server: s, retry: c.Queue.WithDefaults().Retry, retryDelay: c.RetryDelay, jitter: c.Jitter, limited: c.Rate != nil})
 
 	onParked := c.Park.OnParked
 	c.Park.OnParked = func(dead *message.Message, f millrace.Failure) {

@@ -23,13 +23,20 @@ type watcher struct {
 	retry      topology.Retry
 	retryDelay func(attempt int, err error) time.Duration
 	jitter     float64
+	limited    bool // by a Rate
 }
 
 // failureKey leads to a *atomic.Pointer[error], for the command's failure in this attempt.
 type failureKey struct{}
 
-func (*watcher) Begin(msg *message.Message) {
+// Begin spares the permit of a request that has expired, or a server that has fallen behind
+// would spend them all on callers who have left.
+func (w *watcher) Begin(msg *message.Message) error {
 	msg.SetContext(context.WithValue(msg.Context(), failureKey{}, new(atomic.Pointer[error])))
+	if deadline, bounded := deadlineOf(msg); w.limited && bounded && time.Now().After(deadline) {
+		return millrace.Discard(errExpired)
+	}
+	return nil
 }
 
 // noteFailure records how the command's last run ended.
