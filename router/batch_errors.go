@@ -57,7 +57,7 @@ func (e BatchErrors) and(rest error) error {
 // callBatch returns the failures that a handler names, in a new map, and that of all other messages.
 func callBatch(msgs []*message.Message, handle func([]*message.Message) error) (named BatchErrors, rest error) {
 	given, named := slices.Clone(msgs), BatchErrors{}
-	rest, _ = named.collect(handle(given), func(err error) error { return err })
+	_, rest = named.collect(handle(given), func(err error) error { return err })
 	for _, i := range named.positions() {
 		switch text := wire.ErrorText(named[i]); {
 		case i < 0 || i >= len(msgs):
@@ -72,9 +72,9 @@ func callBatch(msgs []*message.Message, handle func([]*message.Message) error) (
 
 // collect adds the BatchErrors in err to e, and returns what else there is. errors.As would
 // overlook that, and the messages that are not named would be acked. judge adds the verdicts around err.
-func (e BatchErrors) collect(err error, judge func(error) error) (rest error, found bool) {
+func (e BatchErrors) collect(err error, judge func(error) error) (found bool, rest error) {
 	if _, isMap := err.(BatchErrors); !isMap && nils.Is(err) { //nolint:errorlint // this is the walk
-		return err, false
+		return false, err
 	}
 	switch inner := err.(type) { //nolint:errorlint // this is the walk
 	case BatchErrors:
@@ -83,24 +83,24 @@ func (e BatchErrors) collect(err error, judge func(error) error) (rest error, fo
 				e[i] = both(e[i], judge(own))
 			}
 		}
-		return nil, true
+		return true, nil
 	case *BatchErrors:
 		return e.collect(*inner, judge)
 	case interface{ Unwrap() error }:
-		rest, found = e.collect(inner.Unwrap(), func(own error) error { return judge(withVerdictOf(err, own)) })
+		found, rest = e.collect(inner.Unwrap(), func(own error) error { return judge(withVerdictOf(err, own)) })
 		if found && rest != nil {
 			rest = withVerdictOf(err, rest)
 		}
 	case interface{ Unwrap() []error }:
 		for _, part := range inner.Unwrap() {
-			more, within := e.collect(part, judge)
+			within, more := e.collect(part, judge)
 			rest, found = both(rest, more), found || within
 		}
 	}
 	if !found {
-		return err, false
+		return false, err
 	}
-	return rest, true
+	return true, rest
 }
 
 // withVerdictOf gives err the verdict or category that wrapper itself adds, if any.

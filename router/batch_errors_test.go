@@ -54,13 +54,15 @@ func TestWhatABatchHandlerReturnsDecidesEachOutcome(t *testing.T) {
 		"empty in Permanent":  {returns(millrace.Permanent(errs{})), [...]string{ok, ok, ok}, ""},
 		"in RetryAfter and Categorize, with another": {
 			returns(millrace.RetryAfter(errors.Join(millrace.Categorize(errs{0: errFlaky}, millrace.CategoryExternal), errOther), time.Minute)),
-			[...]string{"retried 1m0s external", "retried 1m0s unknown", "retried 1m0s unknown"}, "",
+			[...]string{"retried 1m0s external", "retried 1m0s unknown", "retried 1m0s unknown"},
+			"",
 		},
 		"as a panic's value": {func([]*message.Message) error { panic(errs{1: errFlaky}) }, [...]string{retry, retry, retry}, "panic"},
 		"sorted, and nil":    {func(msgs []*message.Message) error { slices.Reverse(msgs); return nil }, [...]string{ok, ok, ok}, ""},
 		"sorted": {
 			func(msgs []*message.Message) error { slices.Reverse(msgs); return errs{0: errFlaky} },
-			[...]string{retry, retry, retry}, "moved the messages",
+			[...]string{retry, retry, retry},
+			"moved the messages",
 		},
 	} {
 		for kind, handle := range map[string]router.BatchHandler{
