@@ -58,6 +58,7 @@ func TestSlowWaitingForPermitsNeverRunsIntoTheConsumerTimeout(t *testing.T) {
 		"foreign":                  {router.Consumer{Rate: keyed}, topology.Queue{ConsumerTimeout: limit, Declare: topology.VerifyOnly}},
 		"foreign, and not told":    {router.Consumer{Rate: keyed}, topology.Queue{Declare: topology.SideQueuesOnly}},
 		"ordered, and is not told": {router.Consumer{Rate: plain, Order: &router.Order{}}, topology.Queue{}},
+		"own, one worker, sparse":  {router.Consumer{Rate: &router.Rate{PerSecond: 1 / (limit.Seconds() * 0.7), Burst: 21}, Workers: 1, Prefetch: 30}, topology.Queue{ConsumerTimeout: limit}},
 	} {
 		run(name, func(t *testing.T) {
 			rig := testrig.On(t, node)

@@ -86,4 +86,9 @@ func (c *Config) limitRate(m *machine.Config) {
 		running = min(running, float64(c.Workers))
 	}
 	m.Prefetch = int(min(float64(m.Prefetch), math.Floor(float64(m.Rate.Burst)+running+r.PerSecond*prefetchFor.Seconds())))
+	// A quorum queue may shuffle what is handed back, so one worker takes no more than will have
+	// started by then, even after its burst. A single message keeps its place.
+	if m.Serial && !c.AckManual {
+		m.Prefetch = int(min(float64(m.Prefetch), max(r.PerSecond*m.ConsumerTimeout.Seconds()/4, 1)))
+	}
 }
