@@ -8,10 +8,6 @@ import (
 	"time"
 
 	"github.com/ThreeDotsLabs/watermill/message"
-
-	"github.com/millrace-go/millrace"
-	"github.com/millrace-go/millrace/internal/codec"
-	"github.com/millrace-go/millrace/router/internal/batch"
 )
 
 // Batch says when messages are handed to a [BatchHandler]: once there are enough, once the
@@ -55,33 +51,4 @@ func (r *Router) HandleBatch(c Consumer, b Batch, handle BatchHandler) error {
 		return r.add(c, extras{batch: &b, handleBatch: handle}, nil)
 	}
 	return fmt.Errorf("router: Consumer %q: %w", cmp.Or(c.Name, c.Queue.Name), err)
-}
-
-// TypedBatch decodes each body as [Typed] does: bodies[i] is that of msgs[i]. A message that cannot
-// be decoded is parked as malformed, and is left out. Positions in [BatchErrors] are those in msgs,
-// so sort neither slice in place.
-func TypedBatch[T any](handle func(ctx context.Context, msgs []*message.Message, bodies []T) error) BatchHandler {
-	if handle == nil {
-		return nil // for HandleBatch to refuse
-	}
-	return func(ctx context.Context, all []*message.Message) error {
-		failed := BatchErrors{}
-		msgs, bodies, positions := make([]*message.Message, 0, len(all)), make([]T, 0, len(all)), make([]int, 0, len(all))
-		for i, msg := range all {
-			if body, _, err := codec.DecodeMessage[T](msg); err != nil {
-				failed[i] = millrace.Malformed(err)
-				batch.Refuse(msg, failed[i])
-			} else {
-				msgs, bodies, positions = append(msgs, msg), append(bodies, body), append(positions, i)
-			}
-		}
-		if len(msgs) == 0 {
-			return failed.and(nil)
-		}
-		named, rest := callBatch(msgs, func(msgs []*message.Message) error { return handle(ctx, msgs, bodies) })
-		for i, err := range named {
-			failed[positions[i]] = err
-		}
-		return failed.and(rest)
-	}
 }

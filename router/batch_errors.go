@@ -59,15 +59,20 @@ func callBatch(msgs []*message.Message, handle func([]*message.Message) error) (
 	given, named := slices.Clone(msgs), BatchErrors{}
 	_, rest = named.collect(handle(given), func(err error) error { return err })
 	for _, i := range named.positions() {
-		switch text := wire.ErrorText(named[i]); {
+		switch {
 		case i < 0 || i >= len(msgs):
-			return BatchErrors{}, fmt.Errorf("BatchErrors names position %d in a batch of %d, so it is not known which message failed: %s", i, len(msgs), text)
+			return BatchErrors{}, fmt.Errorf("BatchErrors names position %d in a batch of %d, so it is not known which message failed: %s", i, len(msgs), wire.ErrorText(named[i]))
 		case given[i] != msgs[i]:
-			return BatchErrors{}, fmt.Errorf("BatchErrors names position %d, but the handler has moved the messages, so it is not known which failed: "+
-				"sort or filter a copy of the slice: %s", i, text)
+			return BatchErrors{}, errMoved(i, named[i])
 		}
 	}
 	return named, rest
+}
+
+// errMoved has only the text of cause, which is no verdict on the batch.
+func errMoved(position int, cause error) error {
+	return fmt.Errorf("BatchErrors names position %d, but the handler has moved the messages, so it is not known which failed: "+
+		"sort or filter a copy of the slice: %s", position, wire.ErrorText(cause))
 }
 
 // collect adds the BatchErrors in err to e, and returns what else there is. errors.As would

@@ -186,3 +186,32 @@ func TestFindingOneBadMessageInAHundredTakesFewCalls(t *testing.T) {
 		kit.Close()
 	}
 }
+
+func TestAHandlerThatSortsItsBodiesHasNoFailureAcked(t *testing.T) {
+	r, kit := onKit()
+	defer kit.Close()
+	var stored []int
+	must(t, r.HandleBatch(router.Consumer{Queue: topology.Queue{Name: "rows"}}, router.Batch{Size: 3},
+		router.TypedBatch(func(_ context.Context, _ []*message.Message, rows []int) error {
+			slices.Sort(rows)
+			failed := router.BatchErrors{}
+			for i, row := range rows {
+				if row < 0 {
+					failed[i] = millrace.Permanent(errFlaky)
+				} else {
+					stored = append(stored, row)
+				}
+			}
+			return failed
+		})))
+	must(t, kit.Start(r))
+	must(t, kit.Deliver("rows", message.NewMessage("a", []byte("2")), message.NewMessage("b", []byte("1")), message.NewMessage("bad", []byte("-1"))))
+	must(t, kit.Advance(time.Hour))
+
+	var parked []string
+	for _, e := range kit.Events(millrace.EventParked) {
+		parked = append(parked, e.MessageID)
+	}
+	equal(t, "parked", parked, "bad")
+	equal(t, "stored", slices.Compact(slices.Sorted(slices.Values(stored))), 1, 2)
+}
