@@ -140,5 +140,10 @@ func (f *fifo) insert(d *Delivery) {
 	for at < len(f.items) && f.items[at].tag < d.tag {
 		at++
 	}
+	if at == f.first && at > 0 { // as is usual, and then nothing need move
+		f.first--
+		f.items[f.first] = d
+		return
+	}
 	f.items = slices.Insert(f.items, at, d)
 }

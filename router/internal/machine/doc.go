@@ -17,7 +17,7 @@
 //	Channel, Delivery       one AMQP channel, and one message on it
 //	runner                  the deliveries that are being handled
 //	gatherer                with a Batching: the runs that wait for their batch
-//	alarms, supply          with a Rate: the permits, from buckets or from a granter
+//	alarms, asks, supply    with a Rate: the permits, from buckets or from a granter
 //	lead, throttle          how early a run must start; which run gets a permit
 //	waiters                 the deliveries that wait for one
 //	backlog                 the deliveries that wait for a worker

@@ -26,7 +26,7 @@ func newLimiter(r *runner) *limiter {
 	}
 	l.shared = &sharedSupply{
 		base: r.base, wake: l.wakeSources, denied: l.denied,
-		accounts: map[rate.Key]*account{}, queues: make([][]rate.Key, len(r.scheduler.levels)+1),
+		accounts: map[rate.Key]*account{}, queues: make([]asks, len(r.scheduler.levels)+1),
 	}
 	l.supply = l.shared
 	return l

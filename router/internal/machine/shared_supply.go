@@ -26,8 +26,8 @@ type sharedSupply struct {
 
 	accounts map[rate.Key]*account
 	alarms   alarms
-	queues   [][]rate.Key // to be asked for: those of runs, and then those of each priority level
-	pledged  int          // permits that have been asked for, or are in stock
+	queues   []asks // those of runs, and then those of each priority level
+	pledged  int    // permits that have been asked for, or are in stock
 
 	lapAt          time.Time
 	spent, lastLap int
@@ -92,7 +92,8 @@ func (s *sharedSupply) await(key rate.Key, _ int, _ time.Duration, level int) {
 		s.accounts[key] = a
 	}
 	if a.asked == 0 && !a.queued && !s.now.Before(a.askAgain) { // else its answer or its alarm is to come
-		a.queued, s.queues[level+1] = true, append(s.queues[level+1], key)
+		a.queued = true
+		s.queues[level+1].push(key, a.short)
 	}
 }
 
@@ -129,14 +130,14 @@ func (s *sharedSupply) review(key rate.Key) {
 // deliveries of a key that do.
 func (s *sharedSupply) ask(workers int, wanted func(rate.Key) int) {
 	for level := range s.queues {
-		for len(s.queues[level]) > 0 {
+		for s.queues[level].len() > 0 {
 			room := workers + max(s.spent, s.lastLap) - s.pledged
 			if room <= 0 {
 				return
 			}
-			key := s.queues[level][0]
+			key := s.queues[level].pop()
 			a := s.accounts[key]
-			s.queues[level], a.queued = s.queues[level][1:], false
+			a.queued = false
 			if a.asked = max(min(wanted(key)-s.available(key), room), 0); a.asked == 0 {
 				s.review(key)
 				continue

@@ -23,6 +23,7 @@ func (p *process) deduplicate(r *run) {
 		case !p.live(r):
 		case r.job.duplicate || r.job.done:
 			p.seen.duplicates++
+			p.inTime(r.job)
 			r.job.done = true
 			p.finish(r, machine.Acked)
 		default:

@@ -20,7 +20,7 @@ func (w *workload) batchBy(b machine.Batching, atOnce int) {
 // anyBatches is for a workload that has its jobs. A call has a timeout, so none of them is long.
 func (w *workload) anyBatches(d dice) {
 	w.batchBy(machine.Batching{
-		Size: pick(d, 1, 3, 10, 50), MaxBytes: pick(d, 1000, 16<<20), Wait: pick(d, time.Millisecond, 100*time.Millisecond, 5*time.Second, 9*time.Minute),
+		Size: pick(d, 1, 3, 10, 50), MaxBytes: pick(d, 1000, 16<<20), Wait: pick(d, time.Millisecond, 100*time.Millisecond, 5*time.Second, pick(d, time.Minute, 9*time.Minute)),
 	}, pick(d, 1, 2, 2, 3))
 	if d.oneIn(4) {
 		w.Prefetch, w.WidePrefetch = w.Workers, 0
@@ -64,6 +64,17 @@ func killerInABatch(d dice) scenario {
 	return s
 }
 
+// longWaitForABusyKey has a message wait for a batch at each retry, for longer in all than the consumer timeout.
+func longWaitForABusyKey(d dice) scenario {
+	s := newScenario(d, 1)
+	w := s.orderedQueue(d, 2, 0)
+	w.batchBy(machine.Batching{Size: 10, MaxBytes: 16 << 20, Wait: d.between(5*time.Minute, 10*time.Minute)}, 2)
+	w.one(job{key: "busy", tenant: "a", takes: time.Second, retries: 8, wait: time.Second})
+	w.add(d, 8, 0, job{tenant: "b", takes: time.Second})
+	w.limitTo(machine.Rate{Limit: limit(1.0/400, pick(d, 1, 3)), Keyed: true})
+	return s
+}
+
 // deployWhileGathering has batches that would wait for longer than a shutdown does.
 func deployWhileGathering(d dice) scenario {
 	s := newScenario(d, 1+d.IntN(2))
@@ -71,6 +82,10 @@ func deployWhileGathering(d dice) scenario {
 	w := s.queue(d, 2, 1)
 	w.batchBy(machine.Batching{Size: 100, MaxBytes: 16 << 20, Wait: 5 * time.Minute}, 2)
 	w.add(d, 60, 2*time.Minute, job{takes: time.Second})
+	if d.oneIn(3) { // each is a batch
+		w.Batch.MaxBytes = 1000
+		w.add(d, 100, 0, job{at: 25 * time.Second, size: 1000, takes: time.Second})
+	}
 	if w.store = pick(d, 0, 5*time.Millisecond); d.oneIn(2) {
 		w.limitTo(machine.Rate{Limit: limit(0.1, 1), Shared: d.oneIn(2)})
 	}

@@ -65,7 +65,7 @@ func (l *permitLink) connect() {
 
 // carry loses what is on its way when the connection ends.
 func (l *permitLink) carry(s *seat, last *time.Duration, arrive func()) {
-	*last = max(*last, l.elapsed+l.latency())
+	*last = max(*last, l.elapsed+l.distance+l.latency())
 	l.after(*last-l.elapsed, func() {
 		if l.seat == s {
 			arrive()
@@ -136,7 +136,7 @@ func (l *permitLink) emit(out rate.Output) {
 	s := l.seat
 	for _, reply := range out.Replies {
 		if to := l.limit.askers[reply.To]; !l.lossy || !l.oneIn(50) {
-			l.after(l.latency(), func() {
+			l.after(2*l.distance+l.latency(), func() {
 				if to.seat != nil {
 					to.answer(to.asker.Receive(reply.Body, l.now()))
 				}
@@ -156,6 +156,9 @@ func (l *permitLink) emit(out rate.Output) {
 
 func (l *permitLink) answer(answers []rate.Answer) {
 	for _, a := range answers {
+		if !a.Grant.Until.After(l.now()) { // a permit may have been lost with the reply
+			l.limit.disturbed = max(l.limit.disturbed, l.elapsed)
+		}
 		l.trace("%s: key %d is granted %d, and asks again in %v", l.name, a.Key, a.Grant.Count, a.Grant.AskAgain.Sub(l.now()))
 		l.tell(func(m *machine.Machine) { m.Granted(a.Key, a.Grant) })
 	}

@@ -40,7 +40,7 @@ var plants = []plant{
 	{"a standby takes suspects", "plain_source.go", "s.consuming() && !s.standby()", "s.consuming()", "ordinary", "standby"},
 	{"one worker takes part of what came back", "window.go", "case c.Serial:", "case false:", "ordinary", "order"},
 	{"failing messages fill the window", "window.go", "w.lingering == 0 ||", "true ||", "failing_dead_letters", "turn"},
-	{"a backlog waits for the consumer timeout", "plain_source.go", "if s.Foreign {", "if true {", "starved_level", "interruption"},
+	{"a backlog waits for the consumer timeout", "plain_source.go", "if s.Foreign && (s.Rate == nil || s.traits[s.index].KeepConsumer) {", "if true {", "starved_level", "interruption"},
 	{"held bytes have no bound", "window.go", "<= maxUnansweredBytes", ">= 0", "large_held_messages", "bound"},
 	{"acks set no alarm", "acks.go", "c.reached(a.due)", "!c.now.Before(a.due)", "ordinary", "hang"},
 	{"a wait for a suspect looks like a stall", "machine.go", "m.waitsForTracing()", "m.runner.stalled", "anything", "liveness"},
@@ -58,6 +58,15 @@ var plants = []plant{
 	{"a new consumer passes its own last", "company.go", "return o.ghostUntil.IsZero()", "return true", "cut_links_on_others_queue", "order"},
 	{"killers run ahead of parking at the limit", "limit_guard.go", "closeGate() {", "closeGate() { if true { return }", "crash_loop_on_others_queue", "loss"},
 	{"keys are never forgotten", "lines.go", "delete(l.byKey, k.id)", "", "ordinary_keys", "bound"},
+
+	{"a shared permit never lapses", "shared_supply.go", "a := s.accounts[key]\n\tshort,", "a := s.accounts[key]; grant.Until = grant.Until.Add(time.Hour)\n\tshort,", "anything_with_rates_and_batches", "rate"},
+	{"a slow dedup store wastes the rate", "lead.go", "l.usual < minLead", "true", "backlog_under_a_rate", "allowance"},
+	{"a hot key fills the window", "rated.go", "return s.Rate.Keyed && (", "return false && (", "hot_tenant", "standstill"},
+	{"a hot key's suspects take every worker", "throttle.go", "d.crowding = t.crowds(d)", "", "hot_tenant_through_crashes", "delay"},
+	{"what has waited is all taken again", "rated.go", "s.holdOff(backlog)", "", "slow_rate_on_others_queue", "conviction"},
+	{"waiting for a permit looks like a stall", "status.go", "m.limiter != nil && m.limiter.holdsUp() ||", "", "slow_rate_on_others_queue", "liveness"},
+	{"a batch outgrows MaxBytes", "gatherer.go", "bytes <= g.Batch.MaxBytes; n++", "bytes >= 0; n++", "ordinary_rates_and_batches", "batch"},
+	{"a shutdown waits for a batch to fill", "gatherer.go", "case windingDown ||", "case", "deploy_while_gathering", "shutdown"},
 }
 
 func TestSlowWithoutRacePlantedBugsAreFound(t *testing.T) {

@@ -3,6 +3,7 @@ package simulation
 import (
 	"flag"
 	"fmt"
+	"math"
 	"slices"
 	"testing"
 )
@@ -21,7 +22,7 @@ func playAll(t *testing.T, each int) {
 	for _, s := range stories {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
-			first, n, log := uint64(1), s.share*each, (func(string))(nil)
+			first, n, log := uint64(1), int(math.Ceil(s.share*float64(each))), (func(string))(nil)
 			if *onlySeed != 0 {
 				first, n, log = *onlySeed, 1, func(line string) { fmt.Println(line) }
 			}

@@ -11,7 +11,7 @@ type job struct {
 
 	tenant    string        // its key for a rate limit
 	duplicate bool          // the dedup store knows it
-	within    time.Duration // after its publishing its handler must be called, unless that is 0
+	within    time.Duration // after its publishing it must be handled, or known for a duplicate, unless that is 0
 
 	takes    time.Duration
 	kills    bool          // the process, when it has taken that long

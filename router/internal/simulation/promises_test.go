@@ -85,9 +85,13 @@ func (w *world) called(r *run) {
 	r.called = true
 	j.runs++
 	w.must(j.runs == 1 || !j.workload.AtMostOnce && !w.runsOnce, "once", "%s runs again", j.id)
-	w.must(j.within == 0 || w.elapsed-j.at <= j.within, "delay", "%s has waited for %v", j.id, w.elapsed-j.at)
+	w.inTime(j)
 	w.must(!j.overlong() || w.seen.freezes+w.seen.cuts > 0 || j.runs <= 2*w.seen.processes+w.seen.deaths, "bound", "%s has outlasted the consumer timeout %d times", j.id, j.runs)
 	w.must(!j.overlong() || j.runs < 200, "bound", "%s is never parked", j.id)
+}
+
+func (w *world) inTime(j *job) {
+	w.must(j.within == 0 || w.elapsed-j.at <= j.within, "delay", "%s has waited for %v", j.id, w.elapsed-j.at)
 }
 
 func (w *world) suspected(j *job) {

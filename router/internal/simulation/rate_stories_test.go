@@ -43,9 +43,12 @@ func (w *workload) amongTenants(d dice, tenants int) {
 
 // anyRate puts any limit on a workload that has its jobs.
 func (w *workload) anyRate(d dice) {
-	r := machine.Rate{Limit: limit(pick(d, 500, 20, 1, 0.1, 1.0/60, 1.0/1200), pick(d, 1, 1, 5, 100)), Keyed: d.oneIn(2), Shared: d.oneIn(3)}
-	if r.Shared { // every wait costs requests
+	r := machine.Rate{Limit: limit(pick(d, 500, 20, 1, 0.1), pick(d, 1, 1, 5, 100)), Keyed: d.oneIn(2), Shared: d.oneIn(3)}
+	switch {
+	case r.Shared: // every wait costs requests
 		r.PerSecond = max(r.PerSecond, pick(d, 1, 1, 0.1))
+	case d.oneIn(4):
+		r.PerSecond = pick(d, 1.0/60, 1.0/60, 1.0/60, 1.0/1200)
 	}
 	if !w.AtMostOnce && d.oneIn(2) {
 		w.store = pick(d, time.Millisecond, 30*time.Millisecond, time.Second)
@@ -88,7 +91,7 @@ func backlogUnderARate(d dice) scenario {
 	r := machine.Rate{Limit: limit(pick(d, 200, 50, 5, 0.5), pick(d, 1, 1, 10)), Keyed: d.oneIn(2), Shared: d.oneIn(2)}
 	s := newScenario(d, 1)
 	if r.Shared {
-		s.replicas = 1 + d.IntN(3)
+		s.replicas, s.distance = 1+d.IntN(3), pick(d, 0, 5*time.Millisecond)
 	}
 	s.runsOnce, s.noCopies = true, true
 	w := s.queue(d, 64, pick(d, 1, 1, 2))
@@ -122,7 +125,25 @@ func hotTenant(d dice) scenario {
 	for i := range 20 {
 		w.one(job{at: d.between(time.Minute, 20*time.Minute), tenant: "cold" + strconv.Itoa(i), takes: time.Millisecond, within: 5 * time.Second})
 	}
+	if w.store > 0 {
+		w.one(job{at: 5 * time.Minute, tenant: "tenant0", duplicate: true, within: 5 * time.Second})
+	}
 	w.limitTo(machine.Rate{Limit: limit(1.0/30, 1), Keyed: true, Shared: shared})
+	return s
+}
+
+// manyHotTenants has more keys waiting for a granter than two workers could ask about in a second.
+func manyHotTenants(d dice) scenario {
+	s := newScenario(d, 1)
+	s.distance = 10 * time.Millisecond
+	w := s.queue(d, 2, 1)
+	for i := range 300 {
+		w.one(job{tenant: "tenant" + strconv.Itoa(i/2)})
+	}
+	for i := range 5 {
+		w.one(job{at: d.between(30*time.Second, 38*time.Second), tenant: "cold" + strconv.Itoa(i), within: time.Second})
+	}
+	w.limitTo(machine.Rate{Limit: limit(1.0/40, 1), Keyed: true, Shared: true})
 	return s
 }
 

@@ -10,7 +10,7 @@ import (
 // meter has the starts under one limit: a process's, or all replicas' if it is shared.
 type meter struct {
 	byKey     map[string]*starts
-	disturbed time.Duration // when a granter was last lost or slow
+	disturbed time.Duration // when a granter or a reply was last lost or slow
 }
 
 // starts is those of one key.
@@ -84,6 +84,26 @@ func (w *world) checkPace(load *workload) {
 			most, last = max(most, byKey[j.tenant]), max(last, j.calledAt)
 		}
 	}
+	if len(load.Sources) > 1 && len(byKey) == 1 && w.replicas == 1 {
+		w.checkPriority(load)
+	}
 	needs := time.Duration(most) * load.Rate.Interval()
 	w.must(last <= time.Duration(float64(needs)/load.uses)+3*time.Second, "allowance", "%d attempts took %v, and the limit allows them in %v", most, last, needs)
+}
+
+// checkPriority is for two levels with a backlog each. The permits are to go to the higher one first.
+func (w *world) checkPriority(load *workload) {
+	var high time.Duration
+	for _, j := range load.jobs {
+		if j.level == 0 {
+			high = max(high, j.calledAt)
+		}
+	}
+	passed := 0
+	for _, j := range load.jobs {
+		if j.level > 0 && j.calledAt < high {
+			passed++
+		}
+	}
+	w.must(passed <= load.Rate.Burst+len(load.jobs)/10, "priority", "%d of the lower level have gone first", passed)
 }

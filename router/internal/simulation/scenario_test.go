@@ -15,8 +15,9 @@ type scenario struct {
 	workloads    []*workload // every replica consumes them all
 	faults       []fault
 
-	deathsAreSeen bool // by the broker, at once
-	lossy         bool // some replies of a granter are lost
+	deathsAreSeen bool          // by the broker, at once
+	lossy         bool          // some replies of a granter are lost
+	distance      time.Duration // is added to each way between a replica and a shared limit
 
 	// Promises that hold only in some scenarios.
 	maxDeaths int  // that one killer may cause, if it is not 0

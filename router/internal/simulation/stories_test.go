@@ -5,7 +5,7 @@ import "time"
 // story is a kind of history.
 type story struct {
 	name  string
-	share int // of the histories
+	share float64 // of the histories
 	write func(dice) scenario
 	// reached reports whether a history got to what the story is about. Most must.
 	reached func(*world) bool
@@ -13,12 +13,12 @@ type story struct {
 
 // The tests of package router tell the particular ones on a real broker too.
 var stories = []story{
-	{"ordinary", 12, ordinary, func(w *world) bool { return w.seen.processes > w.replicas }},
-	{"anything", 24, anything, func(w *world) bool { return !w.seen.calm() }},
+	{"ordinary", 8, ordinary, func(w *world) bool { return w.seen.processes > w.replicas }},
+	{"anything", 16, anything, func(w *world) bool { return !w.seen.calm() }},
 
-	{"ordinary_keys", 6, ordinaryKeys, func(w *world) bool { return w.seen.processes > w.replicas }},
-	{"anything_with_keys", 12, func(d dice) scenario { return withFaults(d, ordinaryKeys(d)) }, func(w *world) bool { return !w.seen.calm() }},
-	{"killer_among_keys", 1, killerAmongKeys, func(w *world) bool { return w.seen.parked == 1 }},
+	{"ordinary_keys", 5, ordinaryKeys, func(w *world) bool { return w.seen.processes > w.replicas }},
+	{"anything_with_keys", 8, func(d dice) scenario { return withFaults(d, ordinaryKeys(d)) }, func(w *world) bool { return !w.seen.calm() }},
+	{"killer_among_keys", 0.5, killerAmongKeys, func(w *world) bool { return w.seen.parked == 1 }},
 	{"key_blocked_for_hours", 1, keyBlockedForHours, func(w *world) bool { return w.elapsed > 2*time.Hour }},
 	{"hour_long_jobs_with_keys", 1, hourLongJobsWithKeys, func(w *world) bool { return w.elapsed > 4*time.Hour && w.seen.timeouts == 0 }},
 	{"killer_that_blocks", 1, killerThatBlocks, func(w *world) bool { return w.jobs["job0"].blocked }},
@@ -26,16 +26,18 @@ var stories = []story{
 	{"crash_loop_on_others_queue", 1, crashLoopOnOthersQueue, func(w *world) bool { return w.seen.parked > 30 }},
 	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
 
-	{"ordinary_rates_and_batches", 4, withRatesAndBatches, func(w *world) bool { return w.seen.permits+w.seen.batches > 0 }},
-	{"anything_with_rates_and_batches", 8, func(d dice) scenario { return withFaults(d, withRatesAndBatches(d)) }, func(w *world) bool { return !w.seen.calm() }},
+	{"ordinary_rates_and_batches", 2, withRatesAndBatches, func(w *world) bool { return w.seen.permits+w.seen.batches > 0 }},
+	{"anything_with_rates_and_batches", 5, func(d dice) scenario { return withFaults(d, withRatesAndBatches(d)) }, func(w *world) bool { return !w.seen.calm() }},
 	{"backlog_under_a_rate", 1, backlogUnderARate, func(w *world) bool { return w.seen.permits >= 60 }},
-	{"hot_tenant", 1, hotTenant, func(w *world) bool { return w.elapsed > 15*time.Minute }},
-	{"hot_tenant_through_crashes", 1, hotTenantThroughCrashes, func(w *world) bool { return w.seen.deaths == 18 }},
-	{"granter_killed", 1, granterKilled, func(w *world) bool { return w.seen.granters >= 6 }},
-	{"slow_rate_on_others_queue", 1, slowRateOnOthersQueue, func(w *world) bool { return w.seen.permits == 40 }},
+	{"hot_tenant", 0.25, hotTenant, func(w *world) bool { return w.elapsed > 15*time.Minute }},
+	{"hot_tenant_through_crashes", 0.25, hotTenantThroughCrashes, func(w *world) bool { return w.seen.deaths == 18 }},
+	{"many_hot_tenants", 0.05, manyHotTenants, func(w *world) bool { return w.seen.requests > 1000 }},
+	{"granter_killed", 0.25, granterKilled, func(w *world) bool { return w.seen.granters >= 6 }},
+	{"slow_rate_on_others_queue", 0.25, slowRateOnOthersQueue, func(w *world) bool { return w.seen.permits == 40 }},
 	{"killer_under_a_rate", 1, killerUnderARate, func(w *world) bool { return w.seen.parked == 1 }},
-	{"backlog_in_batches", 1, backlogInBatches, func(w *world) bool { return w.seen.fullBatches >= 25 }},
-	{"killer_in_a_batch", 1, killerInABatch, func(w *world) bool { return w.seen.parked == 1 }},
+	{"backlog_in_batches", 0.25, backlogInBatches, func(w *world) bool { return w.seen.fullBatches >= 25 }},
+	{"killer_in_a_batch", 0.25, killerInABatch, func(w *world) bool { return w.seen.parked == 1 }},
+	{"long_wait_for_a_busy_key", 0.5, longWaitForABusyKey, func(w *world) bool { return w.elapsed > 30*time.Minute }},
 	{"deploy_while_gathering", 1, deployWhileGathering, func(w *world) bool { return w.seen.batches > 1 }},
 
 	{"rolling_deploys", 1, func(d dice) scenario {
@@ -85,7 +87,7 @@ var stories = []story{
 		return s
 	}, func(w *world) bool { return w.jobs["job1"].parked != nil && w.jobs["job0"].parked == nil }},
 
-	{"killer_among_1000", 1, func(d dice) scenario {
+	{"killer_among_1000", 0.5, func(d dice) scenario {
 		s := newScenario(d, 1+d.IntN(3))
 		s.maxDeaths = 6
 		w := s.queue(d, pick(d, 1, 8, 64), 1)
