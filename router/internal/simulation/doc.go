@@ -7,6 +7,10 @@
 //	scenario   the queues, jobs and faults of one history
 //	promises   what must hold
 //	order      all that, for queues with keys
+//	attempt    a run's way through the dedup store and the rate limit
+//	rate       what must hold under a limit
+//	granter    the network of a shared limit, with the real askers and granters
+//	batch      the calls for a batch, and what must hold for it
 //	channel    the network between a machine and the broker
 //	feed       the driver of one machine
 //	process    one life of a replica

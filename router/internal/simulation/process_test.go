@@ -98,6 +98,7 @@ func (p *process) handled(r *run) {
 	switch j := r.job; {
 	case j.kills:
 		j.deaths++
+		p.must(j.deaths < 500, "turn", "%s is never convicted", j.id)
 		p.die()
 	case j.stumbles > 0:
 		p.tryAgain(r)

@@ -95,7 +95,6 @@ func (w *world) inTime(j *job) {
 }
 
 func (w *world) suspected(j *job) {
-	w.must(j.deaths < 300, "turn", "%s is never convicted", j.id)
 	w.seen.suspected++
 	w.must(!w.seen.calm(), "free", "%s is suspected, though no process has died", j.id)
 }

@@ -28,6 +28,9 @@ func (w *workload) limitTo(r machine.Rate) {
 	}
 	running := min(float64(w.Workers), r.PerSecond*longest.Seconds())
 	w.Prefetch = int(min(float64(w.Prefetch), math.Floor(float64(r.Burst)+running+2*r.PerSecond)))
+	if w.Serial {
+		w.Prefetch = int(min(float64(w.Prefetch), max(r.PerSecond*w.ConsumerTimeout.Seconds()/4, 1)))
+	}
 }
 
 func limit(perSecond float64, burst int) rate.Limit {
