@@ -111,7 +111,7 @@ func (t *throttle) inherit(suspect *Delivery) {
 // request is for a run whose attempt is to start.
 func (t *throttle) request(d *Delivery) {
 	// What is acked ahead is not to start on the mere hope of a shared permit.
-	if (d.Screening || d.claim != unreserved) && !(d.AckedAhead && t.Rate.Shared) {
+	if (d.Screening || d.claim != unreserved) && (!d.AckedAhead || !t.Rate.Shared) {
 		t.lead.note(t.now.Sub(d.run.started))
 	}
 	d.crowding = t.crowds(d)

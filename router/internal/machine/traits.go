@@ -24,7 +24,14 @@ func (c *Config) traits() Traits {
 }
 
 // Learn reports what the driver has found out, while the source has no channel.
-func (m *Machine) Learn(source int, t Traits) { m.base.traits[source] = t }
+func (m *Machine) Learn(source int, t Traits) {
+	m.base.traits[source] = t
+	// A single active consumer cannot narrow its window later, so it takes only what can start
+	// within two fifths of the returns. With an order, a lower prefetch could shuffle the queue.
+	if c := &m.base.Config; c.Rate != nil && !c.Rate.Keyed && c.SingleActive && c.Order == nil && !c.Serial && c.Foreign && t.Counted && t.Limit > 0 {
+		c.Prefetch = int(min(float64(c.Prefetch), 1+c.Rate.PerSecond*c.ConsumerTimeout.Seconds()*float64(t.Limit)/5))
+	}
+}
 
 // TooLarge comes before [Machine.Copied], if the broker refused the copy for its size limit.
 func (m *Machine) TooLarge(d *Delivery, limit int) {

@@ -60,7 +60,9 @@ func (w *workload) anyRate(d dice) {
 		}
 	}
 	for range d.IntN(2) * d.IntN(6) {
-		pick(d, w.jobs...).stumbles = 1 + d.IntN(3)
+		if j, n := pick(d, w.jobs...), 1+d.IntN(3); j.takes <= handlerTimeout {
+			j.stumbles = n
+		}
 	}
 	if r.Keyed {
 		w.amongTenants(d, pick(d, 1, 3, 30))
@@ -73,6 +75,9 @@ func withRatesAndBatches(d dice) scenario {
 	s := pick(d, ordinary, ordinary, ordinaryKeys)(d)
 	s.lossy = d.oneIn(2)
 	for i, w := range s.workloads {
+		for _, j := range w.jobs { // other stories have those of an hour
+			j.takes = min(j.takes, 8*time.Minute)
+		}
 		if i > 0 && d.oneIn(2) {
 			continue
 		}
@@ -209,6 +214,18 @@ func slowRateOnOthersQueue(d dice) scenario {
 		w.HasSuspects, w.Tracing = false, false
 	}
 	w.limitTo(r)
+	return s
+}
+
+// slowRateForASingleActiveConsumer has a prefetch that cannot change, on a queue that drops what comes back 20 times.
+func slowRateForASingleActiveConsumer(d dice) scenario {
+	s := newScenario(d, 1+d.IntN(2))
+	s.carriesCount, s.runsOnce = true, true
+	w := s.queue(d, 8, 1)
+	w.Foreign, w.SingleActive, w.Counted, w.dropsAtLimit = true, true, true, true
+	w.HasSuspects, w.Tracing = false, false
+	w.add(d, 40, 0, job{takes: time.Second})
+	w.limitTo(machine.Rate{Limit: limit(1.0/900, 1)})
 	return s
 }
 

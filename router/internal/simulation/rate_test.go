@@ -64,12 +64,12 @@ func (f *feed) hasPermit(j *job) bool {
 	if s := m.byKey[j.tenant]; s != nil {
 		since = max(since, s.last)
 	}
-	return f.elapsed-since > l.Interval()+time.Second && !(l.Shared && (f.workload.limit.queue.frozen || f.workload.limit.ghosts > 0))
+	return f.elapsed-since > l.Interval()+time.Second && (!l.Shared || !f.workload.limit.queue.frozen && f.workload.limit.ghosts == 0)
 }
 
 // passesHotKeys reports whether the feed is to reach any message that has a permit.
 func (w *workload) passesHotKeys() bool {
-	return w.Rate == nil || !w.Rate.Keyed || !w.Serial && !w.SingleActive && !(w.Foreign && w.Counted)
+	return w.Rate == nil || !w.Rate.Keyed || !w.Serial && !w.SingleActive && (!w.Foreign || !w.Counted)
 }
 
 // checkPace is for the end of a history in which the limit was all that held messages up.

@@ -215,7 +215,7 @@ func withFaults(d dice, s scenario) scenario {
 		if d.oneIn(3) && w.Tracing {
 			w.add(d, 1+d.IntN(2), span, job{level: d.IntN(len(w.Sources)), kills: true, takes: pick(d, 0, 50*time.Millisecond, 3*time.Second, 30*time.Second, 2*time.Minute)})
 		}
-		if d.oneIn(12) && w.ConsumerTimeout < time.Hour && w.Batch == nil {
+		if d.oneIn(12) && w.ConsumerTimeout < time.Hour && w.Batch == nil && w.Prefetch >= w.Workers {
 			w.one(job{at: d.between(0, span), takes: d.between(32*time.Minute, time.Hour)})
 		}
 	}

@@ -34,6 +34,7 @@ var stories = []story{
 	{"many_hot_tenants", 0.05, manyHotTenants, func(w *world) bool { return w.seen.requests > 1000 }},
 	{"granter_killed", 0.25, granterKilled, func(w *world) bool { return w.seen.granters >= 6 }},
 	{"slow_rate_on_others_queue", 0.25, slowRateOnOthersQueue, func(w *world) bool { return w.seen.permits == 40 }},
+	{"slow_rate_for_a_single_active_consumer", 0.1, slowRateForASingleActiveConsumer, func(w *world) bool { return w.seen.permits == 40 }},
 	{"killer_under_a_rate", 1, killerUnderARate, func(w *world) bool { return w.seen.parked == 1 }},
 	{"backlog_in_batches", 0.25, backlogInBatches, func(w *world) bool { return w.seen.fullBatches >= 25 }},
 	{"killer_in_a_batch", 0.25, killerInABatch, func(w *world) bool { return w.seen.parked == 1 }},
