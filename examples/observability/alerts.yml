@@ -14,7 +14,7 @@ groups:
         expr: >
           max by (messaging_destination_name) (millrace_queue_depth{millrace_role="work"}) > 0
           and sum by (messaging_destination_name) (rate(messaging_client_consumed_messages_total[5m])) == 0
-          unless max by (messaging_destination_name) (millrace_rate_limit_per_second) < 1 / 240
+          unless max by (messaging_destination_name) (millrace_rate_limit) < 1 / 240
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.messaging_destination_name }} has a backlog and handles nothing" }
@@ -47,7 +47,7 @@ groups:
 
       # Messages that wait in the process do not show in the queue's depth.
       - alert: MillraceRateBacklog
-        expr: millrace_rate_messages_waiting >= 1000 or (millrace_rate_wait_oldest_seconds >= 600 and millrace_rate_limit_per_second >= 1 / 60)
+        expr: millrace_rate_messages_waiting >= 1000 or (millrace_rate_wait_oldest_seconds >= 600 and millrace_rate_limit >= 1 / 60)
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "Messages of {{ $labels.messaging_destination_name }} come faster than its rate limit allows" }

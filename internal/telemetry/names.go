@@ -118,7 +118,8 @@ func newInstruments(meter metric.Meter) (i instruments) {
 
 	i.rateWaiting = level("rate.messages.waiting", "{message}", "Messages in this process that wait for a permit.")
 	i.rateOldest = keep(meter.Float64ObservableGauge("millrace.rate.wait.oldest", unit("s"), about("How long ago the oldest of those messages was delivered.")))(&errs)
-	i.rateLimit = keep(meter.Float64ObservableGauge("millrace.rate.limit", unit("{attempt}/s"), about("The configured rate, for each key if it has keys.")))(&errs)
+	// Exporters differ in what they add to the name for a unit with "/s".
+	i.rateLimit = keep(meter.Float64ObservableGauge("millrace.rate.limit", unit("{attempt}"), about("How many attempts may start in a second, for each key.")))(&errs)
 
 	if err := errors.Join(errs...); err != nil {
 		otel.Handle(err)
