@@ -14,7 +14,7 @@ type story struct {
 // The tests of package router tell the particular ones on a real broker too.
 var stories = []story{
 	{"ordinary", 8, ordinary, func(w *world) bool { return w.seen.processes > w.replicas }},
-	{"anything", 16, anything, func(w *world) bool { return !w.seen.calm() }},
+	{"anything", 14, anything, func(w *world) bool { return !w.seen.calm() }},
 
 	{"ordinary_keys", 5, ordinaryKeys, func(w *world) bool { return w.seen.processes > w.replicas }},
 	{"anything_with_keys", 8, func(d dice) scenario { return withFaults(d, ordinaryKeys(d)) }, func(w *world) bool { return !w.seen.calm() }},
@@ -27,19 +27,19 @@ var stories = []story{
 	{"replicas_that_differ_in_prefetch", 1, differentPrefetches, func(w *world) bool { return w.seen.processes > 4 }},
 
 	{"ordinary_rates_and_batches", 2, withRatesAndBatches, func(w *world) bool { return w.seen.permits+w.seen.batches > 0 }},
-	{"anything_with_rates_and_batches", 5, func(d dice) scenario { return withFaults(d, withRatesAndBatches(d)) }, func(w *world) bool { return !w.seen.calm() }},
-	{"backlog_under_a_rate", 1, backlogUnderARate, func(w *world) bool { return w.seen.permits >= 60 }},
+	{"anything_with_rates_and_batches", 4, func(d dice) scenario { return withFaults(d, withRatesAndBatches(d)) }, func(w *world) bool { return !w.seen.calm() }},
+	{"backlog_under_a_rate", 0.5, backlogUnderARate, func(w *world) bool { return w.seen.permits >= 60 }},
 	{"hot_tenant", 0.25, hotTenant, func(w *world) bool { return w.elapsed > 15*time.Minute }},
 	{"hot_tenant_through_crashes", 0.25, hotTenantThroughCrashes, func(w *world) bool { return w.seen.deaths == 18 }},
 	{"many_hot_tenants", 0.05, manyHotTenants, func(w *world) bool { return w.seen.requests > 1000 }},
-	{"granter_killed", 0.25, granterKilled, func(w *world) bool { return w.seen.granters >= 6 }},
+	{"granter_killed", 0.1, granterKilled, func(w *world) bool { return w.seen.granters >= 6 }},
 	{"slow_rate_on_others_queue", 0.25, slowRateOnOthersQueue, func(w *world) bool { return w.seen.permits == 40 }},
 	{"slow_rate_for_a_single_active_consumer", 0.1, slowRateForASingleActiveConsumer, func(w *world) bool { return w.seen.permits == 40 }},
 	{"killer_under_a_rate", 1, killerUnderARate, func(w *world) bool { return w.seen.parked == 1 }},
 	{"backlog_in_batches", 0.25, backlogInBatches, func(w *world) bool { return w.seen.fullBatches >= 25 }},
 	{"killer_in_a_batch", 0.25, killerInABatch, func(w *world) bool { return w.seen.parked == 1 }},
 	{"long_wait_for_a_busy_key", 0.5, longWaitForABusyKey, func(w *world) bool { return w.elapsed > 30*time.Minute }},
-	{"deploy_while_gathering", 1, deployWhileGathering, func(w *world) bool { return w.seen.batches > 1 }},
+	{"deploy_while_gathering", 0.5, deployWhileGathering, func(w *world) bool { return w.seen.batches > 1 }},
 
 	{"rolling_deploys", 1, func(d dice) scenario {
 		s := newScenario(d, 6)
