@@ -66,6 +66,8 @@ func (s *search) try(members []*Member) failure {
 	f := failure{err: r.rest, took: took}
 	for i, m := range members {
 		switch own := r.named[i]; {
+		case own != nil && s.ctx.Err() != nil: // the cancellation may be its cause, and may not have reached m yet
+			s.giveBack(m, delivery.Interrupted(errors.New(wire.ErrorText(own))), took)
 		case own != nil:
 			s.settle(m, own, took)
 		case r.rest == nil:

@@ -31,6 +31,7 @@ func (c *control) Permit() bool            { time.Sleep(c.permitTakes); return t
 func (*control) Begin(time.Duration)       {}
 func (*control) Now() time.Time            { return time.Now() }
 func (*control) Leave(delivery.Membership) {}
+func (*control) Abandon() func()           { return func() {} }
 
 // The broker takes back a message that is unacked for too long, so the search has to end, and
 // it has to settle some message, or the same batch would come back for ever.
@@ -77,5 +78,22 @@ func TestASearchThroughSlowCallsEndsInTimeAndBlamesOnlyThoseThatRanAlone(t *test
 				})
 			})
 		}
+	}
+}
+
+// A forced shutdown may cancel the call a moment before it cancels the members.
+func TestAFailureByPositionInACancelledCallSpendsNoAttempt(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	h, err := New(middleware.Config{Queue: topology.Queue{Name: "rows"}}, time.Minute, func(ctx context.Context, _ []*message.Message) (map[int]error, error) {
+		cancel()
+		return map[int]error{0: ctx.Err()}, nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	m := &Member{entry: &entry{control: &control{}, attempt: 1}, msg: message.NewMessage("a", nil), done: make(chan struct{})}
+	h.Run(ctx, []*Member{m}, func() {})
+	if <-m.done; !errors.As(m.err, new(delivery.KeptError)) {
+		t.Errorf("it ended with %v", m.err)
 	}
 }
