@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/millrace-go/millrace"
 	"github.com/millrace-go/millrace/internal/chans"
@@ -23,6 +24,10 @@ type group struct {
 	report     report.Reporter
 	tasks      sync.WaitGroup
 	permits    permits.Links
+
+	// shown is a copy of feeds for Status, which must not take mu. A collection of metrics calls
+	// it under the SDK's lock, and opening a connection takes that lock under mu.
+	shown atomic.Pointer[[]*feed]
 
 	mu              sync.Mutex  // is taken before a stepper's
 	links           []link.Pool // more than one only if channel_max is too low for all feeds
@@ -66,6 +71,8 @@ func (g *group) add(ctx context.Context, config Config) (*feed, error) {
 	g.openPermits(f)
 	f.start(g.linksFor(f), &g.tasks)
 	g.feeds = append(g.feeds, f)
+	shown := slices.Clone(g.feeds)
+	g.shown.Store(&shown)
 	for _, s := range f.sources[:f.startup.shards] {
 		g.tasks.Go(func() { f.checkChannels(s) })
 	}
@@ -124,10 +131,11 @@ func (g *group) Shutdown(ctx context.Context) error {
 }
 
 func (g *group) Status() (all []millrace.ConsumerStatus) {
-	g.mu.Lock()
-	feeds := slices.Clone(g.feeds)
-	g.mu.Unlock()
-	for _, f := range feeds {
+	feeds := g.shown.Load()
+	if feeds == nil {
+		return nil
+	}
+	for _, f := range *feeds {
 		if a := f.config.Adopted; !f.config.DeadLetters && (a == nil || !a.Unmeasured) {
 			all = append(all, statusOf(f))
 		}
