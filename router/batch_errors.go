@@ -17,7 +17,8 @@ import (
 // have succeeded, so an empty or nil one is a success. Each error means what it would from
 // any handler.
 //
-// It may be wrapped, and [millrace.Permanent], [millrace.RetryAfter] or the like around it applies to
+// It may be wrapped, unless it is empty: text round an empty one fails the batch as a whole.
+// [millrace.Permanent], [millrace.RetryAfter] or the like around it applies to
 // each error in it. Joined with another error, that one is the failure of all the other messages.
 // A position outside the batch fails it as a whole, and so does one at which the handler
 // has put another message: to sort, make a copy of the slice.
@@ -92,7 +93,12 @@ func (e BatchErrors) collect(err error, judge func(error) error) (found bool, re
 	case *BatchErrors:
 		return e.collect(*inner, judge)
 	case interface{ Unwrap() error }:
-		found, rest = e.collect(inner.Unwrap(), func(own error) error { return judge(withVerdictOf(err, own)) })
+		named := false
+		found, rest = e.collect(inner.Unwrap(), func(own error) error { named = true; return judge(withVerdictOf(err, own)) })
+		if found && !named && rest == nil && err.Error() != inner.Unwrap().Error() {
+			// Its text says that something has failed, and to ack all would lose them.
+			return true, withVerdictOf(err, fmt.Errorf("%s: an empty BatchErrors is a success only without such a wrapper", wire.ErrorText(err)))
+		}
 		if found && rest != nil {
 			rest = withVerdictOf(err, rest)
 		}

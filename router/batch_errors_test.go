@@ -42,6 +42,7 @@ func TestWhatABatchHandlerReturnsDecidesEachOutcome(t *testing.T) {
 		"one":                 {returns(errs{1: errFlaky}), [...]string{ok, retry, ok}, "flaky"},
 		"a pointer":           {returns(&errs{1: errFlaky}), [...]string{ok, retry, ok}, "flaky"},
 		"wrapped":             {returns(fmt.Errorf("storing: %w", errs{1: errFlaky})), [...]string{ok, retry, ok}, "flaky"},
+		"empty, and wrapped":  {returns(fmt.Errorf("the request failed: %w", errs{})), [...]string{retry, retry, retry}, "the request failed"},
 		"two joined":          {returns(errors.Join(errs{0: errFlaky}, errs{2: errFlaky})), [...]string{retry, ok, retry}, "flaky"},
 		"with another":        {returns(errors.Join(errs{0: millrace.Permanent(errFlaky)}, errOther)), [...]string{"parked permanent", retry, retry}, ""},
 		"empty, with another": {returns(fmt.Errorf("%w: %w", errOther, errs{})), [...]string{retry, retry, retry}, "other"},

@@ -3,6 +3,7 @@
 package router_test
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"sync/atomic"
@@ -49,6 +50,25 @@ func TestSlowUnderAShortConsumerTimeout(t *testing.T) {
 			}
 			mentions(t, errors.New(failure.Error), "consumer_timeout", "ConsumerTimeout")
 			rig.Finish(r)
+		})
+	}
+
+	for name, timeout := range map[string]time.Duration{"the search": limit / 2, "each call": limit * 3 / 2} {
+		t.Run("only the message that hangs is parked from a batch, if "+name+" outlasts it", func(t *testing.T) {
+			t.Parallel()
+			b, good := &batchRig{Rig: testrig.On(t, node), t: t}, testrig.Numbers("m", 15)
+			b.Queue.Retry.Attempts = 1
+			b.backlog(among(good, "bad")...)
+			b.start(router.Consumer{Timeout: timeout}, router.Batch{Size: 16}, b.storeOr(func(ctx context.Context) error {
+				<-ctx.Done()
+				return ctx.Err()
+			}))
+			b.Events.Wait(t, millrace.EventParked, 1)
+			if msg, failure := b.DeadLetter(); msg.UUID != "bad" {
+				t.Fatalf("%s is parked: %+v", msg.UUID, failure)
+			}
+			waitForAll(t, &b.stored, good)
+			b.Finish(b.rt)
 		})
 	}
 

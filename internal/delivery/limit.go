@@ -15,5 +15,6 @@ func NearLimit(returns, limit int) error {
 	}
 	return &millrace.PermanentError{Reason: millrace.ReasonDeliveryLimit, Err: fmt.Errorf(
 		"it has gone back to the queue %d times, at restarts, pauses or handovers, and the broker drops it after %d from this quorum queue: "+
-			"lift that limit and use VerifyOnly, or let Millrace declare the queue as Quorum", returns, limit)}
+			"with an Order, lift that limit and use VerifyOnly; without one, turn CrashTracing on, which sets such a message aside; "+
+			"or let Millrace declare the queue as Quorum", returns, limit)}
 }

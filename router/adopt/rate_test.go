@@ -144,3 +144,26 @@ func TestAWrongRateFailsTheSubscription(t *testing.T) {
 	_, err := s.subscriber().Subscribe(t.Context(), s.topic)
 	says(t, err, "Rate.PerSecond")
 }
+
+func TestDeploysParkNothingThatWaitsForItsKeysPermit(t *testing.T) {
+	const deploys = 9
+	s := newService(t)
+	s.cfg.Queue.Arguments = amqp.Table{"x-queue-type": "quorum", "x-delivery-limit": int64(12)} // which parks at the 9th return
+	s.configure = func(c *router.Consumer) {
+		parallel(c)
+		c.Prefetch, c.Rate = 32, &router.Rate{PerSecond: hourly, Key: firstLetter}
+	}
+	sent := testrig.Numbers("a", 24)
+	for deploy := 0; deploy <= deploys; deploy++ {
+		r := s.replica()
+		if r.start(succeed); deploy == 0 {
+			r.send(sent...)
+		}
+		testbroker.Eventually(t, "one message to start, and the others to wait", func() bool {
+			return r.calls.Len() > 0 && r.kit().Status().Consumers[0].Rate.Waiting == len(sent)-deploy-1 || len(r.events.Of(millrace.EventParked)) > 0
+		})
+		r.stop()
+		r.events.WantNone(t, millrace.EventParked)
+	}
+	s.node.WaitDepth(t, s.queue(), len(sent)-deploys-1)
+}

@@ -114,7 +114,7 @@ func (g *gatherer) send() *task {
 		ctx, cancel := context.WithCancel(f.values)
 		defer cancel()
 		defer context.AfterFunc(f.aborted, cancel)()
-		settings.Handler.Run(ctx, members, g.ended)
+		settings.Handler.Run(ctx, members, time.Time{}, g.ended)
 	})
 	return &t
 }

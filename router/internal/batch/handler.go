@@ -52,9 +52,10 @@ func New(stack middleware.Config, patience time.Duration, handle Func) (*Handler
 
 // Run gives each member its outcome. It calls ended once there will be no further call, and
 // before the last members go on, so that the next batch is not sent off without their successors.
-func (h *Handler) Run(ctx context.Context, members []*Member, ended func()) {
-	s := &search{Handler: h, ctx: ctx, deadline: time.Now().Add(h.patience)}
-	s.run(members)
+// The calls are to be over by until, unless that is zero.
+func (h *Handler) Run(ctx context.Context, members []*Member, until time.Time, ended func()) {
+	s := &search{Handler: h, ctx: ctx}
+	s.run(members, until)
 	ended()
 	s.flush()
 }

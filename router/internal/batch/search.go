@@ -26,7 +26,7 @@ import (
 type search struct {
 	*Handler
 	ctx      context.Context
-	deadline time.Time
+	deadline time.Time // for starting a further call
 	counted  atomic.Bool
 
 	outcomes []outcome // not yet passed on
@@ -47,8 +47,11 @@ type failure struct {
 	took    time.Duration
 }
 
-func (s *search) run(members []*Member) {
+func (s *search) run(members []*Member, until time.Time) {
 	f := s.try(members)
+	if s.deadline = time.Now().Add(s.patience); !until.IsZero() && until.Add(-f.took).Before(s.deadline) {
+		s.deadline = until.Add(-f.took) // the last call may fail as slowly
+	}
 	repeated := slices.ContainsFunc(f.members, func(m *Member) bool { return m.failedBefore })
 	// Else a bad message in each of a few batches would open the breaker, with no success between them.
 	if inARow := s.failing.Swap(len(f.members) > 0); inARow && s.stack.Breaker != nil {

@@ -60,7 +60,7 @@ func TestASearchThroughSlowCallsEndsInTimeAndBlamesOnlyThoseThatRanAlone(t *test
 						members = append(members, &Member{entry: &entry{control: &control{permitTakes: permit}, attempt: 1}, msg: message.NewMessage(strconv.Itoa(i), nil), done: make(chan struct{})})
 					}
 					began := time.Now()
-					h.Run(t.Context(), members, func() {})
+					h.Run(t.Context(), members, time.Time{}, func() {})
 
 					settled := 0
 					for _, m := range members {
@@ -72,7 +72,11 @@ func TestASearchThroughSlowCallsEndsInTimeAndBlamesOnlyThoseThatRanAlone(t *test
 						}
 						settled++
 					}
-					if took := time.Since(began); settled == 0 || took > patience+2*(timeout+permit) {
+					least := 1
+					if name == "one is slow" && permit == 0 {
+						least = 43 // however long the first call took, the search gets as far as that one
+					}
+					if took := time.Since(began); settled < least || took > patience+3*timeout+2*permit {
 						t.Errorf("%d were settled in %v", settled, took)
 					}
 				})
@@ -92,7 +96,7 @@ func TestAFailureByPositionInACancelledCallSpendsNoAttempt(t *testing.T) {
 		t.Fatal(err)
 	}
 	m := &Member{entry: &entry{control: &control{}, attempt: 1}, msg: message.NewMessage("a", nil), done: make(chan struct{})}
-	h.Run(ctx, []*Member{m}, func() {})
+	h.Run(ctx, []*Member{m}, time.Time{}, func() {})
 	if <-m.done; !errors.As(m.err, new(delivery.KeptError)) {
 		t.Errorf("it ended with %v", m.err)
 	}

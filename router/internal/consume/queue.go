@@ -95,11 +95,14 @@ func (q *queue) copy(aborted context.Context, a machine.Action) error {
 	if a.ToWork {
 		to = q.name
 	}
-	delivery.Adopt(msg.Metadata, q.name)
-	a.Mark.Stamp(msg.Metadata)
+	harm := "it may be parked for its returns while it waits for a permit"
+	if delivery.Adopt(msg.Metadata, q.name); a.Mark != nil {
+		a.Mark.Stamp(msg.Metadata)
+		harm = "a crash may not be traced to it"
+	}
 	err := q.send(aborted, to, msg)
 	if err != nil {
-		q.report.Log().Warn("millrace: a redelivered message could not be copied, so a crash may not be traced to it", "queue", q.name, "error", err)
+		q.report.Log().Warn("millrace: a redelivered message could not be copied, so "+harm, "queue", q.name, "error", err)
 	}
 	return err
 }

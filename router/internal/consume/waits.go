@@ -90,6 +90,6 @@ func (f *feed) startBatch(b *machine.Batch) {
 		if first.place != nil { // another consumer then has the keys
 			defer context.AfterFunc(first.channel.ctx, cancel)()
 		}
-		f.config.Batch.Handler.Run(ctx, members, func() { f.stepper.tell(func(m *machine.Machine) { m.BatchEnded(b) }) })
+		f.config.Batch.Handler.Run(ctx, members, b.Until, func() { f.stepper.tell(func(m *machine.Machine) { m.BatchEnded(b) }) })
 	})
 }

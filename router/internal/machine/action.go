@@ -19,7 +19,7 @@ const (
 
 	Run  // the Delivery's handler; report Finished
 	Park // the Delivery, for Cause, in place of its handler; report Finished
-	Copy // the Delivery with Mark to the suspects queue, or with ToWork to the work queue; report Copied
+	Copy // the Delivery with Mark, if any, to the suspects queue, or with ToWork to the work queue; report Copied
 
 	Permit   // the Delivery's attempt to start
 	Recall   // the Delivery's run, which waits for a permit or a batch; report Finished as Returned

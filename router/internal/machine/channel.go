@@ -72,6 +72,8 @@ type run struct {
 	waitingSince time.Time     // for a permit, or zero
 	waited       time.Duration // for earlier ones
 	membership   membership
+	calledAt     time.Time // when its batch left, or zero
+	shared       bool      // that had other members
 }
 
 // took leaves out the waits for permits.
@@ -125,9 +127,9 @@ func (c *Channel) answer(d *Delivery, kind Kind) {
 }
 
 // copy asks for a copy of d, and calls then with the result.
-func (c *Channel) copy(d *Delivery, mark Mark, toWork bool, then func(ok bool)) {
+func (c *Channel) copy(d *Delivery, mark *Mark, toWork bool, then func(ok bool)) {
 	d.copied = then
-	c.base.do(Action{Kind: Copy, Delivery: d, Mark: &mark, ToWork: toWork})
+	c.base.do(Action{Kind: Copy, Delivery: d, Mark: mark, ToWork: toWork})
 }
 
 // afterSync calls then once the broker has read the answers so far, or with false

@@ -15,7 +15,10 @@ const hurriedWait = 10 * time.Millisecond
 func BatchPatience(consumerTimeout time.Duration) time.Duration { return consumerTimeout / 6 }
 
 // Batch is the runs that one call of the handler gets, in the order of their arrival.
-type Batch struct{ Members []*Delivery }
+type Batch struct {
+	Members []*Delivery
+	Until   time.Time // when its last call is to be over, ahead of the consumer timeout
+}
 
 // gatherer decides when a batch leaves. Each member is a run of its own, with a worker and a
 // pass, that has come through the middlewares. So with an Order a batch has no key twice.
@@ -25,6 +28,7 @@ type gatherer struct {
 
 	members  []*Delivery // of the batches to come, in the order in which they joined
 	bytes    int
+	separate int       // how many of them are batches by themselves
 	earliest time.Time // of their arrivals, or before
 	batches  int       // that are running
 	batched  int       // runs that are in those
@@ -32,9 +36,10 @@ type gatherer struct {
 
 // membership is the gatherer's part of a run.
 type membership struct {
-	joined time.Time // zero unless it waits for its batch
-	bytes  int
-	batch  *Batch // while that runs
+	joined   time.Time // zero unless it waits for its batch
+	bytes    int
+	separate bool
+	batch    *Batch // while that runs
 }
 
 func (g *gatherer) add(d *Delivery, bytes int) {
@@ -45,7 +50,10 @@ func (g *gatherer) add(d *Delivery, bytes int) {
 	if len(g.members) == 0 || d.arrived.Before(g.earliest) {
 		g.earliest = d.arrived
 	}
-	d.run.membership = membership{joined: g.now, bytes: bytes}
+	d.run.membership = membership{joined: g.now, bytes: bytes, separate: cameBack(d) && g.process.repeats.isSeparate(d.identity())}
+	if d.run.membership.separate {
+		g.separate++
+	}
 	g.members, g.bytes = append(g.members, d), g.bytes+bytes
 }
 
@@ -57,6 +65,9 @@ func (g *gatherer) remove(d *Delivery) {
 	case !m.joined.IsZero():
 		i := slices.Index(g.members, d)
 		g.members, g.bytes = slices.Delete(g.members, i, i+1), g.bytes-m.bytes
+		if m.separate {
+			g.separate--
+		}
 	}
 	d.run.membership = membership{}
 }
@@ -92,7 +103,7 @@ func (g *gatherer) step(windingDown, throttled bool) {
 		g.send()
 	}
 	// Large messages make many batches, and a shutdown is not to wait for one after the other.
-	for windingDown && len(g.members) > atOnce && g.bytes/atOnce > g.Batch.MaxBytes {
+	for windingDown && len(g.members) > atOnce && (g.bytes/atOnce > g.Batch.MaxBytes || g.separate > 0) {
 		g.recall(g.members[len(g.members)-1])
 	}
 	for len(g.members) > 0 && g.reached(g.givesUpAt(g.members[0])) {
@@ -111,7 +122,7 @@ func (g *gatherer) givesUpAt(d *Delivery) time.Time {
 func (g *gatherer) staleAt(arrived time.Time) time.Time { return arrived.Add(g.ConsumerTimeout / 2) }
 
 func (g *gatherer) due(windingDown, throttled bool) bool {
-	if len(g.members) >= g.Batch.Size || g.bytes >= g.Batch.MaxBytes {
+	if len(g.members) >= g.Batch.Size || g.bytes >= g.Batch.MaxBytes || g.separate > 0 {
 		return true
 	}
 	wait := g.Batch.Wait
@@ -131,14 +142,22 @@ func (g *gatherer) due(windingDown, throttled bool) bool {
 }
 
 func (g *gatherer) send() {
-	n, bytes := 1, g.members[0].run.membership.bytes
-	for ; n < min(len(g.members), g.Batch.Size) && bytes+g.members[n].run.membership.bytes <= g.Batch.MaxBytes; n++ {
-		bytes += g.members[n].run.membership.bytes
+	first := g.members[0].run.membership
+	n, bytes := 1, first.bytes
+	for ; !first.separate && n < min(len(g.members), g.Batch.Size); n++ {
+		next := g.members[n].run.membership
+		if next.separate || bytes+next.bytes > g.Batch.MaxBytes {
+			break
+		}
+		bytes += next.bytes
+	}
+	if first.separate {
+		g.separate--
 	}
 	b := &Batch{Members: slices.Clone(g.members[:n])}
 	g.members, g.bytes, g.batches, g.batched = slices.Delete(g.members, 0, n), g.bytes-bytes, g.batches+1, g.batched+n
 	for _, d := range b.Members {
-		d.run.membership = membership{batch: b}
+		d.run.membership, d.run.calledAt, d.run.shared = membership{batch: b}, g.now, n > 1
 	}
 	for i, d := range g.members {
 		if i == 0 || d.arrived.Before(g.earliest) {
@@ -146,6 +165,7 @@ func (g *gatherer) send() {
 		}
 	}
 	slices.SortFunc(b.Members, func(a, b *Delivery) int { return cmp.Or(a.arrived.Compare(b.arrived), cmp.Compare(a.tag, b.tag)) })
+	b.Until = b.Members[0].arrived.Add(g.ConsumerTimeout / 20 * 19)
 	g.do(Action{Kind: RunBatch, Batch: b})
 }
 

@@ -102,8 +102,13 @@ func (l *limiter) status() *millrace.RateStatus {
 	status := &millrace.RateStatus{Crowded: l.local != nil && l.local.started().Crowded()}
 	byName := map[string]int{}
 	note := func(line []*Delivery) {
-		name := line[0].rateName
-		byName[name], status.Waiting = byName[name]+len(line), status.Waiting+len(line)
+		name, waiting := line[0].rateName, 0
+		for _, d := range line {
+			if waiting++; d.Place != nil { // those behind it in its order wait for it
+				waiting += max(d.Place.line.length-1, 0)
+			}
+		}
+		byName[name], status.Waiting = byName[name]+waiting, status.Waiting+waiting
 		if n := byName[name]; name != "" && (n > status.LargestMessages || n == status.LargestMessages && name < status.LargestKey) {
 			status.LargestKey, status.LargestMessages = name, n
 		}

@@ -105,6 +105,22 @@ func (m *mover) busy() bool { return m.moving > 0 && !m.reached(m.deadline) }
 
 // move copies d and acks it, and then gives up its pass. If the copy fails, d is still unanswered.
 func (m *mover) move(d *Delivery, then func(copied bool)) {
+	mark := d.mark
+	m.replace(d, &mark, false, then)
+}
+
+// renew is move to the end of the work queue, with no mark. If that fails, it calls back.
+func (m *mover) renew(d *Delivery, back func()) {
+	m.replace(d, nil, true, func(copied bool) {
+		if !copied {
+			back()
+		}
+	})
+}
+
+func (m *mover) canCopy(d *Delivery) bool { return !d.tooLarge() && !m.now.Before(m.brokenUntil) }
+
+func (m *mover) replace(d *Delivery, mark *Mark, toWork bool, then func(copied bool)) {
 	m.moving++
 	m.deadline = m.after(2 * CopyTimeout)
 	end := func(copied bool) {
@@ -112,7 +128,7 @@ func (m *mover) move(d *Delivery, then func(copied bool)) {
 		m.process.gate.leave(&d.pass)
 		then(copied)
 	}
-	d.Channel.copy(d, d.mark, false, func(ok bool) {
+	d.Channel.copy(d, mark, toWork, func(ok bool) {
 		if !ok {
 			if !d.tooLarge() {
 				m.brokenUntil = m.after(trustFor)

@@ -8,6 +8,9 @@ import (
 	"github.com/millrace-go/millrace/router/internal/rate"
 )
 
+// renewBehind is how many of a key's deliveries wait in place, however often they have come back.
+const renewBehind = 4
+
 // rated is a [source] as the limiter sees it: what waits there for a permit.
 type rated interface {
 	queued() *waiters
@@ -27,9 +30,20 @@ type ratedSource struct {
 
 // setAside has d wait. Under a limit for each key it makes way for other keys.
 func (s *ratedSource) setAside(d *Delivery) {
+	if s.renews(d) {
+		s.backlog.waiters.pass(d)
+		s.tracer.mover.renew(d, func() { s.requeue(d) })
+		return
+	}
 	if place := s.backlog.waiters.add(d); s.limiter.supply.scarce(d.rateKey) && s.makesWay(place) {
 		s.linger(d)
 	}
+}
+
+// renews reports whether d is to go to the end of its queue, as a copy that has all its returns. Each deploy
+// costs it one while it waits. The first of a key stay: they soon run, and one of them may be a killer.
+func (s *ratedSource) renews(d *Delivery) bool {
+	return s.nearsParking(d) && !s.AtMostOnce && len(s.backlog.waiters.of(d.rateKey)) >= renewBehind && s.tracer.mover.canCopy(d)
 }
 
 // makesWay is for the nth that waits for a key. Others' queues that count returns are not to get it back unhandled.
@@ -81,7 +95,7 @@ func (s *ratedSource) holdOff(backlog []*Delivery) {
 // nearsParking reports whether d has used up some of the returns that its queue allows, and cannot be set aside.
 func (s *ratedSource) nearsParking(d *Delivery) bool {
 	limit := s.traits[s.index].Limit
-	return limit > 0 && (!s.HasSuspects || s.AtMostOnce) && deliveryCount(&d.Raw) >= limit/5
+	return limit > 0 && d.Raw.Redelivered && (!s.HasSuspects || s.AtMostOnce) && deliveryCount(&d.Raw) >= limit/5
 }
 
 func (s *ratedSource) queued() *waiters { return &s.backlog.waiters }

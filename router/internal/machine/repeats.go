@@ -70,10 +70,29 @@ func (r *repeats) remove(f fingerprint) {
 func (r *repeats) overran(f fingerprint, limit time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.note(f, overruns{r.overruns[f].count + 1, limit})
+}
+
+// separate notes that the consumer timeout passed while the message was in a batch with others.
+func (r *repeats) separate(f fingerprint) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.note(f, r.overruns[f])
+}
+
+func (r *repeats) note(f fingerprint, o overruns) {
 	if len(r.overruns) >= maxOverruns {
 		clear(r.overruns)
 	}
-	r.overruns[f] = overruns{r.overruns[f].count + 1, limit}
+	r.overruns[f] = o
+}
+
+// isSeparate reports whether the message is to be a batch by itself, after either of those.
+func (r *repeats) isSeparate(f fingerprint) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, noted := r.overruns[f]
+	return noted
 }
 
 func (r *repeats) forget(f fingerprint) {

@@ -26,6 +26,9 @@ func (m *Machine) waitersFillPrefetch() bool {
 func (w *waiters) fill(in *window, taken func(*Delivery) int) bool {
 	n := 0
 	for line := range w.lines() {
+		if !w.throttle.supply.scarce(line[0].rateKey) { // a granter is only being asked
+			continue
+		}
 		for _, d := range line {
 			n += taken(d)
 		}

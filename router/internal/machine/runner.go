@@ -1,6 +1,9 @@
 package machine
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // runner has the deliveries that are being handled, with their workers and
 // their passes through the gate.
@@ -138,11 +141,20 @@ func (r *runner) lose(d *Delivery, timeout time.Duration) {
 }
 
 func (r *runner) checkOverrun(d *Delivery) {
-	long := d.run.limit
+	long, took := d.run.limit, d.run.took(r.now)
+	switch {
+	case long == 0 || r.Batch == nil:
+	case d.run.shared: // it may be another member's fault
+		r.process.repeats.separate(d.fingerprint)
+		d.run.limit = 0
+		return
+	default:
+		took = r.now.Sub(cmp.Or(d.run.calledAt, r.now))
+	}
 	if r.Order != nil {
 		long -= long / 4 // it is cancelled at the limit, which began before the run did
 	}
-	if long > 0 && d.run.took(r.now) >= long {
+	if long > 0 && took >= long {
 		r.process.repeats.overran(d.fingerprint, d.run.limit)
 		d.run.limit = 0
 	}

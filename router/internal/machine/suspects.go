@@ -118,7 +118,7 @@ func (q *suspects) beginRelabel(d *Delivery, mark Mark, then func(ok bool)) {
 	mark.token = q.process.newToken()
 	r := &relabel{d: d, mark: mark, then: then}
 	q.relabel = r
-	d.Channel.copy(d, mark, false, func(ok bool) {
+	d.Channel.copy(d, &mark, false, func(ok bool) {
 		if r.seeking = ok && !d.Channel.closed; !r.seeking {
 			q.endRelabel(false)
 			return
@@ -166,7 +166,8 @@ func (q *suspects) replace(d *Delivery, mark Mark, toWork bool, then func()) {
 		d.pass = q.process.gate.admit()
 	}
 	q.copies++
-	d.Channel.copy(d, mark.atRest(), toWork, func(ok bool) {
+	mark = mark.atRest()
+	d.Channel.copy(d, &mark, toWork, func(ok bool) {
 		kind := Ack
 		if !ok {
 			kind = Requeue

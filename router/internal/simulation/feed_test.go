@@ -127,7 +127,9 @@ func (f *feed) copy(a machine.Action) {
 	}
 	f.must(!f.noCopies, "free", "%s is set aside", d.Raw.MessageId)
 	md := map[string]string{millrace.HeaderWorkQueue: f.workload.work[source].name}
-	a.Mark.Stamp(md)
+	if a.Mark != nil {
+		a.Mark.Stamp(md)
+	}
 	headers := amqp.Table{}
 	for key, value := range md {
 		headers[key] = value
