@@ -26,7 +26,7 @@ func TestARatesKeyMayDifferFromTheOrders(t *testing.T) {
 	r := rig.Start(router.Consumer{Order: byKey(), Rate: &router.Rate{PerSecond: hourly, Key: kind}}, recording(&seen))
 	rig.Send("x-a-0", "x-a-1", "y-a-2", "y-b-0")
 	waitForAll(t, &seen, []string{"x-a-0", "y-b-0"}) // y-a-2 neither passes x-a-1, nor keeps the permit of y
-	awaitWaiting(t, r, 2) // x-a-1, and y-a-2 behind it
+	awaitWaiting(t, r, 2)                            // x-a-1, and y-a-2 behind it
 	equal(t, "key a", ofKey("a", seen.All()), "x-a-0")
 }
 
