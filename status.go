@@ -105,6 +105,7 @@ type RateStatus struct {
 	Shared    string  `json:"shared,omitempty"`
 
 	// Waiting counts the messages, and WaitingKeys their keys. A limit without keys has one.
+	// With an Order, those behind a waiting message count under its key.
 	Waiting     int `json:"waiting"`
 	WaitingKeys int `json:"waiting_keys"`
 

@@ -221,7 +221,11 @@ func TestWaitingDelaysNoPauseOrShutdownAndFailsNoProbe(t *testing.T) {
 			m := monitor(t, r, health.Config{StallAfter: 10 * time.Millisecond})
 			rig.Send("a", "b", "c")
 			seen.Wait(t, 1)
-			awaitWaiting(t, r, 1)
+			waiting := 1
+			if c.Order != nil { // its prefetch is not lowered
+				waiting = 2
+			}
+			awaitWaiting(t, r, waiting)
 			testbroker.Throughout(t, 200*time.Millisecond, func() {
 				if report := m.Report(); !report.Live || !report.Ready || report.Status != health.Healthy {
 					t.Errorf("%+v", report)
@@ -231,7 +235,7 @@ func TestWaitingDelaysNoPauseOrShutdownAndFailsNoProbe(t *testing.T) {
 			r.Pause()
 			rig.Node.WaitDepth(t, rig.Queue.Name, 2)
 			r.Resume()
-			awaitWaiting(t, r, 1) // a pause does not fill the bucket
+			awaitWaiting(t, r, waiting) // a pause does not fill the bucket
 			closeSoon(t, r)
 			rig.Node.WaitDepth(t, rig.Queue.Name, 2)
 			if equal(t, "handled", seen.All(), "a"); len(rig.Events.Of(millrace.EventProcessed)) != 1 || log.String() != "" {
