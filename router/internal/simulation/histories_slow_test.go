@@ -65,7 +65,7 @@ var plants = []plant{
 	{"a hot key's suspects take every worker", "throttle.go", "d.crowding = t.crowds(d)", "", "hot_tenant_through_crashes", "delay"},
 	{"what has waited is all taken again", "rated.go", "s.holdOff(backlog)", "", "slow_rate_on_others_queue", "conviction"},
 	{"waiting for a permit looks like a stall", "status.go", "m.limiter != nil && m.limiter.holdsUp() ||", "", "slow_rate_on_others_queue", "liveness"},
-	{"a batch outgrows MaxBytes", "gatherer.go", "bytes <= g.Batch.MaxBytes; n++", "bytes >= 0; n++", "ordinary_rates_and_batches", "batch"},
+	{"a batch outgrows MaxBytes", "gatherer.go", "bytes+next.bytes > g.Batch.MaxBytes", "false", "ordinary_rates_and_batches", "batch"},
 	{"a shutdown waits for a batch to fill", "gatherer.go", "case windingDown ||", "case", "deploy_while_gathering", "shutdown"},
 }
 
