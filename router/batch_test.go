@@ -213,6 +213,7 @@ func TestADuplicateDoesNotKeepItsBatchFromLeavingAtAShutdown(t *testing.T) {
 	b := newBatchRig(t)
 	b.backlog("a", "a")
 	b.start(router.Consumer{Dedup: &middleware.DedupConfig{}}, router.Batch{Wait: longWait}, b.store)
+	b.joined.Wait(t, 1) // a message that has a worker but has not started goes back instead
 	testbroker.Eventually(t, "both to have a worker", func() bool { return b.rt.Status().Consumers[0].Busy == 2 })
 	must(t, promptly(t, b.rt.Close))
 	b.finish([]string{"a"})
